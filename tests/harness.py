@@ -14,12 +14,14 @@ from sqlalchemy import update
 from fullrank_gateway.catalog import schema
 from fullrank_gateway.server import running_gateway
 from fullrank_gateway.settings import GatewaySettings, Tuning
+from fullrank_node.access import Access
 from fullrank_node.client import NodeClient, open_session
 from fullrank_node.server import running_node
 from fullrank_node.settings import NodeSettings
 from fullrank_node.wire import Faults
 
 SECRET = "a-cluster-secret-for-tests"
+ACCESS = Access(SECRET)
 TOKEN = "an-api-token-for-tests"
 KIB, MIB = 1 << 10, 1 << 20
 NEVER = 3600.0
@@ -32,6 +34,8 @@ QUIET = Tuning(
     collect_interval=NEVER,
     garbage_delay=NEVER,
     heal_interval=NEVER,
+    beat_interval=NEVER,
+    gateway_timeout=NEVER,
     tombstone_time=0,
 )
 
@@ -251,7 +255,7 @@ class Harness:
 @asynccontextmanager
 async def running_cluster(directory, nodes, *, catalog_url=None, **tuning):
     """`nodes` is a count, or a list of each node's settings."""
-    async with open_session(SECRET) as session:
+    async with open_session(ACCESS) as session:
         harness = Harness(directory, session, replace(QUIET, **tuning), catalog_url)
         try:
             for settings in [{}] * nodes if isinstance(nodes, int) else nodes:

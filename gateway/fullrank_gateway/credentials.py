@@ -1,5 +1,6 @@
 """The API token and the cluster secret, kept in the gateway's data directory."""
 
+import hmac
 import secrets
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,6 +17,12 @@ SECRET_FILE = "secret"
 class Credentials:
     token: str = field(repr=False)
     secret: str = field(repr=False)
+
+    def is_token(self, offered: str) -> bool:
+        return hmac.compare_digest(offered.encode(), self.token.encode())
+
+    def is_secret(self, offered: str) -> bool:
+        return hmac.compare_digest(offered.encode(), self.secret.encode())
 
 
 def load_credentials(

@@ -1,4 +1,4 @@
-"""Putting a gateway together, starting it and stopping it."""
+"""Starting and stopping a gateway."""
 
 import asyncio
 import socket
@@ -13,18 +13,11 @@ from fullrank.disk import owning
 from fullrank_gateway.api.app import create_app
 from fullrank_gateway.api.protocol import protocol_for
 from fullrank_gateway.api.services import Services
-from fullrank_gateway.catalog import open_catalog
-from fullrank_gateway.catalog.database import FILE_NAME
-from fullrank_gateway.cluster import open_cluster
-from fullrank_gateway.cluster.roll import Roll
+from fullrank_gateway.assembly import open_services
 from fullrank_gateway.credentials import load_credentials
-from fullrank_gateway.healing import Healer, Janitor, Jobs
-from fullrank_gateway.healing.backup import Backups
-from fullrank_gateway.healing.status import Monitor
-from fullrank_gateway.objects import Buckets, Committer, Files, Leases
 from fullrank_gateway.settings import GatewaySettings
+from fullrank_node.access import Access
 from fullrank_node.listening import listen, url_of
-from fullrank_node.settings import node_url
 
 # Requests that are under way get this long to end when the gateway stops.
 _SHUTDOWN_SECONDS = 5
@@ -40,38 +33,12 @@ class Gateway:
 async def running_gateway(settings: GatewaySettings) -> AsyncIterator[Gateway]:
     """Serve until the block ends. Raises SetupError or NewerFormatError if it cannot start."""
     kernel.describe()
-    urls, tuning = [node_url(text) for text in settings.nodes], settings.tuning
     async with AsyncExitStack() as stack:
         listener = stack.enter_context(listen(settings.host, settings.port))
         stack.enter_context(owning(settings.data))
         credentials = load_credentials(settings.data, token=settings.token, secret=settings.secret)
-        catalog = await stack.enter_async_context(
-            open_catalog(settings.catalog_url or settings.data / FILE_NAME)
-        )
-        cluster = await stack.enter_async_context(
-            open_cluster(catalog, urls, credentials.secret, tuning, Roll(settings.data))
-        )
-        leases = Leases(catalog, tuning.garbage_delay)
-        committer = Committer(cluster, leases)
-        janitor = Janitor(cluster, leases)
-        cluster.on_return = committer.on_shortfall = janitor.wake
-        committer.on_unrecorded = janitor.doubt_records
-        await stack.enter_async_context(janitor.running())
-        files, jobs = Files(cluster, committer, leases), Jobs(catalog)
-        stack.push_async_callback(jobs.close)
-        healer = Healer(cluster, files, janitor, jobs)
-        await stack.enter_async_context(healer.running())
-        services = Services(
-            token=credentials.token,
-            secret=credentials.secret,
-            cluster=cluster,
-            files=files,
-            buckets=Buckets(cluster, committer),
-            janitor=janitor,
-            healer=healer,
-            jobs=jobs,
-            monitor=Monitor(cluster, janitor, healer),
-            backups=Backups(catalog, settings.data),
+        services = await stack.enter_async_context(
+            open_services(settings, credentials, Access(credentials.secret))
         )
         await stack.enter_async_context(_serving(services, listener))
         yield Gateway(url_of(listener), services)

@@ -12,6 +12,7 @@ from msgspec import msgpack
 from fullrank.errors import NewerFormatError
 from fullrank.pieces import Descriptor
 from fullrank_node import transit, wire
+from fullrank_node.access import Access
 from fullrank_node.errors import NodeDownError, NodeError, NodeRefusedError, error_of
 from fullrank_node.wire import Address, Frame
 
@@ -26,12 +27,15 @@ LAST_NAME = "g"
 LAST_SUBJECT = b"\xff" * 16
 
 
-def open_session(secret: str) -> aiohttp.ClientSession:
+def open_session(access: Access) -> aiohttp.ClientSession:
     """Return the connections to all nodes. It sets no time limits: those are the callers'."""
     return aiohttp.ClientSession(
         connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=_KEEP_ALIVE_SECONDS),
         timeout=aiohttp.ClientTimeout(),
-        headers={"Authorization": f"Bearer {secret}", wire.VERSION_HEADER: str(wire.VERSION)},
+        headers={
+            "Authorization": f"Bearer {access.secret}",
+            wire.VERSION_HEADER: str(wire.VERSION),
+        },
         skip_auto_headers=("Accept", "Accept-Encoding", "Content-Type", "User-Agent"),
         cookie_jar=aiohttp.DummyCookieJar(),
         read_bufsize=_READ_BUFFER_BYTES,

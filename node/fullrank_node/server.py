@@ -8,6 +8,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from aiohttp import web
 
 from fullrank import kernel
+from fullrank_node.access import Access
 from fullrank_node.client import open_session
 from fullrank_node.guard import is_worth_logging
 from fullrank_node.joining import announcement, keep_joined
@@ -37,7 +38,7 @@ async def running_node(settings: NodeSettings) -> AsyncIterator[Address]:
     async with AsyncExitStack() as stack:
         listener = stack.enter_context(listen(settings.host, settings.port))
         store = await stack.enter_async_context(open_store(settings.data, init=settings.init))
-        session = await stack.enter_async_context(open_session(settings.secret))
+        session = await stack.enter_async_context(open_session(Access(settings.secret)))
         runner = web.AppRunner(
             Service(settings, store, session).application(),
             logger=_http_log,

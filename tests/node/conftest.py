@@ -2,6 +2,7 @@ from contextlib import AsyncExitStack
 
 import pytest
 
+from fullrank_node.access import Access
 from fullrank_node.client import NodeClient, open_session
 from tests.harness import SECRET, Node
 from tests.node.support import CLUSTER
@@ -9,7 +10,7 @@ from tests.node.support import CLUSTER
 
 @pytest.fixture
 async def session():
-    async with open_session(SECRET) as opened:
+    async with open_session(Access(SECRET)) as opened:
         yield opened
 
 

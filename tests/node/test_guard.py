@@ -5,6 +5,7 @@ import pytest
 from msgspec import msgpack
 
 from fullrank_node import server, wire
+from fullrank_node.access import Access
 from fullrank_node.client import NodeClient, open_session, within
 from fullrank_node.errors import NodeDownError, NodeError, NodeFullError, NodeRefusedError
 from tests.harness import eventually
@@ -24,7 +25,7 @@ async def send(session, node, route, body, **headers):
 
 
 async def test_every_route_refuses_a_wrong_secret(node):
-    async with open_session("another-cluster-secret") as stranger:
+    async with open_session(Access("another-cluster-secret")) as stranger:
         for route in ROUTES:
             status, failure = await send(stranger, node, route, b"")
             assert (status, failure.kind) == (403, "refused")

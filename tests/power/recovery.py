@@ -4,7 +4,7 @@ from fullrank.errors import DamagedPieceError
 from fullrank.pieces import PieceReader
 from fullrank_gateway.catalog import layout
 from fullrank_gateway.healing.restoration import rebuild_catalog
-from tests.harness import SECRET
+from tests.harness import ACCESS
 from tests.power.promise import File
 from tests.power.scenario import CODE, idle_harness
 
@@ -20,7 +20,7 @@ async def assert_recovers(directory, before, after, *, rebuild):
         assert ids == before.nodes, "A node has another id."
         if rebuild and await _any_has_joined(cluster.nodes):
             urls = [node.address.url for node in cluster.nodes]
-            await rebuild_catalog(cluster.data, urls, SECRET, cluster.tuning)
+            await rebuild_catalog(cluster.data, urls, ACCESS, cluster.tuning)
         await cluster.start_gateway()
         # First, since a cut must not leave the catalog meaning to delete what is needed.
         await cluster.collect_everything()

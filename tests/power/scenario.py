@@ -16,6 +16,7 @@ from functools import partial
 from pathlib import Path
 
 from fullrank_gateway.catalog import census
+from fullrank_node.access import Access
 from fullrank_node.client import open_session
 from tests.harness import KIB, QUIET, SECRET, Harness, eventually, noise, path_of
 from tests.power.promise import File, Promise
@@ -29,7 +30,7 @@ SMALL, LARGE = 3 * KIB, 2 * EXTENT_BYTES - KIB
 @asynccontextmanager
 async def idle_harness(directory):
     """Yield a harness in which nothing has been started yet."""
-    async with open_session(SECRET) as session:
+    async with open_session(Access(SECRET)) as session:
         cluster = Harness(directory, session, replace(QUIET, extent_bytes=EXTENT_BYTES), None)
         try:
             yield cluster

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from fullrank_gateway.catalog.database import FILE_NAME
 from fullrank_gateway.healing.restoration import rebuild_catalog
-from tests.harness import SECRET
+from tests.harness import ACCESS
 from tests.soak.operations import check
 
 
@@ -70,7 +70,7 @@ async def lose_catalog(world):
     await world.crash_gateway()
     (cluster.data / FILE_NAME).unlink()
     urls = [node.address.url for node in world.running]
-    restored = await rebuild_catalog(cluster.data, urls, SECRET, cluster.tuning)
+    restored = await rebuild_catalog(cluster.data, urls, ACCESS, cluster.tuning)
     assert not restored.unreadable_files, restored
     await cluster.start_gateway()
     world.figures.faults["lose_catalog"] += 1

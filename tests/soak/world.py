@@ -7,6 +7,7 @@ import msgspec
 from sqlalchemy import select
 
 from fullrank_gateway.catalog import layout, schema
+from fullrank_node.access import Access
 from fullrank_node.client import open_session
 from fullrank_node.wire import Join
 from tests.harness import NEVER, SECRET, eventually
@@ -105,7 +106,7 @@ class World:
         url = node.address.url
         message = msgspec.json.encode(Join(node.id, int(url.rpartition(":")[2]), url))
         async with (
-            open_session(SECRET) as session,
+            open_session(Access(SECRET)) as session,
             session.post(
                 f"{self.cluster.url}/v1/nodes",
                 data=message,

@@ -160,6 +160,7 @@ def _rebuild(directory: Path, urls: Sequence[str], secret: str, copy: Path | Non
 
     from fullrank_cli.serving import start_logging
     from fullrank_gateway.healing.restoration import rebuild_catalog
+    from fullrank_node.access import Access
 
     start_logging()
-    return uvloop.run(rebuild_catalog(directory, urls, secret, backup=copy))
+    return uvloop.run(rebuild_catalog(directory, urls, Access(secret), backup=copy))

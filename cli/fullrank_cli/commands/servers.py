@@ -157,7 +157,7 @@ async def _published_gateway(settings: GatewaySettings) -> AsyncIterator[str]:
             for member in running.services.cluster.members.values()
         ]
         try:
-            token = running.services.token
+            token = running.services.credentials.token
             cluster_file.publish(settings.data, running.url, token, os.getpid(), members)
             yield running.url
         finally:

@@ -1,13 +1,13 @@
 """What the routes call, and who may call them."""
 
-import hmac
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Annotated
 
 from fastapi import Depends, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from fullrank_gateway.cluster import Cluster
+from fullrank_gateway.credentials import Credentials
 from fullrank_gateway.errors import UnauthorizedError
 from fullrank_gateway.healing import Healer, Janitor, Jobs
 from fullrank_gateway.healing.backup import Backups
@@ -17,8 +17,7 @@ from fullrank_gateway.objects import Buckets, Files
 
 @dataclass(frozen=True)
 class Services:
-    token: str = field(repr=False)
-    secret: str = field(repr=False)
+    credentials: Credentials
     cluster: Cluster
     files: Files
     buckets: Buckets
@@ -39,7 +38,7 @@ _Bearer = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto
 
 async def _authorize_node(request: Request, bearer: _Bearer) -> Services:
     services = services_of(request)
-    if not (bearer and hmac.compare_digest(bearer.credentials.encode(), services.secret.encode())):
+    if not (bearer and services.credentials.is_secret(bearer.credentials)):
         raise UnauthorizedError(
             "The cluster secret is wrong. Give a node the same one as its gateway, not the token."
         )
@@ -48,10 +47,10 @@ async def _authorize_node(request: Request, bearer: _Bearer) -> Services:
 
 async def _authorize(request: Request, bearer: _Bearer) -> Services:
     services = services_of(request)
-    where = "It is in cluster.json, or in the file `token` of the gateway's data directory."
+    where = "`fullrank token` prints it on the gateway's machine."
     if bearer is None:
         raise UnauthorizedError(f"Send the API token as `Authorization: Bearer TOKEN`. {where}")
-    if not hmac.compare_digest(bearer.credentials.encode(), services.token.encode()):
+    if not services.credentials.is_token(bearer.credentials):
         raise UnauthorizedError(f"The API token is wrong. {where}")
     return services
 

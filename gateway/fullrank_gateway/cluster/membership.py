@@ -18,6 +18,7 @@ from fullrank_gateway.cluster.member import Member
 from fullrank_gateway.cluster.roll import Roll
 from fullrank_gateway.errors import BadRequestError, ConflictError, NotFoundError, UnavailableError
 from fullrank_gateway.settings import Tuning
+from fullrank_node.access import Access
 from fullrank_node.client import NodeClient, open_session, within
 from fullrank_node.errors import NodeError
 from fullrank_node.tasks import stop
@@ -271,10 +272,14 @@ class Cluster:
 
 @asynccontextmanager
 async def open_cluster(
-    catalog: Catalog, urls: Collection[str], secret: str, tuning: Tuning, roll: Roll | None = None
+    catalog: Catalog,
+    urls: Collection[str],
+    access: Access,
+    tuning: Tuning,
+    roll: Roll | None = None,
 ) -> AsyncIterator[Cluster]:
     """Ask every node once, then keep watching them."""
-    async with open_session(secret) as session:
+    async with open_session(access) as session:
         start = await catalog.write(history.begin_run)
         cluster = Cluster(catalog, session, urls, tuning, start, roll)
         if cluster.behind:

@@ -19,6 +19,7 @@ from fullrank_gateway.healing.exposure import assess
 from fullrank_gateway.healing.inventory import take_inventory
 from fullrank_gateway.healing.search import search_nodes
 from fullrank_gateway.settings import Tuning
+from fullrank_node.access import Access
 from fullrank_node.client import NodeClient, open_session, within
 from fullrank_node.settings import node_url
 from fullrank_node.tasks import together
@@ -45,7 +46,7 @@ class Restored:
 async def rebuild_catalog(
     directory: Path,
     urls: Sequence[str],
-    secret: str,
+    access: Access,
     tuning: Tuning | None = None,
     *,
     backup: Path | None = None,
@@ -58,7 +59,7 @@ async def rebuild_catalog(
     draft = directory / f"{FILE_NAME}.new"
     async with AsyncExitStack() as stack:
         stack.enter_context(owning(directory))
-        session = await stack.enter_async_context(open_session(secret))
+        session = await stack.enter_async_context(open_session(access))
         known = await _known_nodes(directory, backup)
         search = await search_nodes(session, [node_url(text) for text in urls], known, tuning)
         found = search.found
@@ -77,7 +78,7 @@ async def rebuild_catalog(
             await catalog.write(restoring.finish)
             answered = {info.node for info in found.values()}
             await together(catalog.write(nodes.save, each) for each in known if each.id in answered)
-            async with open_cluster(catalog, list(found), secret, tuning) as cluster:
+            async with open_cluster(catalog, list(found), access, tuning) as cluster:
                 await take_inventory(cluster, verify=False)
                 cluster.require_current()
             # Only now, or one that woke up meanwhile would be used without its records.

@@ -20,7 +20,7 @@ from tests.gateway.healing.support import (
     status,
     take_down,
 )
-from tests.harness import KIB, NEVER, SECRET
+from tests.harness import ACCESS, KIB, NEVER, SECRET
 
 
 @pytest.fixture
@@ -87,7 +87,7 @@ async def test_an_old_backup_is_brought_up_to_date_with_a_node_missing(launch, t
     await lose_gateway(cluster)
     missing = cluster.nodes[0]
     await missing.stop()
-    report = await rebuild_catalog(cluster.data, [], SECRET, cluster.tuning, backup=backup)
+    report = await rebuild_catalog(cluster.data, [], ACCESS, cluster.tuning, backup=backup)
     assert (report.nodes, len(report.silent), report.files, report.unreadable_files) == (3, 1, 3, 0)
     await cluster.start_gateway([])
     assert await cluster.json("/v1/files/default") == listing
@@ -105,7 +105,7 @@ async def test_pieces_that_a_rebuild_did_not_find_are_repaired_with_nobody_askin
     await cluster.stop_gateway()
     await cluster.nodes[0].stop()
     (cluster.data / "catalog.db").write_bytes(b"not a database")
-    await rebuild_catalog(cluster.data, [], SECRET, cluster.tuning)
+    await rebuild_catalog(cluster.data, [], ACCESS, cluster.tuning)
     await cluster.start_gateway([])
     await heal(cluster)
     await assert_whole(cluster, files, survives=1)
@@ -122,7 +122,7 @@ async def test_a_new_gateway_learns_from_the_nodes_that_knock_where_to_rebuild_f
         response = await cluster.http.post("/v1/nodes", json=knock, headers=secret)
         assert "fullrank catalog rebuild" in response.json()["detail"]
     await cluster.stop_gateway()
-    await rebuild_catalog(cluster.data, [], SECRET, cluster.tuning)
+    await rebuild_catalog(cluster.data, [], ACCESS, cluster.tuning)
     await cluster.start_gateway([])
     await assert_whole(cluster, files, survives=1)
 
@@ -138,18 +138,18 @@ async def test_a_lost_node_that_missed_a_delete_does_not_undo_it_in_a_rebuild(la
     await lose_gateway(cluster)
     await stale.start()
     urls = [node.address.url for node in cluster.nodes]
-    assert (await rebuild_catalog(cluster.data, urls, SECRET, cluster.tuning)).files == 0
+    assert (await rebuild_catalog(cluster.data, urls, ACCESS, cluster.tuning)).files == 0
 
 
 async def test_a_backup_that_is_none_is_refused(launch, tmp_path):
     cluster = await launch(1)
     await lose_gateway(cluster)
     with pytest.raises(SetupError, match="No node is known"):
-        await rebuild_catalog(cluster.data, [], SECRET)
+        await rebuild_catalog(cluster.data, [], ACCESS)
     (tmp_path / "text?").write_text("not a database, though long enough to be taken for one" * 9)
     for name in ("text?", "absent"):
         with pytest.raises(SetupError, match="cannot be read as a catalog"):
-            await rebuild_catalog(cluster.data, [], SECRET, backup=tmp_path / name)
+            await rebuild_catalog(cluster.data, [], ACCESS, backup=tmp_path / name)
     assert not (tmp_path / "absent").exists()
 
 
@@ -160,7 +160,7 @@ async def test_a_node_that_missed_a_rebuild_is_not_called_needless(launch):
     holder = next(node for node in cluster.nodes if node.query("SELECT number FROM records"))
     for node in set(cluster.nodes) - {holder}:
         await node.stop()
-    assert (await rebuild_catalog(cluster.data, [], SECRET)).unreadable_files == 1
+    assert (await rebuild_catalog(cluster.data, [], ACCESS)).unreadable_files == 1
     await cluster.start_gateway([], grace=0)
     problems = " ".join((await status(cluster))["problems"])
     assert "If it will not come back" in problems

@@ -18,7 +18,7 @@ from tests.gateway.healing.support import (
     status,
     take_down,
 )
-from tests.harness import KIB, MIB, NEVER, SECRET, eventually, noise, path_of
+from tests.harness import ACCESS, KIB, MIB, NEVER, eventually, noise, path_of
 
 
 async def drained(cluster, job):
@@ -61,7 +61,7 @@ async def test_a_drain_passes_on_records_that_no_other_node_has(launch):
     await drained(cluster, await start(cluster, "drains", node=cluster.nodes[0].id))
     await cluster.stop_gateway()
     shutil.rmtree(cluster.data)
-    await rebuild_catalog(cluster.data, [spare.address.url], SECRET, cluster.tuning)
+    await rebuild_catalog(cluster.data, [spare.address.url], ACCESS, cluster.tuning)
     await cluster.start_gateway([spare])
     await assert_whole(cluster, files, survives=0)
 
@@ -202,7 +202,7 @@ async def test_a_node_that_an_old_backup_calls_drained_keeps_its_pieces_in_use(l
     await cluster.stop_gateway()
     shutil.rmtree(cluster.data)
     urls = [node.address.url, other.address.url]
-    await rebuild_catalog(cluster.data, urls, SECRET, cluster.tuning, backup=backup)
+    await rebuild_catalog(cluster.data, urls, ACCESS, cluster.tuning, backup=backup)
     await cluster.start_gateway()
     assert (await node_entry(cluster, node))["state"] == "draining"
     await assert_whole(cluster, files, survives=1)
@@ -235,7 +235,7 @@ async def test_a_node_with_files_that_a_rebuild_missed_is_not_called_drained(lau
     await cluster.http.put("/v1/buckets/later")
     await cluster.stop_gateway()
     shutil.rmtree(cluster.data)
-    assert (await rebuild_catalog(cluster.data, [other.address.url], SECRET)).files == 0
+    assert (await rebuild_catalog(cluster.data, [other.address.url], ACCESS)).files == 0
     await cluster.start_gateway()
     report = await drained(cluster, await start(cluster, "drains", node=missed.id))
     assert report["state"] == "failed"

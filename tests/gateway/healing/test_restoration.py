@@ -11,8 +11,9 @@ from fullrank_gateway.catalog import changes, entries
 from fullrank_gateway.healing.restoration import rebuild_catalog
 from fullrank_gateway.objects import Body, Upload
 from fullrank_node import client
+from fullrank_node.access import Access
 from tests.gateway.healing.support import cancel, start
-from tests.harness import KIB, SECRET, eventually, noise, path_of
+from tests.harness import ACCESS, KIB, eventually, noise, path_of
 
 
 @pytest.fixture
@@ -26,7 +27,7 @@ async def rebuild(cluster, nodes=None):
     if nodes:
         shutil.rmtree(cluster.data)
     urls = [node.address.url for node in nodes or cluster.nodes]
-    return await rebuild_catalog(cluster.data, urls, SECRET, cluster.tuning)
+    return await rebuild_catalog(cluster.data, urls, ACCESS, cluster.tuning)
 
 
 async def back_up(cluster):
@@ -217,7 +218,7 @@ async def test_a_rebuild_that_cannot_go_ahead_leaves_the_catalog_alone(launch, m
     cluster = await launch(2)
     urls = [node.address.url for node in cluster.nodes]
     with pytest.raises(SetupError, match="in use"):
-        await rebuild_catalog(cluster.data, urls, SECRET)
+        await rebuild_catalog(cluster.data, urls, ACCESS)
     with pytest.raises(SetupError, match="No node that answers holds any data"):
         await rebuild(cluster)
     await cluster.start_gateway()
@@ -227,7 +228,7 @@ async def test_a_rebuild_that_cannot_go_ahead_leaves_the_catalog_alone(launch, m
     await cluster.stop_gateway()
     before = (cluster.data / "catalog.db").read_bytes()
     with pytest.raises(SetupError, match="secret is wrong"):
-        await rebuild_catalog(cluster.data, urls, "not-the-cluster-secret")
+        await rebuild_catalog(cluster.data, urls, Access("not-the-cluster-secret"))
     with pytest.raises(NewerFormatError, match="commit record has format version 2"):
         await rebuild(cluster)
     assert (cluster.data / "catalog.db").read_bytes() == before
