@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from functools import cache
 
 from fullrank.codes.code import Code
-from fullrank.codes.registry import FAMILIES, usual_codes
+from fullrank.codes.families import FAMILIES
+from fullrank.codes.registry import usual_codes
 
 
 @dataclass(frozen=True)

@@ -1,37 +1,13 @@
 """Code names, and the code that a bare family name means on a cluster of a given size."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import lru_cache
 
-from fullrank.codes.clay import msr
 from fullrank.codes.code import Code
-from fullrank.codes.construction import Construction
-from fullrank.codes.lrc import lrc
-from fullrank.codes.mds import mds, replication
+from fullrank.codes.families import ALIASES, FAMILIES
 from fullrank.errors import InvalidCodeError, NewerFormatError
 
 _MAX_NAME_LENGTH = 64
-
-
-@dataclass(frozen=True)
-class Family:
-    form: str
-    # Matches what follows the family's name. Its groups are the arguments of `build`.
-    parameters: str
-    build: Callable[..., Construction]
-    # The parameters that the bare name may mean, widest first.
-    usual: str
-
-
-FAMILIES = {
-    "mds": Family("mds-K-M", r"(\d+)-(\d+)", mds, "10-4 8-3 6-3 4-2 3-2 2-2 2-1 1-1"),
-    "lrc": Family("lrc-K-L-G", r"(\d+)-(\d+)-(\d+)", lrc, "12-2-2 8-2-2 6-2-2 4-2-2 3-2-1 2-2-1"),
-    "msr": Family("msr-K-M[-dD]", r"(\d+)-(\d+)(?:-d(\d+))?", msr, "10-4 8-3 6-3 4-2 3-2 2-2"),
-    "rep": Family("rep-N", r"(\d+)", replication, "3 2 1"),
-}
-_ALIASES = {"rs": "mds"}
 
 
 def get_code(name: str, *, version: int | None = None) -> Code:
@@ -84,7 +60,7 @@ def _split(name: str) -> tuple[str, str]:
     if len(name) > _MAX_NAME_LENGTH:
         raise InvalidCodeError(f"A code's name has at most {_MAX_NAME_LENGTH} characters.")
     family, _, parameters = name.strip().lower().partition("-")
-    family = _ALIASES.get(family, family)
+    family = ALIASES.get(family, family)
     if family not in FAMILIES:
         forms = ", ".join(known.form for known in FAMILIES.values())
         raise InvalidCodeError(f"There is no code {name!r}. The codes are {forms}.")
