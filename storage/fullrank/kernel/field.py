@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 Matrix = NDArray[np.uint8]
 
 _MODULUS = 0x11D
+# The size of an outer product from which a table of multiples is worth making.
+_TABLE_PAYS = 1 << 16
 
 
 def _powers_of_two() -> Matrix:
@@ -42,6 +44,26 @@ def power_of_two(exponent: int) -> int:
     return int(_EXP[exponent % 255])
 
 
+def outer(column: Matrix, row: Matrix) -> Matrix:
+    """Return the matrix whose line i is column[i] times the row."""
+    if len(column) * len(row) < _TABLE_PAYS:
+        return PRODUCTS[column][:, row]
+    # Copying lines of a table of all the row's multiples is far quicker than a look-up a byte.
+    multiples = np.zeros((256, len(row)), dtype=np.uint8)
+    for bit in range(8):
+        factor = 1 << bit
+        np.bitwise_xor(multiples[:factor], PRODUCTS[factor][row], out=multiples[factor:][:factor])
+    return multiples[column]
+
+
+def product(left: Matrix, right: Matrix) -> Matrix:
+    total = np.zeros((len(left), right.shape[1]), dtype=np.uint8)
+    for column, row in zip(left.T, right, strict=True):
+        used = np.flatnonzero(column)
+        total[used] ^= outer(column[used], row)
+    return total
+
+
 def reduce(matrix: Matrix, columns: int) -> tuple[Matrix, list[int]]:
     """Return the reduced row echelon form and its pivot columns.
 
@@ -61,7 +83,7 @@ def reduce(matrix: Matrix, columns: int) -> tuple[Matrix, list[int]]:
         reduced[top] = PRODUCTS[inverse(int(reduced[top, column]))][reduced[top]]
         others = np.flatnonzero(reduced[:, column])
         others = others[others != top]
-        reduced[others] ^= PRODUCTS[reduced[others, column]][:, reduced[top]]
+        reduced[others, column:] ^= outer(reduced[others, column], reduced[top, column:])
         pivots.append(column)
     return reduced, pivots
 

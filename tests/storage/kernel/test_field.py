@@ -70,3 +70,10 @@ def test_a_row_is_expressed_exactly_when_it_is_in_the_span():
 def test_expressing_prefers_earlier_rows():
     known = np.array([[1, 0], [2, 0], [0, 1], [1, 1]], np.uint8)
     assert field.express(np.array([[2, 3]], np.uint8), known).tolist() == [[2, 0, 3, 0]]
+
+
+@pytest.mark.parametrize(("height", "width"), [(0, 3), (3, 5), (300, 300)])
+def test_products_of_small_and_large_matrices_match_galois(height, width):
+    rng = np.random.default_rng(height)
+    left, right = random_bytes(rng, height, 4), random_bytes(rng, 4, width)
+    assert np.array_equal(field.product(left, right), product(left, right))
