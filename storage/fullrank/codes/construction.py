@@ -5,10 +5,12 @@ a stripe.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from fullrank.errors import InvalidCodeError
 from fullrank.kernel import ProgramBuilder, Value
+from fullrank.kernel.field import Matrix
 
 # GF(256) has 256 points to tell pieces apart by.
 MAX_PIECES = 256
@@ -18,6 +20,15 @@ MAX_STRIPE_ROWS = 32768
 
 # Builds a program whose inputs are stored rows, labelled (piece, row).
 Builder = ProgramBuilder[tuple[int, int]]
+
+
+class Regeneration(NamedTuple):
+    """A repair of one piece in which the helpers combine their rows before they send them."""
+
+    # What each helper multiplies its α rows by.
+    sends: Mapping[int, Matrix]
+    # Takes all that is sent, in the order of `sends`, to the lost piece's α rows.
+    combiner: Matrix
 
 
 class Construction(ABC):
@@ -48,6 +59,13 @@ class Construction(ABC):
 
     def shortcut(self, builder: Builder, lost: int, available: Sequence[int]) -> list[Value] | None:
         """Derive one piece's rows by the family's cheap repair, if its helpers are available."""
+        return None
+
+    def regenerate(self, lost: int, available: Sequence[int]) -> Regeneration | None:
+        """Return the family's repair by combinations, if its helpers are available.
+
+        A read fetches stored rows, so only repairs can use this.
+        """
         return None
 
     @abstractmethod

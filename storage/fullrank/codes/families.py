@@ -1,12 +1,16 @@
 """The families of codes. A new construction is one line here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from fullrank.codes.clay import msr
 from fullrank.codes.construction import Construction
 from fullrank.codes.lrc import lrc
 from fullrank.codes.mds import mds, replication
+from fullrank.errors import InvalidCodeError
+
+Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -17,12 +21,39 @@ class Family:
     build: Callable[..., Construction]
     # The parameters that the bare name may mean, widest first.
     usual: str
+    # Arguments of `build` that give n pieces: all that are valid, and perhaps others.
+    shapes: Callable[[int], Iterable[Shape]]
 
+
+def _splits(n: int) -> list[Shape]:
+    return [(k, n - k) for k in range(n, 0, -1)]
+
+
+def _with_helpers(n: int) -> Iterable[Shape]:
+    return ((k, parities, d) for k, parities in _splits(n) for d in range(n - 1, k, -1))
+
+
+def _with_groups(n: int) -> Iterable[Shape]:
+    return ((k, count, rest - count) for k, rest in _splits(n) for count in range(1, rest + 1))
+
+
+_TWO = r"(\d+)-(\d+)"
+_THREE = r"(\d+)-(\d+)-(\d+)"
+_HELPERS = r"(?:-d(\d+))?"
 
 FAMILIES = {
-    "mds": Family("mds-K-M", r"(\d+)-(\d+)", mds, "10-4 8-3 6-3 4-2 3-2 2-2 2-1 1-1"),
-    "lrc": Family("lrc-K-L-G", r"(\d+)-(\d+)-(\d+)", lrc, "12-2-2 8-2-2 6-2-2 4-2-2 3-2-1 2-2-1"),
-    "msr": Family("msr-K-M[-dD]", r"(\d+)-(\d+)(?:-d(\d+))?", msr, "10-4 8-3 6-3 4-2 3-2 2-2"),
-    "rep": Family("rep-N", r"(\d+)", replication, "3 2 1"),
+    "mds": Family("mds-K-M", _TWO, mds, "10-4 8-3 6-3 4-2 3-2 2-2 2-1 1-1", _splits),
+    "lrc": Family("lrc-K-L-G", _THREE, lrc, "12-2-2 8-2-2 6-2-2 4-2-2 3-2-1 2-2-1", _with_groups),
+    "msr": Family("msr-K-M[-dD]", _TWO + _HELPERS, msr, "10-4 8-3 6-3 4-2 3-2 2-2", _with_helpers),
+    "rep": Family("rep-N", r"(\d+)", replication, "3 2 1", lambda n: [(n,)]),
 }
 ALIASES = {"rs": "mds"}
+
+
+def names_for(family: str, n: int) -> list[str]:
+    """Return the stored name of each of the family's codes that has exactly n pieces."""
+    names = []
+    for shape in FAMILIES[family].shapes(n):
+        with suppress(InvalidCodeError):
+            names.append(FAMILIES[family].build(*shape).name)
+    return names

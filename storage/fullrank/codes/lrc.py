@@ -11,12 +11,12 @@ G + 1 losses, and one lost piece is the XOR of the rest of its group.
 """
 
 from collections.abc import Sequence
-from itertools import islice
 
 import numpy as np
 
 from fullrank.codes.construction import Builder, Construction, check_size
 from fullrank.codes.generator import GeneratorConstruction
+from fullrank.codes.groups import Groups
 from fullrank.errors import InvalidCodeError
 from fullrank.kernel import Value, field
 from fullrank.kernel.field import Matrix
@@ -25,8 +25,6 @@ from fullrank.kernel.field import Matrix
 MAX_GROUPS = 17
 MAX_GROUP_PIECES = 16
 MAX_GLOBAL_PARITIES = 2
-
-Groups = tuple[tuple[int, ...], ...]
 
 
 class LocalConstruction(GeneratorConstruction):
@@ -37,22 +35,11 @@ class LocalConstruction(GeneratorConstruction):
         self.groups = groups
 
     def shortcut(self, builder: Builder, lost: int, available: Sequence[int]) -> list[Value] | None:
-        group = next(group for group in self.groups if lost in group)
+        group = self.groups.of(lost)
         return self.solve(builder, [lost], [piece for piece in available if piece in group])
 
     def margin(self, available: frozenset[int]) -> int:
-        # Each group adds at most its size less one to the rank. The worst losses fall first on
-        # groups that have no spare piece, then on the largest whole groups.
-        whole = [len(group) - 1 for group in self.groups if available.issuperset(group)]
-        surplus = len(available) - len(whole) - self.k
-        exposed = len(available) - len(whole) - sum(whole)
-        losses = surplus
-        for dimension in sorted(whole, reverse=True):
-            if exposed > surplus:
-                break
-            exposed += dimension
-            losses += 1
-        return losses
+        return self.groups.margin(available)
 
 
 def lrc(k: int, group_count: int, global_parities: int) -> Construction:
@@ -66,32 +53,19 @@ def lrc(k: int, group_count: int, global_parities: int) -> Construction:
         raise InvalidCodeError(
             f"{name} has {global_parities} global parities, and the limit is {MAX_GLOBAL_PARITIES}."
         )
-    groups = _deal(k, group_count, global_parities)
-    if len(groups[0]) > MAX_GROUP_PIECES:
+    groups = Groups.deal(k, group_count, global_parities)
+    if len(groups.members[0]) > MAX_GROUP_PIECES:
         raise InvalidCodeError(
-            f"{name} has {len(groups[0])} pieces in a group, and the limit is "
+            f"{name} has {len(groups.members[0])} pieces in a group, and the limit is "
             f"{MAX_GROUP_PIECES}. Use more groups."
         )
-    checks = _checks(groups, n)[: group_count + global_parities]
+    checks = _checks(groups.members, n)[: group_count + global_parities]
     # With the parity columns first, reducing the checks leaves [I | parity rows].
     reduced, _ = field.reduce(np.roll(checks, -k, axis=1), n - k)
     return LocalConstruction(name, reduced[:, n - k :], groups)
 
 
-def _deal(k: int, group_count: int, global_parities: int) -> Groups:
-    """Return each group's pieces, the local parity last. Data pieces are numbered first."""
-    share, longer = divmod(k + global_parities, group_count)
-    data = iter(range(k))
-    parities = iter(range(k, k + group_count + global_parities))
-    groups = []
-    for group in range(group_count):
-        size = share + (group < longer)
-        members = list(islice(data, size))
-        groups.append((*members, *islice(parities, size + 1 - len(members))))
-    return tuple(groups)
-
-
-def _checks(groups: Groups, n: int) -> Matrix:
+def _checks(groups: Sequence[Sequence[int]], n: int) -> Matrix:
     checks = np.zeros((len(groups) + MAX_GLOBAL_PARITIES, n), dtype=np.uint8)
     for g, group in enumerate(groups):
         for i, piece in enumerate(group):

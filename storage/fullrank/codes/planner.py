@@ -1,10 +1,12 @@
 """Choosing the cheapest way to get rows from the pieces that are left.
 
 Two ways compete: the construction's general solution, and its cheap repair of each lost piece.
-Both are cut down to the rows that are wanted, and the one that fetches less wins.
+Both are cut down to the rows that are wanted, and the one that fetches less wins. A repair has
+a third way, if the family lets helpers send combinations of their rows.
 """
 
 import threading
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 
@@ -12,22 +14,33 @@ import numpy as np
 from cachetools import LRUCache, cached
 
 from fullrank.codes.construction import Builder, Construction
-from fullrank.codes.plans import Helper, ReadPlan, RepairPlan, rows_by_piece
+from fullrank.codes.plans import Helper, ReadPlan, RepairPlan, rows_by_piece, sum_program
 from fullrank.errors import NotDecodableError
 from fullrank.kernel import Program, ProgramBuilder, Value, matrix_program
+from fullrank.kernel.field import Matrix
 
 # A row of a cached program holds a few hundred bytes, so each cache stays near 20 MB.
 _CACHED_ROWS = 80_000
 _PLAN_OVERHEAD_ROWS = 16
+# A dense step holds a byte for each coefficient, and the kernel's form of it a few more.
+_COEFFICIENTS_IN_A_ROW = 64
 
 
 def _weight(program: Program | None) -> int:
-    rows = program.inputs + program.outputs + program.scratch if program else 0
-    return rows + _PLAN_OVERHEAD_ROWS
+    if program is None:
+        return _PLAN_OVERHEAD_ROWS
+    rows = program.inputs + program.outputs + program.scratch
+    coefficients = sum(len(step.coefficients) for step in program.steps)
+    return rows + coefficients // _COEFFICIENTS_IN_A_ROW + _PLAN_OVERHEAD_ROWS
 
 
 def _read_weight(plan: ReadPlan) -> int:
     return _weight(plan.decoder) + len(plan.wanted) // 8
+
+
+def _repair_weight(plan: RepairPlan) -> int:
+    shares = sum(len(helper.rows) * helper.sent_rows for helper in plan.helpers if helper.program)
+    return _weight(plan.combiner) + shares // _COEFFICIENTS_IN_A_ROW
 
 
 def plan_encoding(code: Construction) -> Program:
@@ -63,25 +76,63 @@ def plan_read(
     return min(plans, key=lambda plan: (sum(map(len, plan.fetch.values())), len(plan.fetch)))
 
 
-@cached(LRUCache(_CACHED_ROWS, lambda plan: _weight(plan.combiner)), lock=threading.Lock())
+@cached(LRUCache(_CACHED_ROWS, _repair_weight), lock=threading.Lock())
 def plan_repair(code: Construction, lost: tuple[int, ...], available: frozenset[int]) -> RepairPlan:
+    helpers = sorted(available)
     combiner, rows = min(
-        (builder.finish(values) for builder, values in _derivations(code, lost, sorted(available))),
+        (builder.finish(values) for builder, values in _derivations(code, lost, helpers)),
         key=lambda candidate: len(candidate[1]),
     )
+    regenerating = _regenerating(code, lost, helpers)
+    if regenerating and regenerating.combiner.inputs < len(rows):
+        return regenerating
     fetch = _by_piece(rows)
-    if combiner.outputs == 1 and len(combiner.steps) == 1 and len(fetch) == len(rows):
-        # Each helper applies its own coefficient, which leaves the target only a sum.
-        (step,) = combiner.steps
-        factors = dict(zip(step.sources, step.coefficients, strict=True))
-        helpers = tuple(
-            Helper(piece, (row,), _scaling(factors[place]))
-            for place, (piece, row) in enumerate(rows)
-        )
-        combiner = matrix_program(np.ones((1, len(helpers)), dtype=np.uint8))
-    else:
-        helpers = tuple(Helper(piece, own_rows, None) for piece, own_rows in fetch.items())
+    if len(lost) == len(combiner.steps) == 1 and len(rows) == len(fetch) * code.alpha:
+        # Each helper applies its own coefficients, which leaves the target only a sum.
+        blocks = np.hsplit(_matrix_of_one_step(combiner), len(fetch))
+        terms = tuple(map(_helper, fetch, blocks))
+        return RepairPlan(code.alpha, lost, terms, sum_program(len(terms), code.alpha))
+    plain = tuple(Helper(piece, own_rows, None) for piece, own_rows in fetch.items())
+    return RepairPlan(code.alpha, lost, plain, combiner)
+
+
+def _regenerating(
+    code: Construction, lost: tuple[int, ...], available: Sequence[int]
+) -> RepairPlan | None:
+    """Join the regenerations of all the lost pieces, if each has one."""
+    builder: Builder = ProgramBuilder()
+    sent: defaultdict[int, list[Matrix]] = defaultdict(list)
+    outputs: list[Value] = []
+    for piece in lost:
+        regeneration = code.regenerate(piece, available)
+        if regeneration is None:
+            return None
+        sources = []
+        for helper, matrix in regeneration.sends.items():
+            for line in matrix:
+                sources.append(builder.input((helper, len(sent[helper]))))
+                sent[helper].append(line)
+        outputs += builder.multiply(regeneration.combiner, sources)
+    combiner, used = builder.finish(outputs)
+    helpers = tuple(
+        _helper(piece, np.array([sent[piece][line] for line in lines]))
+        for piece, lines in _by_piece(used).items()
+    )
     return RepairPlan(code.alpha, lost, helpers, combiner)
+
+
+def _helper(piece: int, matrix: Matrix) -> Helper:
+    """Return the helper that sends the matrix times its rows, and reads no row needlessly."""
+    rows = np.flatnonzero(matrix.any(axis=0))
+    matrix = matrix[:, rows]
+    as_they_are = np.array_equal(matrix, np.eye(len(rows)))
+    return Helper(piece, tuple(rows.tolist()), None if as_they_are else matrix_program(matrix))
+
+
+def _matrix_of_one_step(program: Program) -> Matrix:
+    ((targets, sources, coefficients),) = program.steps
+    lines = np.frombuffer(coefficients, dtype=np.uint8).reshape(len(targets), len(sources))
+    return lines[np.ix_(np.argsort(targets), np.argsort(sources))]
 
 
 def _derivations(
@@ -105,10 +156,6 @@ def _derivations(
             f"rank {code.rank(frozenset(available))} of {code.k * code.alpha}."
         )
     yield builder, solution
-
-
-def _scaling(factor: int) -> Program | None:
-    return None if factor == 1 else matrix_program(np.array([[factor]], dtype=np.uint8))
 
 
 def _whole(pieces: Iterable[int], alpha: int) -> list[tuple[int, int]]:

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -74,6 +75,14 @@ class Helper:
         return self.program.outputs if self.program else len(self.rows)
 
 
+@lru_cache(maxsize=64)
+def sum_program(count: int, alpha: int) -> Program:
+    """Return the program that adds `count` runs of α rows, row by row."""
+    inputs, ones = count * alpha, bytes([1] * count)
+    steps = (Step((inputs + row,), tuple(range(row, inputs, alpha)), ones) for row in range(alpha))
+    return Program(inputs, alpha, 0, tuple(steps))
+
+
 @dataclass(frozen=True)
 class RepairPlan:
     """How to rebuild the `lost` pieces from what the `helpers` send."""
@@ -92,8 +101,8 @@ class RepairPlan:
     @property
     def is_sum(self) -> bool:
         """Whether the one lost piece is the plain sum of what the helpers send. Internal."""
-        terms = tuple(range(len(self.helpers)))
-        return self.combiner.steps == (Step((len(terms),), terms, bytes([1] * len(terms))),)
+        whole = all(helper.sent_rows == self.alpha for helper in self.helpers)
+        return whole and self.combiner == sum_program(len(self.helpers), self.alpha)
 
     def contribute(self, index: int, piece: Bytes) -> bytes:
         """Return what helper `index` sends, given its piece from `Code.encode`."""

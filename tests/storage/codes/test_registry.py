@@ -1,9 +1,13 @@
 """Code names, bare family names, versions and limits."""
 
+from contextlib import suppress
+from itertools import product
+
 import pytest
 
 from fullrank import InvalidCodeError, get_code
 from fullrank.codes import FAMILIES, Code, best_fit, resolve_code, usual_codes
+from fullrank.codes.families import names_for
 from fullrank.codes.mds import mds
 from fullrank.errors import NewerFormatError
 from tests.storage.codes.support import CODES, SMALL
@@ -150,3 +154,16 @@ def test_the_best_fit_is_the_widest_usual_code_that_has_enough_nodes(family):
     for nodes in range(20):
         fitting = [code for code in usual_codes(family) if code.n <= nodes]
         assert best_fit(family, nodes) == max(fitting, key=lambda code: code.n, default=None)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_names_for_a_width_are_all_that_the_family_accepts(family):
+    counts = [str(count) for count in range(8)]
+    stems = ["-".join(parts) for size in (1, 2, 3) for parts in product(counts, repeat=size)]
+    accepted = set()
+    for stem, suffix in product(stems, ["", *map("".join, product(["-d", "-p"], counts))]):
+        with suppress(InvalidCodeError):
+            accepted.add(get_code(f"{family}-{stem}{suffix}"))
+    assert accepted
+    for n in range(8):
+        assert sorted(names_for(family, n)) == sorted(c.name for c in accepted if c.n == n)
