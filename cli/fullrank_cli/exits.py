@@ -13,6 +13,7 @@ from fullrank.errors import FullrankError
 from fullrank_cli.output import note
 
 _FAILED = 1
+MISUSED = 2
 # Shells report a process that a signal ended as this plus the signal's number.
 _SIGNALLED = 128
 
@@ -82,7 +83,7 @@ def _cause(error: OSError) -> str:
 
 def _fail(cause: str, status: int) -> int:
     with suppress(OSError):
-        note(cause)
+        note(cause, fatal=True)
     for stream in filter(None, (sys.stdout, sys.stderr)):
         try:
             stream.flush()

@@ -19,6 +19,7 @@ from fullrank_cli.commands import (
     jobs,
     members,
     servers,
+    token,
     up,
     upkeep,
 )
@@ -52,6 +53,7 @@ for _command in (
     drill.drill,
     servers.gateway,
     servers.node,
+    token.token,
     folders.encode,
     folders.decode,
 ):

@@ -6,6 +6,7 @@ runs. So `fullrank node` replaces itself with this program, and the launcher sta
 
 import json
 import os
+import socket
 import sys
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -30,9 +31,11 @@ class NodeOptions:
     host: str = "127.0.0.1"
     init: bool = False
     zone: str = ""
+    machine: str = ""
     gateways: Sequence[str] = ()
     advertise: str | None = None
     allow_faults: bool = False
+    log_format: str = "text"
     watch_stdin: bool = False
     as_json: bool = False
 
@@ -41,8 +44,10 @@ class NodeOptions:
 
 
 def _run(options: NodeOptions) -> None:
+    from fullrank_cli.logs import start_logging
     from fullrank_cli.serving import end_with_stdin, serve
 
+    start_logging(options.log_format)
     if options.watch_stdin:
         end_with_stdin()
 
@@ -56,6 +61,7 @@ def _run(options: NodeOptions) -> None:
         port=options.port,
         init=options.init,
         zone=options.zone,
+        machine=options.machine or socket.gethostname(),
         gateways=tuple(options.gateways),
         advertise=options.advertise,
         allow_faults=options.allow_faults,

@@ -28,9 +28,6 @@ DataOption = Annotated[
 RecursiveOption = Annotated[
     bool, typer.Option("--recursive", "-r", help="Take a folder, with everything below it.")
 ]
-PortOption = Annotated[
-    int, typer.Option("--port", metavar="PORT", help="The port to listen on; 0 takes a free one.")
-]
 NodeUrlsOption = Annotated[
     list[str] | None, typer.Option("--node", metavar="URL", help="A node. Repeat it for each.")
 ]
@@ -39,9 +36,6 @@ SecretFileOption = Annotated[
     typer.Option(
         "--secret-file", metavar="FILE", help="Holds the cluster secret. Default: FULLRANK_SECRET."
     ),
-]
-FaultsOption = Annotated[
-    bool, typer.Option("--allow-faults", help="Accept injected faults, for tests.")
 ]
 
 

@@ -1,9 +1,12 @@
 """Results go to stdout, as text or as JSON. Everything else goes to stderr."""
 
 import json
+import logging
 import sys
 
-from fullrank_cli.text import safe
+from fullrank_cli.text import safe, without_passwords
+
+_log: logging.Logger | None = None
 
 
 def print_json(document: object) -> None:
@@ -16,8 +19,16 @@ def say(line: str = "") -> None:
     print(safe(line), flush=True)
 
 
-def note(line: str) -> None:
+def note(line: str, *, fatal: bool = False) -> None:
     """Print one line of a warning or an error."""
+    if _log:
+        _log.log(logging.ERROR if fatal else logging.WARNING, "%s", line)
     # With stderr closed, `print` would fall back on stdout, and could land in a file's bytes.
-    if sys.stderr:
-        print(f"fullrank: {safe(line)}", file=sys.stderr, flush=True)
+    elif sys.stderr:
+        print(f"fullrank: {safe(without_passwords(line))}", file=sys.stderr, flush=True)
+
+
+def divert_notes(log: logging.Logger) -> None:
+    """For a log whose readers expect every line in its format."""
+    global _log
+    _log = log

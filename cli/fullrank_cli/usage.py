@@ -5,9 +5,7 @@ from contextlib import contextmanager
 
 import typer
 
-from fullrank_cli.exits import EarlyExit
-
-_MISUSED = 2
+from fullrank_cli.exits import MISUSED, EarlyExit
 
 
 @contextmanager
@@ -30,8 +28,8 @@ def _misuse(error: typer.TyperException) -> EarlyExit:
     # Typer raises a group's help as an error when no sub-command is given.
     if message == context.get_help():
         typer.echo(message, err=True)
-        return EarlyExit(_MISUSED)
+        return EarlyExit(MISUSED)
     # Typer lays a choice out over several lines, and passes on pydantic's name for the error.
     message = message.replace("\n\t", " ").replace(": Value error, ", ": ", 1)
     stop = "" if message.endswith((".", "?", "?)")) else "."
-    return EarlyExit(_MISUSED, f"{message}{stop} See '{context.command_path} --help'.")
+    return EarlyExit(MISUSED, f"{message}{stop} See '{context.command_path} --help'.")

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from fullrank.disk import replacing
 from fullrank.errors import SetupError
-from fullrank_node.settings import check_secret
+from fullrank_node.settings import MAX_CREDENTIAL_BYTES, check_secret
+from fullrank_node.small_files import read_text
 
 TOKEN_FILE = "token"
 SECRET_FILE = "secret"
@@ -43,8 +44,13 @@ def _credential(given: str | None, path: Path, what: str) -> str:
         if not path.exists():
             with replacing(path, mode=0o600) as file:
                 file.write(f"{secrets.token_hex(24)}\n".encode())
-        kept = path.read_text(encoding="utf-8-sig", errors="replace").strip()
     except OSError as error:
         raise SetupError(f"The {what} in {path} cannot be used: {error.strerror}.") from None
+    return read_credential(path, what)
+
+
+def read_credential(path: Path, what: str) -> str:
+    """Raises SetupError."""
+    kept = read_text(path, f"{what} file", MAX_CREDENTIAL_BYTES).strip()
     check_secret(kept, f"{what} in {path}")
     return kept

@@ -87,6 +87,6 @@ class GatewaySettings:
     # Each of these two is generated at the first start, unless it is given.
     token: str | None = field(default=None, repr=False)
     secret: str | None = field(default=None, repr=False)
-    # An SQLAlchemy URL. Internal: by default the catalog is a SQLite file in `data`.
+    # A postgresql:// URL, which may hold a password. By default, a SQLite file in `data`.
     catalog_url: str | None = field(default=None, repr=False)
     tuning: Tuning = Tuning()

@@ -22,6 +22,8 @@ log = logging.getLogger("fullrank.node")
 _STATUS = {"refused": 403, "missing": 404, "damaged": 422, "full": 507}
 # The node joins a cluster at the first of these, so merely being looked at binds it to none.
 _WRITES = ("put", "rebuild", "put-records")
+# These need no secret, and say nothing but whether the node is well.
+PROBES = ("healthz", "readyz")
 _CUT_OFF = (EOFError, ConnectionError, TimeoutError)
 _MALFORMED = (
     web.HTTPException,
@@ -66,6 +68,8 @@ class Guard:
 
     async def _answer(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         operation = (request.match_info.route.name or "").removesuffix("-many")
+        if operation in PROBES:
+            return await handler(request)
         try:
             self._authenticate(request)
             if operation != "info":

@@ -5,6 +5,7 @@ import secrets
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
+from importlib.metadata import version
 from typing import TypeVar
 
 import aiohttp
@@ -12,7 +13,7 @@ from aiohttp import web
 from msgspec import msgpack
 
 from fullrank import kernel
-from fullrank.errors import DamagedPieceError, NotDecodableError
+from fullrank.errors import DamagedPieceError, FullrankError, NotDecodableError
 from fullrank.pieces import Descriptor
 from fullrank.subspace.transfer import Check
 from fullrank_node import helping, transit, wire
@@ -22,7 +23,7 @@ from fullrank_node.errors import NodeRefusedError
 from fullrank_node.guard import Guard
 from fullrank_node.links import Links
 from fullrank_node.rebuilding import rebuild
-from fullrank_node.settings import NodeSettings
+from fullrank_node.settings import NodeSettings, node_url
 from fullrank_node.store import Store
 from fullrank_node.wire import Frame
 
@@ -38,6 +39,8 @@ class Service:
         self._session = session
         self._guard = Guard(store, settings.secret)
         self._boot = secrets.token_hex(8)
+        self._release = version("fullrank")
+        self._url = node_url(settings.advertise) if settings.advertise else ""
 
     def application(self) -> web.Application:
         app = web.Application(
@@ -66,7 +69,19 @@ class Service:
             "faults": self._faults,
         }.items():
             app.router.add_put(f"/v1/{name}", handler, name=name)
+        app.router.add_get("/healthz", self._health, name="healthz")
+        app.router.add_get("/readyz", self._readiness, name="readyz")
         return app
+
+    async def _health(self, _: web.Request) -> web.StreamResponse:
+        return web.json_response({"status": "ok"})
+
+    async def _readiness(self, _: web.Request) -> web.StreamResponse:
+        try:
+            self._store.require_present()
+        except FullrankError:
+            return web.json_response({"status": "Its data directory is gone."}, status=503)
+        return web.json_response({"status": "ok"})
 
     async def _info(self, request: web.Request) -> web.StreamResponse:
         await _body(request)
@@ -86,6 +101,8 @@ class Service:
                 total_bytes=total,
                 problem=store.health.problem,
                 allows_faults=self._settings.allow_faults,
+                version=self._release,
+                url=self._url,
             )
         )
 

@@ -6,8 +6,10 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from fullrank.errors import SetupError
+from fullrank_node.redaction import conceal
 
 MIN_SECRET_LENGTH = 16
+MAX_CREDENTIAL_BYTES = 4096
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,11 +33,15 @@ class NodeSettings:
 
 
 def check_secret(secret: str, what: str) -> None:
-    """Refuse a credential that is easy to guess, or that a header cannot carry."""
+    """Refuse a credential that is easy to guess, or that a header cannot carry.
+
+    One that passes is kept out of the log from then on.
+    """
     if len(secret) < MIN_SECRET_LENGTH or not all("!" <= letter <= "~" for letter in secret):
         raise SetupError(
             f"The {what} needs at least {MIN_SECRET_LENGTH} ASCII characters, and no spaces."
         )
+    conceal(secret)
 
 
 def node_url(text: str) -> str:

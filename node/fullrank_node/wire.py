@@ -77,6 +77,9 @@ class Info(Struct, frozen=True):
     # Why its disk should get no more pieces.
     problem: str = ""
     allows_faults: bool = False
+    # The node's release, and its --advertise. Each is empty if the node does not say.
+    version: str = ""
+    url: str = ""
 
 
 class Join(Struct, frozen=True):

@@ -1,18 +1,31 @@
+import os
 import secrets
+import signal
 
 import pytest
 
 from fullrank_cli.launcher import LocalCluster
+from fullrank_cli.settings.table import CONFIG_VARIABLE, SETTINGS
 from tests.cli.clusters import against
 from tests.cli.inline import fullrank
+
+VARIABLES = {"FULLRANK_URL", CONFIG_VARIABLE, *(each.variable for each in SETTINGS.values())}
 
 
 @pytest.fixture(autouse=True)
 def own_default_directory(tmp_path_factory, monkeypatch):
     """No command can find, or change, the user's real cluster."""
     monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path_factory.mktemp("xdg")))
-    for name in ("FULLRANK_URL", "FULLRANK_TOKEN", "FULLRANK_DATA"):
-        monkeypatch.delenv(name, raising=False)
+    for name in os.environ.keys() & VARIABLES:
+        monkeypatch.delenv(name)
+
+
+@pytest.fixture(autouse=True)
+def interruptible():
+    """A shell starts a background job with SIGINT ignored, which the commands would inherit."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture(scope="session")

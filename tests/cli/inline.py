@@ -4,6 +4,7 @@ Servers, signals, pipes, terminals and a choice of kernel need a real process: s
 """
 
 import io
+import logging
 import os
 import signal
 import subprocess
@@ -13,6 +14,7 @@ from contextlib import ExitStack
 
 import pytest
 
+from fullrank_cli import output
 from fullrank_cli.main import main
 
 
@@ -27,6 +29,12 @@ def fullrank(*arguments, env=None, cwd=None):
             patch.setattr(sys, name, stack.enter_context(io.TextIOWrapper(files[name], "utf-8")))
         for name, value in (env or {}).items():
             patch.setenv(name, value)
+        # A server's command sets up the log of its process.
+        patch.setattr(logging.root, "handlers", [])
+        patch.setattr(output, "_log", None)
+        for logger in (logging.root, logging.getLogger("fullrank")):
+            stack.callback(logger.setLevel, logger.level)
+        stack.callback(logging.captureWarnings, False)
         patch.chdir(cwd or ".")
         patch.setattr(sys, "argv", ["fullrank", *map(os.fsdecode, arguments)])
         with pytest.raises(SystemExit) as end:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from fullrank_cli.serving import _PlainLines
+from fullrank_cli.logs import PlainLines
 from tests.cli.clusters import SECRET, answer, document, serving
 from tests.cli.inline import fullrank
 from tests.cli.support import cause, finish, spawned
@@ -133,4 +133,4 @@ def test_a_rebuild_with_no_cluster_says_how_to_name_one():
 
 def test_a_log_record_is_one_inert_line():
     record = logging.makeLogRecord({"msg": "Key %s", "args": ("a\nERROR \x1b[2J",)})
-    assert _PlainLines().format(record) == "Key a\\nERROR \\x1b[2J"
+    assert PlainLines().format(record).endswith(" Key a\\nERROR \\x1b[2J")

@@ -1,6 +1,8 @@
 import json
 import shutil
+from importlib.metadata import version
 
+import httpx
 import pytest
 
 from fullrank.errors import NewerFormatError, SetupError
@@ -99,3 +101,19 @@ async def test_a_node_whose_directory_has_gone_acknowledges_nothing(node):
         await Extent(SMALL).put(node)
     with pytest.raises(NodeError, match="has gone"):
         await node.api.info()
+
+
+async def test_a_node_tells_its_release_and_the_address_that_it_advertises(node, start):
+    info = await node.api.info()
+    assert (info.version, info.url) == (version("fullrank"), "")
+    assert (await (await start(advertise="LOCALHOST:1/")).api.info()).url == "http://localhost:1"
+
+
+async def test_the_probes_need_no_secret_and_readiness_needs_the_directory(node):
+    async with httpx.AsyncClient(base_url=node.address.url, trust_env=False, verify=False) as http:
+        assert (await http.get("/readyz")).json() == {"status": "ok"}
+        shutil.rmtree(node.directory)
+        assert [(await http.get(path)).status_code for path in ("/healthz", "/readyz")] == [
+            200,
+            503,
+        ]

@@ -140,13 +140,13 @@ def _rebuild_local_cluster(directory: Path, others: list[str], copy: Path | None
 
 def _secret(directory: Path, secret_file: str | None) -> str:
     """Never generate one: no node would accept it."""
-    from fullrank_cli.serving import given_secret
-    from fullrank_gateway.credentials import SECRET_FILE
+    from fullrank_cli.settings import GATEWAY, resolve
+    from fullrank_gateway.credentials import SECRET_FILE, read_credential
     from fullrank_node.settings import check_secret
 
-    secret = given_secret(secret_file)
+    secret = resolve(GATEWAY, secret_file=secret_file).secret
     if secret is None and (kept := directory / SECRET_FILE).exists():
-        secret = given_secret(str(kept))
+        secret = read_credential(kept, "cluster secret")
     if secret is None:
         raise SetupError(
             f"{directory} holds no cluster secret. Set FULLRANK_SECRET, or pass --secret-file."
@@ -158,7 +158,7 @@ def _secret(directory: Path, secret_file: str | None) -> str:
 def _rebuild(directory: Path, urls: Sequence[str], secret: str, copy: Path | None) -> "Restored":
     import uvloop
 
-    from fullrank_cli.serving import start_logging
+    from fullrank_cli.logs import start_logging
     from fullrank_gateway.healing.restoration import rebuild_catalog
     from fullrank_node.access import Access
 

@@ -9,134 +9,93 @@ import typer
 
 from fullrank.errors import SetupError
 from fullrank_cli import cluster_file, directories
-from fullrank_cli.commands.tuned import tuned
 from fullrank_cli.kernel import checked_kernel
-from fullrank_cli.options import (
-    DataOption,
-    FaultsOption,
-    JsonOption,
-    NodeUrlsOption,
-    PortOption,
-    SecretFileOption,
-)
-from fullrank_cli.output import print_json, say
-from fullrank_cli.streams import local_path
-from fullrank_gateway.settings import GatewaySettings, Tuning
+from fullrank_cli.options import JsonOption
+from fullrank_cli.output import note, print_json, say
+from fullrank_cli.settings import GATEWAY, NODE, Given
+from fullrank_cli.settings.flags import configured
+from fullrank_cli.settings.sources import misspelt_variables
+from fullrank_cli.tuning import tuning_of
+from fullrank_gateway.settings import GatewaySettings
 
-HostOption = Annotated[
-    str, typer.Option("--host", metavar="ADDRESS", help="Listen here; 0.0.0.0 is everywhere.")
-]
 WatchStdinOption = Annotated[bool, typer.Option("--watch-stdin", hidden=True)]
 
 
-def node(
-    data: Annotated[str, typer.Option("--data", metavar="DIR", help="The node's data directory.")],
-    port: PortOption = 8100,
-    host: HostOption = "127.0.0.1",
-    init: Annotated[
-        bool, typer.Option("--init", help="Make an empty directory a new node.")
-    ] = False,
-    zone: Annotated[
-        str, typer.Option("--zone", metavar="NAME", help="Nodes in one zone may fail together.")
-    ] = "",
-    gateways: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--gateway",
-            metavar="URL",
-            help="Join this gateway. Repeat it for each. Default: FULLRANK_GATEWAY.",
-        ),
-    ] = None,
-    advertise: Annotated[
-        str | None,
-        typer.Option(
-            "--advertise",
-            metavar="URL",
-            help="Where others reach this node, if not at the address that the gateway sees.",
-        ),
-    ] = None,
-    secret_file: SecretFileOption = None,
-    allow_faults: FaultsOption = False,
-    as_json: JsonOption = False,
-) -> None:
+@configured(NODE)
+def node(*, given: Given, as_json: JsonOption = False) -> None:
     """Run one storage node.
 
-    With --gateway it joins that cluster by itself, given the same cluster secret.
+    With --gateway it joins that cluster by itself, given the same cluster secret. Each setting
+    can also be a variable, such as FULLRANK_SECRET_FILE, or a key in the --config file.
     """
     from fullrank_cli.node_process import NodeOptions
-    from fullrank_cli.serving import given_secret
     from fullrank_node.settings import check_secret, gateway_url, node_url
 
-    if (secret := given_secret(secret_file)) is None:
+    _begin(given)
+    if given["data"] is None:
+        raise SetupError("A node needs a data directory. Name it with --data.")
+    if (secret := given.secret) is None:
         raise SetupError(
             "A node needs the cluster secret, the same as its gateway's. "
             "Set FULLRANK_SECRET, or pass --secret-file."
         )
     check_secret(secret, "cluster secret")
-    if not zone.isprintable():
-        raise SetupError(f"The zone '{zone}' is not printable text.")
-    gateways = gateways or os.getenv("FULLRANK_GATEWAY", "").replace(",", " ").split()
-    if advertise is not None and not gateways:
+    if (advertise := given["advertise"]) is not None and not given["gateway"]:
         raise SetupError("--advertise is what a node tells its gateway. Name that with --gateway.")
-    directory = local_path(data).absolute()
-    directories.refuse_foreign(directory, "node")
+    directories.refuse_foreign(given.directory, "node")
     command = NodeOptions(
-        data=str(directory),
-        host=host,
-        port=port,
-        init=init,
-        zone=zone,
-        gateways=[gateway_url(text) for text in gateways],
+        data=str(given.directory),
+        host=given["host"],
+        port=given["port"],
+        init=given["init"],
+        zone=given["zone"],
+        machine=given["machine"],
+        gateways=[gateway_url(text) for text in given["gateway"]],
         advertise=None if advertise is None else node_url(advertise),
-        allow_faults=allow_faults,
-        as_json=as_json,
+        allow_faults=given["allow_faults"],
+        log_format=given["log_format"],
+        as_json=as_json or given["log_format"] == "json",
     ).command()
     os.execve(command[0], command, {**os.environ, "FULLRANK_SECRET": secret})
 
 
-@tuned
+@configured(GATEWAY)
 def gateway(
-    data: DataOption = None,
-    port: PortOption = 8080,
-    host: HostOption = "127.0.0.1",
-    nodes: NodeUrlsOption = None,
-    secret_file: SecretFileOption = None,
-    watch_stdin: WatchStdinOption = False,
-    *,
-    tuning: Tuning,
-    as_json: JsonOption = False,
+    watch_stdin: WatchStdinOption = False, *, given: Given, as_json: JsonOption = False
 ) -> None:
     """Run one gateway.
 
-    Nodes join it by themselves, or are named with --node. The API token comes from
-    FULLRANK_TOKEN. A token or a cluster secret that is not given is generated at the first
-    start, and kept in the data directory.
+    Nodes join it by themselves, or are named with --node. A token or a cluster secret that is
+    not given is generated at the first start, and kept in the data directory. Each setting can
+    also be a variable, such as FULLRANK_TOKEN_FILE, or a key in the --config file.
     """
-    from fullrank_cli.serving import end_with_stdin, given_secret, given_token, serve
+    from fullrank_cli.serving import end_with_stdin, serve
     from fullrank_gateway.credentials import SECRET_FILE, TOKEN_FILE
     from fullrank_node.settings import node_url
 
     if watch_stdin:
         end_with_stdin()
-    directory = cluster_file.data_directory(data)
+    _begin(given)
+    directory = given.directory
     directories.refuse_foreign(directory, "gateway")
     settings = GatewaySettings(
         data=directory,
-        nodes=tuple(map(node_url, nodes or ())),
-        host=host,
-        port=port,
-        token=given_token(),
-        secret=given_secret(secret_file),
-        tuning=tuning,
+        nodes=tuple(map(node_url, given["node"])),
+        host=given["host"],
+        port=given["port"],
+        token=given.token,
+        secret=given.secret,
+        catalog_url=given.catalog,
+        tuning=tuning_of(given),
     )
-    token_in = "FULLRANK_TOKEN" if settings.token else str(directory / TOKEN_FILE)
-    secret_in = secret_file or ("FULLRANK_SECRET" if settings.secret else directory / SECRET_FILE)
+    token_in = given.place_of("token") or str(directory / TOKEN_FILE)
+    secret_in = given.place_of("secret") or str(directory / SECRET_FILE)
 
     def announce(url: str) -> None:
         kernel = checked_kernel()
-        if as_json:
+        if as_json or given["log_format"] == "json":
             process = {"pid": os.getpid(), "dir": str(directory), "kernel": kernel}
-            print_json({"url": url, **process, "token_in": token_in, "secret_in": str(secret_in)})
+            print_json({"url": url, **process, "token_in": token_in, "secret_in": secret_in})
         else:
             say(
                 f"The gateway is ready at {url}. The API token is in {token_in}, "
@@ -144,6 +103,14 @@ def gateway(
             )
 
     serve(_published_gateway(settings), announce)
+
+
+def _begin(given: Given) -> None:
+    from fullrank_cli.logs import start_logging
+
+    start_logging(given["log_format"])
+    for warning in misspelt_variables():
+        note(warning)
 
 
 @asynccontextmanager

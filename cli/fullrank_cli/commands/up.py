@@ -13,30 +13,29 @@ import typer
 
 from fullrank.errors import FullrankError
 from fullrank_cli import cluster_file
-from fullrank_cli.commands.tuned import tuned
-from fullrank_cli.options import DataOption, FaultsOption, JsonOption, PortOption
+from fullrank_cli.options import JsonOption
 from fullrank_cli.output import note, print_json, say
 from fullrank_cli.quantities import written_duration
+from fullrank_cli.settings import UP, Given
+from fullrank_cli.settings.flags import configured
+from fullrank_cli.settings.sources import misspelt_variables
 from fullrank_cli.signals import undisturbed
+from fullrank_cli.tuning import tuning_of
 from fullrank_cli.units import counted
-from fullrank_gateway.settings import Tuning
 
 if TYPE_CHECKING:
     from fullrank_cli.launcher import LocalCluster
 
 
-@tuned
+@configured(UP)
 def up(
     nodes: Annotated[
         int | None,
         typer.Option("--nodes", metavar="N", help="Default: 9, or as many as the directory has."),
     ] = None,
-    data: DataOption = None,
-    port: PortOption = 8080,
     s3_port: Annotated[int, typer.Option("--s3-port", hidden=True)] = 9000,
-    allow_faults: FaultsOption = False,
     *,
-    tuning: Tuning,
+    given: Given,
     as_json: JsonOption = False,
 ) -> None:
     """Run a gateway and its nodes here, until Ctrl-C.
@@ -45,15 +44,17 @@ def up(
     period its pieces are rebuilt on the others.
     """
     from fullrank_cli.launcher import LocalCluster
-    from fullrank_cli.serving import given_token
 
+    for warning in misspelt_variables():
+        note(warning)
     cluster = LocalCluster(
-        cluster_file.data_directory(data),
+        given.directory,
         nodes=nodes,
-        port=port,
-        token=given_token(),
-        allow_faults=allow_faults,
-        tuning=tuning,
+        port=given["port"],
+        token=given.token,
+        catalog=given.catalog,
+        allow_faults=given["allow_faults"],
+        tuning=tuning_of(given),
         log=note,
     )
     # A script's background jobs start with SIGINT ignored, and `kill -INT` should still work.
@@ -64,7 +65,7 @@ def up(
             if as_json:
                 print_json(cluster.description)
             else:
-                _welcome(cluster)
+                _welcome(cluster, given)
             _watch(cluster)
         finally:
             with undisturbed():
@@ -83,7 +84,7 @@ def _watch(cluster: "LocalCluster") -> None:
     raise FullrankError(f"The gateway {cluster.gateway.fate}, so the cluster has stopped.")
 
 
-def _welcome(cluster: "LocalCluster") -> None:
+def _welcome(cluster: "LocalCluster", given: Given) -> None:
     with cluster.client() as client:
         status = client.status()
     if status["state"] == "unavailable":
@@ -103,14 +104,13 @@ def _welcome(cluster: "LocalCluster") -> None:
     say()
     say("Try these in another terminal:")
     say()
-    for line in _first_steps(cluster):
+    for line in _first_steps(cluster, given):
         say(f"  {line}")
     say()
     say(f"The API is described at {cluster.url}/docs. Ctrl-C stops the cluster.")
 
 
-def _first_steps(cluster: "LocalCluster") -> Iterator[str]:
-    from fullrank_cli.serving import given_token
+def _first_steps(cluster: "LocalCluster", given: Given) -> Iterator[str]:
     from fullrank_gateway.credentials import TOKEN_FILE
 
     if cluster.directory != cluster_file.default_directory():
@@ -120,11 +120,12 @@ def _first_steps(cluster: "LocalCluster") -> Iterator[str]:
     code = " --code rep-1" if len(cluster.nodes) == 1 else ""
     yield f"echo hello | {command} put - default/hello.txt{code}"
     yield f"{command} stat default/hello.txt"
-    if given_token():
+    if given["token"]:
         # It is in no file of its own, and another terminal does not have this one's variables.
         token = "${FULLRANK_TOKEN:?export it here too}"
     else:
-        token = f"$(cat {shlex.quote(str(cluster.gateway_directory / TOKEN_FILE))})"
+        kept = given["token_file"] or cluster.gateway_directory / TOKEN_FILE
+        token = f"$(cat {shlex.quote(str(kept))})"
     yield f'curl -H "Authorization: Bearer {token}" {cluster.url}/v1/files/default/hello.txt'
 
 

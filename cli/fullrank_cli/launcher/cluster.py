@@ -18,6 +18,7 @@ from fullrank_cli.launcher.child import Child
 from fullrank_cli.launcher.roster import MAX_NODES, Roster
 from fullrank_cli.node_process import NodeOptions
 from fullrank_cli.programs import module_command
+from fullrank_cli.settings.table import CONFIG_VARIABLE, SETTINGS
 from fullrank_cli.tuning import flags_of
 from fullrank_gateway.credentials import load_credentials
 from fullrank_gateway.settings import Tuning
@@ -43,9 +44,9 @@ class LocalCluster:
     """A gateway and its nodes under one directory. As a context manager, it starts and stops.
 
     It opens all the nodes that the directory has, and adds more to reach `nodes`. Port 0 is a
-    free one. `environment` is laid over this process's own, at each start of a child. The gateway
-    takes those fields of `tuning` that it has flags for. `log` gets warnings and the children's
-    log lines, from any thread. Use the methods from one thread.
+    free one. At each start of a child, `environment` is laid over this process's own, less its
+    settings. The gateway takes those fields of `tuning` that it has flags for. `log` gets warnings
+    and the children's log lines, from any thread. Use the methods from one thread.
     """
 
     def __init__(
@@ -55,6 +56,7 @@ class LocalCluster:
         nodes: int | None = None,
         port: int = 0,
         token: str | None = None,
+        catalog: str | None = None,
         allow_faults: bool = False,
         tuning: Tuning | None = None,
         environment: Mapping[str, str] | None = None,
@@ -74,6 +76,7 @@ class LocalCluster:
         self.description: dict[str, object] = {}
         self._wanted = nodes
         self._port = port
+        self._catalog = catalog
         self._allow_faults = allow_faults
         self._log = log
         self._roster = Roster(self.directory)
@@ -231,9 +234,14 @@ class LocalCluster:
 
     def _spawn(self, name: str, command: list[str]) -> Child:
         credentials = {"FULLRANK_SECRET": self.secret, "FULLRANK_TOKEN": self.token}
+        if self._catalog:
+            credentials["FULLRANK_CATALOG"] = self._catalog
+        # A throwaway cluster above all must not take the catalog or the nodes of a real one.
+        settings = {CONFIG_VARIABLE, *(setting.variable for setting in SETTINGS.values())}
+        inherited = {name: text for name, text in os.environ.items() if name not in settings}
         child = Child(
             command,
-            {**os.environ, **self.environment, **credentials},
+            {**inherited, **self.environment, **credentials},
             log=lambda line: self._log(f"{name}: {line}"),
             on_exit=self._exits.put,
         )

@@ -1,0 +1,56 @@
+"""A server's log on stderr: one line a record, as text or as JSON, with no credential in it."""
+
+import json
+import logging
+from datetime import UTC, datetime
+
+from fullrank_cli import output
+from fullrank_cli.text import safe, without_passwords
+from fullrank_node import tracing
+from fullrank_node.redaction import redacted
+
+
+def start_logging(style: str = "text") -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(JsonLines() if style == "json" else PlainLines())
+    logging.basicConfig(level=logging.WARNING, handlers=[handler])
+    logging.getLogger("fullrank").setLevel(logging.INFO)
+    logging.captureWarnings(True)
+    if style == "json":
+        output.divert_notes(logging.getLogger("fullrank"))
+
+
+class PlainLines(logging.Formatter):
+    """One line a record, traceback included, so that no key can forge another."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        moment = self.formatTime(record, "%Y-%m-%dT%H:%M:%S%z")
+        request = f" [{found}]" if (found := tracing.current()) else ""
+        return safe(_clean(f"{moment} {record.levelname}{request} {super().format(record)}"))
+
+
+class JsonLines(logging.Formatter):
+    """The lines are ASCII, so no text in one can act on a terminal or end the line."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        entry = {
+            "time": moment.replace("+00:00", "Z"),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": record.getMessage(),
+            "request_id": tracing.current() or None,
+            **getattr(record, "fields", {}),
+            "traceback": self.formatException(record.exc_info) if record.exc_info else None,
+        }
+        return json.dumps(
+            {
+                name: _clean(value) if isinstance(value, str) else value
+                for name, value in entry.items()
+                if value is not None
+            }
+        )
+
+
+def _clean(text: str) -> str:
+    return without_passwords(redacted(text))

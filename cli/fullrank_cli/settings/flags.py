@@ -1,0 +1,72 @@
+"""Giving a command a flag for each of its settings."""
+
+import inspect
+from collections.abc import Callable, Collection
+from functools import wraps
+from typing import Annotated, Any
+
+import typer
+
+from fullrank_cli.settings import kinds
+from fullrank_cli.settings.sources import resolve
+from fullrank_cli.settings.table import CONFIG_VARIABLE, Setting, taken_by
+
+Command = Callable[..., None]
+
+_CONFIG = typer.Option(
+    "--config", metavar="FILE", help=f"A TOML file of settings. Default: {CONFIG_VARIABLE}."
+)
+
+
+def configured(command: str, only: Collection[str] = ()) -> Callable[[Command], Command]:
+    """Show typer --config and the settings' flags in place of the keyword-only `given`.
+
+    `only` narrows the flags. The other settings still come from variables and the file.
+    """
+    settings = [
+        setting
+        for setting in taken_by(command)
+        if setting.has_flag and (not only or setting.name in only)
+    ]
+    flags = [_parameter("config", str, _CONFIG), *(_flag(each, command) for each in settings)]
+
+    def decorate(function: Command) -> Command:
+        @wraps(function)
+        def with_flags(**arguments: Any) -> None:
+            typed = {flag.name: _text(arguments.pop(flag.name)) for flag in flags}
+            function(**arguments, given=resolve(command, **typed))
+
+        parameters: list[inspect.Parameter] = []
+        for parameter in inspect.signature(function).parameters.values():
+            parameters += flags if parameter.name == "given" else [parameter]
+        vars(with_flags)["__signature__"] = inspect.Signature(parameters)
+        with_flags.__annotations__ = {each.name: each.annotation for each in parameters}
+        return with_flags
+
+    return decorate
+
+
+def _flag(setting: Setting, command: str) -> inspect.Parameter:
+    name, flag, meaning = setting.name, setting.flag, setting.meaning
+    if setting.kind is kinds.SWITCH:
+        return _parameter(name, bool, typer.Option(f"{flag}/--no-{flag[2:]}", help=meaning))
+    if setting.kind is kinds.URLS:
+        meaning += " Repeat it for each."
+    if default := setting.written_default(command):
+        meaning += f" Default: {default}."
+    option = typer.Option(flag, metavar=setting.kind.metavar, hidden=setting.hidden, help=meaning)
+    return _parameter(name, list[str] if setting.kind is kinds.URLS else str, option)
+
+
+def _parameter(name: str, kind: Any, option: object) -> inspect.Parameter:
+    annotation: Any = Annotated[kind | None, option]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def _text(typed: str | bool | list[str] | None) -> str | None:
+    """Return the flag's value as a variable would hold it."""
+    if isinstance(typed, list):
+        return " ".join(typed) if typed else None
+    return None if typed is None else str(typed)

@@ -1,0 +1,82 @@
+"""The kinds of value that a setting can have. Each is read from text, and refuses by ValueError."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from fullrank_cli import quantities
+
+_TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True)
+_TRUTHS |= dict.fromkeys(("false", "no", "off", "0"), False)
+_CATALOG_SCHEME = re.compile(r"postgres(?:ql)?(\+psycopg)?://", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Kind:
+    metavar: str
+    parse: Callable[[str], Any]
+    write: Callable[[Any], str] = str
+
+
+def _path(text: str) -> Path:
+    # `Path` would take an empty name, as from an unset variable, for ".".
+    if not text or "\0" in text:
+        raise ValueError("the name is empty" if not text else "the name holds a NUL")
+    return Path(text)
+
+
+def _port(text: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,5}", text.strip()) or int(text) > 65_535:
+        raise ValueError(f"{text.strip()!r} is not a port. Choose a number up to 65535")
+    return int(text)
+
+
+def _switch(text: str) -> bool:
+    if (truth := _TRUTHS.get(text.strip().lower())) is None:
+        raise ValueError(f"{text.strip()!r} is neither true nor false")
+    return truth
+
+
+def _name(text: str) -> str:
+    if not text.strip().isprintable():
+        raise ValueError(f"{text!r} is not printable text")
+    return text.strip()
+
+
+def catalog_url(text: str) -> str:
+    """The URL may hold a password, so no refusal repeats it."""
+    text = text.strip()
+    if not ((scheme := _CATALOG_SCHEME.match(text)) and text.isprintable()):
+        raise ValueError("it is not a URL like postgresql://USER:PASSWORD@HOST/DATABASE")
+    return f"postgresql{(scheme[1] or '').lower()}://{text[scheme.end() :]}"
+
+
+def choice(metavar: str, names: Sequence[str]) -> Kind:
+    def parse(text: str) -> str:
+        if (name := text.strip().lower()) not in names:
+            raise ValueError(f"{text!r} is not one of {', '.join(names)}")
+        return name
+
+    return Kind(metavar, parse)
+
+
+def duration(**limits: Any) -> Kind:
+    parse = partial(quantities.parse_duration, **limits)
+    return Kind("DURATION", parse, quantities.written_duration)
+
+
+FILE = Kind("FILE", _path)
+DIRECTORY = Kind("DIR", _path)
+PORT = Kind("PORT", _port)
+SWITCH = Kind("", _switch, lambda truth: str(truth).lower())
+NAME = Kind("NAME", _name)
+ADDRESS = Kind("ADDRESS", str.strip)
+URL = Kind("URL", str.strip)
+# A flag is repeated, a variable has commas or spaces between them, and a file has a list too.
+URLS = Kind("URL", lambda text: text.replace(",", " ").split() or [""])
+CREDENTIAL = Kind("TEXT", str.strip)
+CATALOG = Kind("URL", catalog_url)
+RATE = Kind("RATE", quantities.parse_rate, quantities.written_rate)

@@ -1,0 +1,175 @@
+"""Every setting of a gateway and of a node. docs/settings.md is generated from this."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from fullrank_cli.settings import kinds
+from fullrank_cli.settings.kinds import Kind
+from fullrank_gateway.settings import LINK_SETTINGS, Tuning
+
+# The commands that take settings.
+GATEWAY, NODE, UP = "gateway", "node", "up"
+
+
+@dataclass(frozen=True)
+class Setting:
+    name: str
+    kind: Kind
+    meaning: str
+    # The commands that take it, each with its default.
+    defaults: Mapping[str, Any] = field(hash=False)
+    # Other users of a machine can read a process's arguments.
+    has_flag: bool = True
+    # It is for the launcher alone.
+    hidden: bool = False
+
+    @property
+    def flag(self) -> str:
+        return f"--{self.name.replace('_', '-')}"
+
+    @property
+    def variable(self) -> str:
+        return f"FULLRANK_{self.name.upper()}"
+
+    def written_default(self, command: str) -> str:
+        """Return it as a user would type it, or nothing if there is none."""
+        default = self.defaults[command]
+        return "" if default in (None, "", ()) else self.kind.write(default)
+
+
+def _servers(default: object = None) -> dict[str, object]:
+    return {GATEWAY: default, NODE: default}
+
+
+def _gateways(default: object = None) -> dict[str, object]:
+    return {GATEWAY: default, UP: default}
+
+
+def _tuning(name: str, kind: Kind, meaning: str, *, hidden: bool = False) -> Setting:
+    return Setting(name, kind, meaning, _gateways(getattr(Tuning(), name)), hidden=hidden)
+
+
+PROCESS = (
+    Setting(
+        "data",
+        kinds.DIRECTORY,
+        "The data directory. A node needs one, and the others use ~/.local/share/fullrank.",
+        _servers() | _gateways(),
+    ),
+    Setting("host", kinds.ADDRESS, "Listen here; 0.0.0.0 is everywhere.", _servers("127.0.0.1")),
+    Setting(
+        "port",
+        kinds.PORT,
+        "The port to listen on; 0 takes a free one.",
+        _gateways(8080) | {NODE: 8100},
+    ),
+    Setting(
+        "log_format",
+        kinds.choice("FORMAT", ("text", "json")),
+        "How the log on stderr is written: text or json.",
+        _servers("text"),
+    ),
+)
+CREDENTIALS = (
+    Setting(
+        "secret",
+        kinds.CREDENTIAL,
+        "The cluster secret. A node needs it, and a gateway generates one.",
+        _servers(),
+        has_flag=False,
+    ),
+    Setting("secret_file", kinds.FILE, "Holds the cluster secret.", _servers()),
+    Setting(
+        "token",
+        kinds.CREDENTIAL,
+        "The API token. Without it, the gateway generates one.",
+        _gateways(),
+        has_flag=False,
+    ),
+    Setting("token_file", kinds.FILE, "Holds the API token.", _gateways()),
+)
+CATALOG = (
+    Setting(
+        "catalog",
+        kinds.CATALOG,
+        "A postgresql:// URL. Without it, the catalog is a SQLite file in the data directory.",
+        _gateways(),
+    ),
+    Setting("catalog_file", kinds.FILE, "Holds that URL, and so hides its password.", _gateways()),
+)
+MEMBERSHIP = (
+    Setting("node", kinds.URLS, "The nodes that do not join by themselves.", {GATEWAY: ()}),
+    Setting("gateway", kinds.URLS, "The gateways that this node joins.", {NODE: ()}),
+    Setting(
+        "advertise",
+        kinds.URL,
+        "Where others reach this node, if not at the address that the gateway sees.",
+        {NODE: None},
+    ),
+    Setting("init", kinds.SWITCH, "Make an empty directory a new node.", {NODE: False}),
+    Setting("zone", kinds.NAME, "Nodes in one zone may fail together.", {NODE: ""}),
+    Setting(
+        "machine",
+        kinds.NAME,
+        "Nodes on one machine fail together. Without it, the host name says which that is.",
+        {NODE: ""},
+    ),
+    Setting(
+        "allow_faults", kinds.SWITCH, "Accept injected faults, for tests.", {NODE: False, UP: False}
+    ),
+)
+# Each is a field of Tuning.
+HEALING = (
+    _tuning("grace", kinds.duration(), "A node that is down this long is rebuilt elsewhere."),
+    _tuning(
+        "urgent_grace", kinds.duration(), "The same, for a file that cannot lose another piece."
+    ),
+    _tuning(
+        "repair_bandwidth",
+        kinds.RATE,
+        "Bytes per second for the whole cluster's repairs, moves, recodes and drills.",
+    ),
+    _tuning(
+        "scrub_bandwidth",
+        kinds.RATE,
+        "Bytes per second that each node reads for the regular scrub.",
+    ),
+    _tuning(
+        "scrub_interval",
+        kinds.duration(may_be_off=True),
+        "From one regular scrub's start to the next; 0 or off is never.",
+    ),
+    # A read renews its lease within this time, and a busy gateway needs some slack for that.
+    _tuning("garbage_delay", kinds.duration(least=1), "How long replaced pieces stay; 1s or more."),
+    _tuning(
+        "quarantine",
+        kinds.duration(least=60),
+        "How long unexplained pieces stay; 1m or more. An upload may take half of it.",
+    ),
+    _tuning(
+        "link_code",
+        kinds.choice("CODE", LINK_SETTINGS),
+        f"Which links carry parity: {', '.join(LINK_SETTINGS)}.",
+    ),
+    _tuning(
+        "rebalance_delay",
+        kinds.duration(),
+        "Nodes that join are given pieces after this long.",
+        hidden=True,
+    ),
+)
+
+GROUPS = {
+    "The process": PROCESS,
+    "Credentials": CREDENTIALS,
+    "The catalog": CATALOG,
+    "Membership": MEMBERSHIP,
+    "Healing": HEALING,
+}
+SETTINGS = {setting.name: setting for group in GROUPS.values() for setting in group}
+CONFIG_VARIABLE = "FULLRANK_CONFIG"
+
+
+def taken_by(command: str) -> list[Setting]:
+    return [setting for setting in SETTINGS.values() if command in setting.defaults]
