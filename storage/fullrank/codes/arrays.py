@@ -8,12 +8,14 @@ schedule that makes encoding cheap makes decoding cheap too.
 
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
+from fullrank import kernel
 from fullrank.codes.construction import Builder, Construction, Regeneration
 from fullrank.errors import InvalidCodeError
-from fullrank.kernel import Value, field
+from fullrank.kernel import ProgramBuilder, Value, field
 from fullrank.kernel.field import Matrix
 
 # This keeps the system that a decoder solves within 1,024 rows.
@@ -117,6 +119,22 @@ class ArrayConstruction(Construction):
 
     def _split(self, rows: list[Value]) -> list[Piece]:
         return [rows[start : start + self.alpha] for start in range(0, len(rows), self.alpha)]
+
+
+class ScheduledConstruction(ArrayConstruction):
+    """A code that is defined by its encoder, from which its matrix follows."""
+
+    @abstractmethod
+    def parities(self, builder: Builder, data: Sequence[Piece]) -> list[Piece]: ...
+
+    @cached_property
+    def parity_matrix(self) -> Matrix:
+        builder: Builder = ProgramBuilder()
+        data = [self.stored(builder, piece) for piece in range(self.k)]
+        encoder, _ = builder.finish(flatten(self.parities(builder, data)))
+        matrix = np.empty((encoder.outputs, encoder.inputs), dtype=np.uint8)
+        kernel.run(encoder, [np.eye(encoder.inputs, dtype=np.uint8)], [matrix])
+        return matrix
 
 
 def flatten(pieces: Iterable[Piece]) -> list[Value]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from fullrank.codes.clay import msr
 from fullrank.codes.construction import Construction
+from fullrank.codes.gabidulin import glrc
 from fullrank.codes.lrc import lrc
 from fullrank.codes.mds import mds, replication
 from fullrank.errors import InvalidCodeError
@@ -37,15 +38,28 @@ def _with_groups(n: int) -> Iterable[Shape]:
     return ((k, count, rest - count) for k, rest in _splits(n) for count in range(1, rest + 1))
 
 
+def _with_local_parities(n: int) -> Iterable[Shape]:
+    return (
+        (k, count, rest - count * local, local)
+        for k, rest in _splits(n)
+        for count in range(1, rest + 1)
+        for local in range(1, rest // count + 1)
+    )
+
+
 _TWO = r"(\d+)-(\d+)"
 _THREE = r"(\d+)-(\d+)-(\d+)"
 _HELPERS = r"(?:-d(\d+))?"
+_P = r"(?:-p(\d+))?"
 
 FAMILIES = {
     "mds": Family("mds-K-M", _TWO, mds, "10-4 8-3 6-3 4-2 3-2 2-2 2-1 1-1", _splits),
     "lrc": Family("lrc-K-L-G", _THREE, lrc, "12-2-2 8-2-2 6-2-2 4-2-2 3-2-1 2-2-1", _with_groups),
     "msr": Family("msr-K-M[-dD]", _TWO + _HELPERS, msr, "10-4 8-3 6-3 4-2 3-2 2-2", _with_helpers),
     "rep": Family("rep-N", r"(\d+)", replication, "3 2 1", lambda n: [(n,)]),
+    "glrc": Family(
+        "glrc-K-L-G[-pP]", _THREE + _P, glrc, "12-2-3 6-2-2-p2 6-2-3 3-2-1", _with_local_parities
+    ),
 }
 ALIASES = {"rs": "mds"}
 

@@ -8,6 +8,8 @@ the checks Σ a·c = 0 and Σ a²·c = 0.
 The code is maximally recoverable: it decodes every loss that any code with these groups
 could. That needs G ≤ 2, at most 17 groups, and at most 16 pieces in a group. It survives any
 G + 1 losses, and one lost piece is the XOR of the rest of its group.
+
+With G ≥ 3 the name means the Gabidulin code with the same groups, which keeps those promises.
 """
 
 from collections.abc import Sequence
@@ -15,6 +17,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fullrank.codes.construction import Builder, Construction, check_size
+from fullrank.codes.gabidulin import two_layers
 from fullrank.codes.generator import GeneratorConstruction
 from fullrank.codes.groups import Groups
 from fullrank.errors import InvalidCodeError
@@ -24,7 +27,7 @@ from fullrank.kernel.field import Matrix
 # The multiples 2^g·GF(16) meet only in 0 for g < 17, and GF(16) has 16 labels to give.
 MAX_GROUPS = 17
 MAX_GROUP_PIECES = 16
-MAX_GLOBAL_PARITIES = 2
+MAX_CHECKS = 2
 
 
 class LocalConstruction(GeneratorConstruction):
@@ -44,15 +47,13 @@ class LocalConstruction(GeneratorConstruction):
 
 def lrc(k: int, group_count: int, global_parities: int) -> Construction:
     name = f"lrc-{k}-{group_count}-{global_parities}"
+    if global_parities > MAX_CHECKS:
+        return two_layers(name, k, group_count, global_parities)
     n = k + group_count + global_parities
     check_size(name, n=n, k=k)
     most_groups = min(MAX_GROUPS, k + global_parities)
     if not 1 <= group_count <= most_groups:
         raise InvalidCodeError(f"{name} has {group_count} groups. It can have 1 to {most_groups}.")
-    if global_parities > MAX_GLOBAL_PARITIES:
-        raise InvalidCodeError(
-            f"{name} has {global_parities} global parities, and the limit is {MAX_GLOBAL_PARITIES}."
-        )
     groups = Groups.deal(k, group_count, global_parities)
     if len(groups.members[0]) > MAX_GROUP_PIECES:
         raise InvalidCodeError(
@@ -66,7 +67,7 @@ def lrc(k: int, group_count: int, global_parities: int) -> Construction:
 
 
 def _checks(groups: Sequence[Sequence[int]], n: int) -> Matrix:
-    checks = np.zeros((len(groups) + MAX_GLOBAL_PARITIES, n), dtype=np.uint8)
+    checks = np.zeros((len(groups) + MAX_CHECKS, n), dtype=np.uint8)
     for g, group in enumerate(groups):
         for i, piece in enumerate(group):
             label = field.power_of_two(g + 17 * (i - 1)) if i else 0

@@ -25,14 +25,16 @@ def cauchy_rows(n: int, k: int) -> Matrix:
     return np.array(rows, dtype=np.uint8)
 
 
+def parity_rows(n: int, k: int) -> Matrix:
+    return np.ones((1, k), dtype=np.uint8) if n == k + 1 else cauchy_rows(n, k)
+
+
 def mds(k: int, parities: int) -> Construction:
     name = f"mds-{k}-{parities}"
     check_size(name, n=k + parities, k=k)
     if parities < 1:
         raise InvalidCodeError(f"{name} has no parity piece. It needs at least 1.")
-    if parities == 1:
-        return MdsConstruction(name, np.ones((1, k), dtype=np.uint8))
-    return MdsConstruction(name, cauchy_rows(k + parities, k))
+    return MdsConstruction(name, parity_rows(k + parities, k))
 
 
 def replication(copies: int) -> Construction:

@@ -19,12 +19,15 @@ SMALL = [
     *["msr-1-2", "msr-2-2", "msr-4-2"],
     # Shortened, with d < n - 1, and both.
     *["msr-3-2", "msr-2-3", "msr-3-3-d4", "msr-2-4-d4", "msr-4-3-d5"],
+    # Xie's example, a short last group, two local parities, and groups that hold no data.
+    *["glrc-3-2-1", "glrc-4-2-1", "glrc-2-2-1-p2", "glrc-1-3-2", "glrc-2-1-0", "lrc-2-2-3"],
 ]
 # Seeded samples are tried for these.
 LARGE = [
     *["rep-256", "mds-10-4", "mds-10-6", "mds-1-255", "mds-255-1", "mds-251-4", "mds-224-32"],
     *["lrc-12-2-2", "lrc-13-3-2", "lrc-237-17-2"],
     *["msr-6-3", "msr-4-3", "msr-4-4-d5", "msr-4-4-d6", "msr-6-3-d7"],
+    *["lrc-6-2-3", "glrc-4-2-2-p2", "glrc-3-2-2-p3"],
 ]
 # Their generators are too large for galois to reduce in a quick test.
 LARGE_ALPHA = ["msr-8-3", "msr-8-4", "msr-10-4", "msr-10-4-d11"]
@@ -116,13 +119,18 @@ def fewest_pieces(name, available, targets):
     return next(len(s) for s in subsets(available) if determines(name, s, targets))
 
 
+def counts_of(name):
+    """Return an LRC's K, L, G and P."""
+    return [*map(int, name.replace("-p", "-").split("-")[1:]), 1][:4]
+
+
 def local_groups(name):
     """Return an LRC's groups by the rule in docs/codes.md."""
-    k, count, global_parities = map(int, name.split("-")[1:])
+    k, count, global_parities, local_parities = counts_of(name)
     groups, next_parity = [], k
     for places in np.array_split(range(k + global_parities), count):
         data = [int(place) for place in places if place < k]
-        parities = range(next_parity, next_parity + len(places) + 1 - len(data))
+        parities = range(next_parity, next_parity + len(places) + local_parities - len(data))
         groups.append([*data, *parities])
         next_parity = parities.stop
     return groups

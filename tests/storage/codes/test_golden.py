@@ -55,6 +55,17 @@ DIGESTS = {
     ("rep-1", 1): "a81c304ea058e20a956f2a126dbbeae8",
     ("rep-2", 1): "1757c59f3abaa13e5845670208a66e51",
     ("rep-3", 1): "1e7b9632c979761067d0bcf349d3482b",
+    ("lrc-2-2-3", 1): "2b5d6ddfa5a5587a4d0d0af80de7e669",
+    ("lrc-6-2-3", 1): "eda1a2674266fe5acf6826649a686c49",
+    ("glrc-3-2-1", 1): "ef1fc12be22359448289dee25bd83935",
+    ("glrc-6-2-3", 1): "eda1a2674266fe5acf6826649a686c49",
+    ("glrc-6-2-2-p2", 1): "07cc32ef6f94ccb8a0e9c5811ff6f26f",
+    ("glrc-12-2-3", 1): "c6dd0decc08de115b14c15c5ed33bda8",
+    ("glrc-2-2-1", 1): "d1fa378c731fd44c9b3813d727955d77",
+    ("glrc-4-2-1", 1): "98f43f44c80147800201280b13939fc9",
+    ("glrc-4-3-3-p3", 1): "f97f5623c41e125e1dd5ccf4a3b2a9b7",
+    ("glrc-14-4-3", 1): "9dd1c5759727db6fbbbae9fb20b4f738",
+    ("glrc-15-2-3", 1): "7d920be4fd152ccbd2b88ec53906436a",
 }
 
 

@@ -8,6 +8,7 @@ import pytest
 from fullrank import get_code
 from tests.storage.codes.support import (
     SMALL,
+    counts_of,
     decodable,
     generator,
     local_groups,
@@ -71,7 +72,7 @@ def test_as_many_losses_decode_as_in_the_reference(name):
     assert counts == DECODABLE_LOSSES[name]
 
 
-@pytest.mark.parametrize("name", of_family("lrc"))
+@pytest.mark.parametrize("name", [name for name in of_family("lrc") if counts_of(name)[2] <= 2])
 def test_codewords_satisfy_the_documented_checks(name):
     code, field, groups = get_code(name), gf256(), local_groups(name)
     subfield = field([0, *(int(field(2) ** (17 * i)) for i in range(15))])
@@ -83,11 +84,11 @@ def test_codewords_satisfy_the_documented_checks(name):
     assert not product(checks, generator(name)[:, 0]).any()
 
 
-@pytest.mark.parametrize("name", of_family("lrc", SMALL))
+@pytest.mark.parametrize("name", of_family(("lrc", "glrc"), SMALL))
 def test_every_loss_decodes_that_any_code_with_these_groups_could(name):
-    code, groups = get_code(name), local_groups(name)
+    code, groups, local = get_code(name), local_groups(name), counts_of(name)[3]
     for survivors in subsets(range(code.n)):
-        best_rank = sum(min(len(survivors & set(group)), len(group) - 1) for group in groups)
+        best_rank = sum(min(len(survivors & set(group)), len(group) - local) for group in groups)
         assert decodable(name, survivors) == (best_rank >= code.k), survivors
 
 

@@ -1,10 +1,13 @@
 """The contract again, on codes, data and losses that hypothesis picks."""
 
+from functools import cache
+
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from fullrank import InvalidCodeError, NotDecodableError, get_code
+from fullrank.codes.families import FAMILIES, names_for
 from tests.storage.codes.support import carry_out, decodable, determines, read, without
 
 seeded = settings(
@@ -15,11 +18,13 @@ seeded = settings(
     suppress_health_check=[HealthCheck.too_slow],
 )
 
+narrow_names = cache(names_for)
+
 
 @st.composite
 def damaged_codes(draw):
     """Draw a code and the pieces that it has lost: at least one, and often too many."""
-    family = draw(st.sampled_from(["msr", "lrc", "mds", "rep"]))
+    family = draw(st.sampled_from(list(FAMILIES)))
     if family == "msr":
         k, parities = draw(st.integers(1, 5)), draw(st.integers(2, 4))
         name = f"msr-{k}-{parities}-d{k + draw(st.integers(1, min(parities - 1, 2)))}"
@@ -29,7 +34,8 @@ def damaged_codes(draw):
     elif family == "mds":
         name = f"mds-{draw(st.integers(1, 20))}-{draw(st.integers(1, 8))}"
     else:
-        name = f"rep-{draw(st.integers(1, 5))}"
+        widths = [names for n in range(1, 9) if (names := narrow_names(family, n))]
+        name = draw(st.sampled_from(draw(st.sampled_from(widths))))
     code = get_code(name)
     lost = draw(st.sets(st.integers(0, code.n - 1), min_size=1, max_size=code.n - code.k + 1))
     return code, lost
@@ -87,8 +93,8 @@ def test_one_more_loss_lowers_the_margin_by_one_at_worst_and_some_loss_does(dama
 
 @seeded
 @given(
-    st.sampled_from(["mds", "rs", "lrc", "MSR", "rep"]),
-    st.lists(st.integers(0, 40).map(str) | st.text("d0123- ", max_size=3), max_size=3),
+    st.sampled_from([*FAMILIES, "rs", "MSR"]),
+    st.lists(st.integers(0, 40).map(str) | st.text("dp0123- ", max_size=3), max_size=3),
 )
 def test_a_name_is_refused_in_one_line_or_gives_a_code_that_its_stored_name_finds(family, parts):
     try:

@@ -1,5 +1,6 @@
 """Code names, bare family names, versions and limits."""
 
+import re
 from contextlib import suppress
 from itertools import product
 
@@ -10,7 +11,7 @@ from fullrank.codes import FAMILIES, Code, best_fit, resolve_code, usual_codes
 from fullrank.codes.families import names_for
 from fullrank.codes.mds import mds
 from fullrank.errors import NewerFormatError
-from tests.storage.codes.support import CODES, SMALL
+from tests.storage.codes.support import CODES, SMALL, counts_of
 
 
 def test_the_contract_tests_cover_every_family():
@@ -20,7 +21,9 @@ def test_the_contract_tests_cover_every_family():
 @pytest.mark.parametrize("name", CODES)
 def test_a_code_keeps_its_name_and_has_the_counts_that_it_states(name):
     code = get_code(name)
-    family, *counts = name.partition("-d")[0].split("-")
+    family, *counts = re.sub(r"-[dp]\d+", "", name).split("-")
+    if family == "glrc":
+        counts[1] = int(counts[1]) * counts_of(name)[3]
     assert (code.name, code.family) == (name, family)
     assert code.n == sum(map(int, counts))
     assert code.k == (1 if family == "rep" else int(counts[0]))
@@ -34,6 +37,7 @@ def test_a_code_keeps_its_name_and_has_the_counts_that_it_states(name):
         (" lrc-04-2-2\n", "lrc-4-2-2"),
         ("MSR-4-3-D5", "msr-4-3-d5"),
         ("msr-4-2-d5", "msr-4-2"),
+        ("GLRC-4-2-2-P1", "glrc-4-2-2"),
     ],
 )
 def test_every_spelling_of_a_name_gives_the_same_code(spelling, name):
@@ -84,7 +88,13 @@ def test_a_malformed_name_is_refused_with_its_family_s_form(name):
         ("lrc-4-0-2", "0 groups. It can have 1 to 6"),
         ("lrc-2-4-1", "4 groups. It can have 1 to 3"),
         ("lrc-36-18-2", "18 groups. It can have 1 to 17"),
-        ("lrc-6-2-3", "3 global parities, and the limit is 2"),
+        ("lrc-49-2-3", "52 data and global pieces, and the limit is 51"),
+        ("lrc-25-2-26", "α = 51 and a parity matrix of 1,820,700 entries.*limit is 1,048,576"),
+        ("glrc-4-0-2", "0 groups. It can have 1 to 6"),
+        ("glrc-2-4-1", "4 groups. It can have 1 to 3"),
+        ("glrc-0-1-1", "no data piece"),
+        (f"glrc-4-{10**24}-2-p0", "no local parity"),
+        (f"glrc-4-2-2-p{10**24}", "the limit is 256"),
         ("lrc-29-2-2", "17 pieces in a group, and the limit is 16"),
         ("msr-4-0", "at least 2 parity pieces"),
         ("msr-4-1", "at least 2 parity pieces"),

@@ -119,7 +119,7 @@ def test_lost_pieces_are_rebuilt_exactly_when_the_survivors_span_them(name):
                     code.plan_repair(lost, survivors)
 
 
-@pytest.mark.parametrize("name", of_family(("mds", "lrc", "rep"), SMALL))
+@pytest.mark.parametrize("name", of_family(("mds", "lrc", "glrc", "rep"), SMALL))
 def test_no_smaller_set_of_helpers_could_make_a_repair(name):
     code = get_code(name)
     for missing in subsets(range(code.n)):
@@ -155,13 +155,15 @@ def test_a_whole_group_repairs_its_piece_even_when_the_data_is_beyond_recovery()
     assert helpers(repair("lrc-4-2-2", [0], [1, 2, 4])) == {1, 2, 4}
 
 
-def test_mds_helpers_apply_the_coefficients_so_that_the_target_only_adds():
-    _, pieces = stripe("mds-4-2")
-    plan = get_code("mds-4-2").plan_repair([0], [2, 3, 4, 5])
-    total = 0
-    for index in helpers(plan):
-        total ^= int.from_bytes(plan.contribute(index, pieces[index]))
-    assert total == int.from_bytes(pieces[0])
+@pytest.mark.parametrize("name", ["mds-4-2", "lrc-6-2-3", "glrc-4-2-2-p2"])
+def test_helpers_that_send_whole_pieces_apply_the_coefficients_so_that_the_target_only_adds(name):
+    code, (_, pieces) = get_code(name), stripe(name)
+    for available in (range(1, code.n), range(code.survives(), code.n)):
+        plan, total = code.plan_repair([0], available), 0
+        for index in helpers(plan):
+            total ^= int.from_bytes(plan.contribute(index, pieces[index]))
+        assert plan.is_sum
+        assert total == int.from_bytes(pieces[0])
 
 
 def test_a_lost_piece_never_helps_even_if_it_is_listed_as_available():
