@@ -11,8 +11,12 @@ from tests.harness import noise
 # With the bytes that helpers send for each byte of piece 0.
 QUICK = {
     "glrc-3-2-1": 2,
+    "pm-3-2": 2,
 }
 SLOW = {
+    "pm-3-4-d5": 5 / 3,
+    "spread-2-2": 1.5,
+    "spread-2-3": 1.5,
     "lrc-6-2-3": 5,
     "glrc-4-2-2-p2": 3,
     "glrc-15-2-3": 9,
@@ -20,7 +24,8 @@ SLOW = {
 
 
 def test_every_family_is_tried_here_or_in_the_tests_of_repair():
-    assert {get_code(name).family for name in QUICK} | {"mds", "lrc", "msr", "rep"} == set(FAMILIES)
+    tried = {get_code(name).family for name in QUICK | SLOW}
+    assert tried | {"mds", "msr", "rep"} == set(FAMILIES)
 
 
 @pytest.mark.parametrize(

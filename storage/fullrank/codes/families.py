@@ -9,6 +9,8 @@ from fullrank.codes.construction import Construction
 from fullrank.codes.gabidulin import glrc
 from fullrank.codes.lrc import lrc
 from fullrank.codes.mds import mds, replication
+from fullrank.codes.product_matrix import pm
+from fullrank.codes.spread import spread
 from fullrank.errors import InvalidCodeError
 
 Shape = tuple[int, ...]
@@ -60,6 +62,8 @@ FAMILIES = {
     "glrc": Family(
         "glrc-K-L-G[-pP]", _THREE + _P, glrc, "12-2-3 6-2-2-p2 6-2-3 3-2-1", _with_local_parities
     ),
+    "pm": Family("pm-K-M[-dD]", _TWO + _HELPERS, pm, "6-6 5-4 4-3 3-2 2-2", _with_helpers),
+    "spread": Family("spread-2-M", _TWO, spread, "2-3 2-2", _splits),
 }
 ALIASES = {"rs": "mds"}
 

@@ -66,6 +66,17 @@ DIGESTS = {
     ("glrc-4-3-3-p3", 1): "f97f5623c41e125e1dd5ccf4a3b2a9b7",
     ("glrc-14-4-3", 1): "9dd1c5759727db6fbbbae9fb20b4f738",
     ("glrc-15-2-3", 1): "7d920be4fd152ccbd2b88ec53906436a",
+    ("pm-2-2", 1): "bbf3badbad350120357f94d1acbffa44",
+    ("pm-3-2", 1): "61c0e90ee66f5cbb2165406cc239bd7b",
+    ("pm-4-3", 1): "9cd1f4ac63a7ed2e4141ecc722dae212",
+    ("pm-5-4", 1): "3eb2f89f6ee91375f5f4a0102042c17e",
+    ("pm-6-6", 1): "5954fc32ddea152a37eabb376a00b3b1",
+    ("pm-1-2", 1): "aab676169493bd2bd9e3a281d9e8401f",
+    ("pm-3-3", 1): "1b9e7b0e0680063bf9272a60c30276e9",
+    ("pm-3-4-d4", 1): "b03e04161c6c98e8b292d744b33a4e2d",
+    ("pm-4-6-d8", 1): "820e697674a0454a2968c8d5f753ffb0",
+    ("spread-2-2", 1): "c20cf457c847dea7689e28ca35faea71",
+    ("spread-2-3", 1): "21d01fb133ef44d86f704646a6013e74",
 }
 
 
