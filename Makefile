@@ -9,16 +9,19 @@ KERNEL_SOURCES := $(wildcard storage/fullrank/kernel/native/*.[ch])
 # pip compiles nothing of an editable install, and a cluster starts a dozen interpreters at once.
 COMPILE := $(BIN)/python -m compileall -q storage node gateway cli
 
-.PHONY: demo test test-slow soak lint bench reproduce clean
+.PHONY: demo test test-slow test-postgresql soak lint bench reproduce clean
 
 demo: $(VENV)/.installed
 	@$(BIN)/fullrank demo $(if $(FILE),"$$FILE")
 
 test: $(VENV)/.installed-dev
-	$(PYTEST) -m 'not slow'
+	$(PYTEST) -m 'not slow and not postgresql'
 
 test-slow: $(VENV)/.installed-dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m 'slow and not postgresql'
+
+test-postgresql: $(VENV)/.installed-dev
+	TEST_CATALOG=postgresql $(PYTEST) tests/gateway
 
 soak: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.soak $(if $(SEED),--seed $(SEED)) --operations $(OPERATIONS) --faults $(FAULTS)

@@ -28,15 +28,6 @@ DataOption = Annotated[
 RecursiveOption = Annotated[
     bool, typer.Option("--recursive", "-r", help="Take a folder, with everything below it.")
 ]
-NodeUrlsOption = Annotated[
-    list[str] | None, typer.Option("--node", metavar="URL", help="A node. Repeat it for each.")
-]
-SecretFileOption = Annotated[
-    str | None,
-    typer.Option(
-        "--secret-file", metavar="FILE", help="Holds the cluster secret. Default: FULLRANK_SECRET."
-    ),
-]
 
 
 def filled(text: str | None) -> str | None:

@@ -4,12 +4,11 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
 from fullrank_gateway.api.services import Services
-from fullrank_gateway.catalog import open_catalog
-from fullrank_gateway.catalog.database import FILE_NAME
+from fullrank_gateway.catalog.moving import open_own_catalog
 from fullrank_gateway.cluster import open_cluster
 from fullrank_gateway.cluster.roll import Roll
 from fullrank_gateway.credentials import Credentials
-from fullrank_gateway.healing import Healer, Janitor, Jobs
+from fullrank_gateway.healing import Crew, Duty, Healer, Intake, Janitor, Jobs, Runner
 from fullrank_gateway.healing.backup import Backups
 from fullrank_gateway.healing.status import Monitor
 from fullrank_gateway.objects import Buckets, Committer, Files, Leases
@@ -26,21 +25,21 @@ async def open_services(
     urls, tuning = [node_url(text) for text in settings.nodes], settings.tuning
     async with AsyncExitStack() as stack:
         catalog = await stack.enter_async_context(
-            open_catalog(settings.catalog_url or settings.data / FILE_NAME)
+            open_own_catalog(settings.data, settings.catalog_url)
         )
         cluster = await stack.enter_async_context(
             open_cluster(catalog, urls, access, tuning, Roll(settings.data))
         )
         leases = Leases(catalog, tuning.garbage_delay)
         committer = Committer(cluster, leases)
-        janitor = Janitor(cluster, leases)
-        cluster.on_return = committer.on_shortfall = janitor.wake
-        committer.on_unrecorded = janitor.doubt_records
-        await stack.enter_async_context(janitor.running())
-        files, jobs = Files(cluster, committer, leases), Jobs(catalog)
-        stack.push_async_callback(jobs.close)
-        healer = Healer(cluster, files, janitor, jobs)
-        await stack.enter_async_context(healer.running())
+        files, janitor = Files(cluster, committer, leases), Janitor(cluster, leases)
+        crew = Crew(cluster, files, janitor)
+        runner = Runner(cluster, crew)
+        healer, jobs = Healer(cluster, janitor, crew, runner), Jobs(cluster, runner)
+        duty = Duty(cluster, committer, leases, janitor, healer, runner)
+        cluster.on_return = janitor.wake
+        committer.on_shortfall, committer.on_unrecorded = duty.wake, duty.doubt_records
+        await stack.enter_async_context(duty.running())
         yield Services(
             credentials=credentials,
             cluster=cluster,
@@ -48,7 +47,9 @@ async def open_services(
             buckets=Buckets(cluster, committer),
             janitor=janitor,
             healer=healer,
+            duty=duty,
             jobs=jobs,
-            monitor=Monitor(cluster, janitor, healer),
+            intake=Intake(cluster, jobs),
+            monitor=Monitor(cluster, janitor, runner, duty),
             backups=Backups(catalog, settings.data),
         )

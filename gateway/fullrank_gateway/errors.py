@@ -43,5 +43,9 @@ class UnavailableError(FullrankError):
     """The cluster cannot do this now. Bring nodes back, then try again."""
 
 
+class CatalogAwayError(UnavailableError):
+    """The catalog's database cannot be reached. A write may or may not have been made."""
+
+
 class ClusterFullError(FullrankError):
     """Too few nodes have room. Delete files or add nodes."""

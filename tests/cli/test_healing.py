@@ -88,7 +88,7 @@ def test_the_repair_queue_carries_on_after_the_gateway_is_killed(cluster, client
     wait_until(lambda: not client.status()["queued_repairs"])
 
 
-def test_a_recode_can_be_run_again_after_the_gateway_is_killed(cluster, client, bucket, run):
+def test_a_recode_goes_on_after_the_gateway_is_killed(cluster, client, bucket, run):
     tune(cluster, SLOW)
     content = noise(16 << 20)
     store(client, bucket, "folder/file", content, code="mds-2-2")
@@ -97,11 +97,10 @@ def test_a_recode_can_be_run_again_after_the_gateway_is_killed(cluster, client, 
     assert job["read_bytes"] < len(content)
 
     restart_gateway(cluster, BRISK)
-    assert b"The gateway stopped during the job" in run("jobs", "show", job["id"]).stdout
-    assert client.layout(bucket, "folder/file")["code"] == "mds-2-2"
     assert fetch(client, bucket, "folder/file") == content
-    again = document(run("recode", f"{bucket}/folder/", "--code=msr-2-2", "--json"))
-    assert again["recoded_files"] == 1
+    wait_until(lambda: client.job(job["id"])["state"] != "running")
+    ended = document(run("jobs", "show", job["id"], "--json"))
+    assert (ended["state"], ended["recoded_files"], ended["takeovers"]) == ("done", 1, 1)
     assert client.layout(bucket, "folder/file")["code"] == "msr-2-2"
     assert fetch(client, bucket, "folder/file") == content
 

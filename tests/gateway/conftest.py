@@ -1,30 +1,34 @@
 import os
-import secrets
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 
 import pytest
-from sqlalchemy import create_engine, make_url
 
 from fullrank_node.client import NodeClient
 from fullrank_node.wire import PieceId
 from tests.harness import running_cluster
 
 
+@pytest.fixture(scope="session")
+def postgresql():
+    from tests.postgresql import running_postgresql
+
+    with running_postgresql() as server:
+        yield server
+
+
 @pytest.fixture
-def catalog_url():
-    """None means SQLite. With FULLRANK_TEST_POSTGRES set, a new database on that server."""
-    server = os.getenv("FULLRANK_TEST_POSTGRES")
-    if not server:
-        yield None
-        return
-    name = f"fullrank_{secrets.token_hex(8)}"
-    engine = create_engine(server, isolation_level="AUTOCOMMIT")
-    with engine.connect() as connection:
-        connection.exec_driver_sql(f"CREATE DATABASE {name}")
-        yield make_url(server).set(database=name).render_as_string(hide_password=False)
-        connection.exec_driver_sql(f"DROP DATABASE {name} WITH (FORCE)")
-    engine.dispose()
+def database(postgresql):
+    """The URL of a new database. A test that asks for it has the mark `postgresql`."""
+    with postgresql.database() as url:
+        yield url
+
+
+@pytest.fixture
+def catalog_url(request):
+    """None means SQLite. `make test-postgresql` runs the same tests on PostgreSQL."""
+    on_postgresql = os.getenv("TEST_CATALOG") == "postgresql"
+    return request.getfixturevalue("database") if on_postgresql else None
 
 
 @pytest.fixture

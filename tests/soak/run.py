@@ -8,7 +8,7 @@ from collections import deque
 from contextlib import contextmanager
 from unittest.mock import patch
 
-from fullrank_gateway.healing.jobs import Jobs
+from fullrank_gateway.healing.crew import Crew
 from tests.harness import running_cluster
 from tests.soak import audit, faults, operations, races
 from tests.soak.faults import read_flipped
@@ -92,11 +92,11 @@ def _watching_logs():
 @contextmanager
 def _noting_jobs():
     """The catalog's own list of jobs is lost with it, and lacks those that a crash cut off."""
-    jobs, start = [], Jobs.start
+    jobs, work = {}, Crew.work
 
-    async def noting(self, job, *arguments, **options):
-        jobs.append(job)
-        return await start(self, job, *arguments, **options)
+    def noting(self, job):
+        jobs[job.id] = job
+        return work(self, job)
 
-    with patch.object(Jobs, "start", noting):
-        yield jobs
+    with patch.object(Crew, "work", noting):
+        yield jobs.values()

@@ -9,12 +9,10 @@ import typer
 
 from fullrank.disk import LOCK_NAME
 from fullrank.errors import SetupError
-from fullrank_cli import cluster_file, directories
+from fullrank_cli import directories
 from fullrank_cli.options import (
     DataOption,
     JsonOption,
-    NodeUrlsOption,
-    SecretFileOption,
     TokenOption,
     UrlOption,
     connect,
@@ -22,6 +20,8 @@ from fullrank_cli.options import (
 )
 from fullrank_cli.output import note, print_json, say
 from fullrank_cli.progress import progress_bar
+from fullrank_cli.settings import GATEWAY, Given
+from fullrank_cli.settings.flags import configured
 from fullrank_cli.signals import undisturbed
 from fullrank_cli.streams import is_terminal, local_path, save
 from fullrank_cli.units import counted, human_size
@@ -63,23 +63,48 @@ def backup(
 
 
 @app.command()
+@configured(GATEWAY, only=("data", "catalog", "catalog_file"))
+def move(*, given: Given, as_json: JsonOption = False) -> None:
+    """Move a stopped gateway's catalog to an empty PostgreSQL database.
+
+    The copy is made in one transaction and read back. The old file is kept under another name.
+    """
+    import uvloop
+
+    from fullrank_gateway.catalog.moving import move_catalog
+    from fullrank_gateway.settings import Tuning
+
+    directory, url = given.directory, given.catalog
+    if url is None:
+        raise SetupError("Name the database with FULLRANK_CATALOG, --catalog or --catalog-file.")
+    if directories.owner_of(directory) == "up":
+        directory /= directories.GATEWAY
+    moved = uvloop.run(move_catalog(directory, url, Tuning().gateway_timeout))
+    if as_json:
+        print_json(asdict(moved))
+        return
+    say(f"Moved the catalog to PostgreSQL: {counted(moved.rows, 'row')}.")
+    say(f"The old catalog is now {moved.old_catalog}. Start each gateway with this database's URL.")
+
+
+@app.command()
+@configured(GATEWAY, only=("data", "node", "secret_file", "catalog", "catalog_file"))
 def rebuild(
-    data: DataOption = None,
-    nodes: NodeUrlsOption = None,
+    *,
+    given: Given,
     backup_file: Annotated[
         str | None,
         typer.Option("--backup", metavar="FILE", help="A backup, to say where the nodes are."),
     ] = None,
-    secret_file: SecretFileOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Make a new catalog from what the nodes hold.
 
-    Stop the gateway first. This asks the nodes that the directory or the --backup knows of, and
+    Stop every gateway first. This asks the nodes that the directory or the --backup knows of, and
     each --node. In a directory of `fullrank up`, it starts that cluster's own nodes itself. The
     old catalog is kept.
     """
-    directory, urls = cluster_file.data_directory(data), nodes or []
+    directory, urls = given.directory, list(given["node"])
     copy = None if backup_file is None else local_path(backup_file)
     if copy:
         # SQLite would not say why it cannot open the file.
@@ -89,19 +114,19 @@ def rebuild(
         owner = "up"
     if owner != "up":
         directories.refuse_foreign(directory, "gateway")
-        if not (urls or copy or owner):
+        if not (urls or copy or owner or given.catalog):
             raise SetupError(
                 f"{directory} holds no cluster. Name its directory with --data, "
                 "a backup with --backup, or each of its nodes with --node."
             )
-        report = _rebuild(directory, urls, _secret(directory, secret_file), copy)
-    elif secret_file:
+        report = _rebuild(directory, urls, _secret(given), copy, given)
+    elif given.origins.get("secret_file") == "--secret-file":
         raise SetupError(
             f"{directory} belongs to `fullrank up`, and has its own secret. "
             "Leave out --secret-file, or name a gateway's directory with --data."
         )
     else:
-        report = _rebuild_local_cluster(directory, urls, copy)
+        report = _rebuild_local_cluster(given, copy)
     for reason in report.silent:
         note(f"A node is left out: {reason}")
     if as_json:
@@ -125,26 +150,25 @@ def rebuild(
         say(f"The old catalog is now {report.old_catalog}.")
 
 
-def _rebuild_local_cluster(directory: Path, others: list[str], copy: Path | None) -> "Restored":
+def _rebuild_local_cluster(given: Given, copy: Path | None) -> "Restored":
     from fullrank_cli.launcher import LocalCluster
 
-    cluster = LocalCluster(directory, log=note)
+    cluster = LocalCluster(given.directory, log=note)
     try:
         cluster.start(with_gateway=False)
-        urls = [node.url for node in cluster.nodes]
-        return _rebuild(cluster.gateway_directory, [*urls, *others], cluster.secret, copy)
+        urls = [*(node.url for node in cluster.nodes), *given["node"]]
+        return _rebuild(cluster.gateway_directory, urls, cluster.secret, copy, given)
     finally:
         with undisturbed():
             cluster.stop()
 
 
-def _secret(directory: Path, secret_file: str | None) -> str:
+def _secret(given: Given) -> str:
     """Never generate one: no node would accept it."""
-    from fullrank_cli.settings import GATEWAY, resolve
     from fullrank_gateway.credentials import SECRET_FILE, read_credential
     from fullrank_node.settings import check_secret
 
-    secret = resolve(GATEWAY, secret_file=secret_file).secret
+    directory, secret = given.directory, given.secret
     if secret is None and (kept := directory / SECRET_FILE).exists():
         secret = read_credential(kept, "cluster secret")
     if secret is None:
@@ -155,7 +179,9 @@ def _secret(directory: Path, secret_file: str | None) -> str:
     return secret
 
 
-def _rebuild(directory: Path, urls: Sequence[str], secret: str, copy: Path | None) -> "Restored":
+def _rebuild(
+    directory: Path, urls: Sequence[str], secret: str, copy: Path | None, given: Given
+) -> "Restored":
     import uvloop
 
     from fullrank_cli.logs import start_logging
@@ -163,4 +189,6 @@ def _rebuild(directory: Path, urls: Sequence[str], secret: str, copy: Path | Non
     from fullrank_node.access import Access
 
     start_logging()
-    return uvloop.run(rebuild_catalog(directory, urls, Access(secret), backup=copy))
+    return uvloop.run(
+        rebuild_catalog(directory, urls, Access(secret), backup=copy, catalog_url=given.catalog)
+    )

@@ -43,6 +43,9 @@ def status(
             "Kernel": report["kernel"],
         }
     )
+    if len(report.get("gateways", ())) > 1:
+        say()
+        _print_gateways(report)
     if report["links"]:
         headers = ("Sender", "Receiver", "Damaged", "Corrected", "Lost packets")
         fields = ("sender", "receiver", "damaged_transfers", "corrected_transfers", "lost_packets")
@@ -93,6 +96,20 @@ def nodes(
         return
     for name, until in held.items():
         say(f"Node {name} is in maintenance until {moment(until)}.")
+
+
+def _print_gateways(report: "Document") -> None:
+    rows = [
+        (
+            f"{each['id']} (this one)" if each["id"] == report["gateway"] else each["id"],
+            each["host"],
+            each["version"],
+            each["nodes_up"],
+            "yes" if each["healing"] else "no",
+        )
+        for each in report["gateways"]
+    ]
+    print_table(("Gateway", "Host", "Version", "Nodes up", "Healing"), rows, right=["Nodes up"])
 
 
 def _stoppable(node: "Document") -> str | None:

@@ -74,6 +74,9 @@ def _print_job(job: "Document") -> None:
 
 
 def _print_cancellation(job: "Document") -> None:
+    if job["state"] == "running":
+        say(f"The {job['kind']} {job['id']} stops as soon as a gateway that heals hears of it.")
+        return
     if job["state"] != "cancelled":
         say(f"The {job['kind']} {job['id']} had ended already: {job['state']}.")
         return

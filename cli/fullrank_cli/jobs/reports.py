@@ -20,6 +20,7 @@ def print_report(job: "Document") -> None:
         {
             "Job": f"{job['id']} ({by_itself}{job['kind']}{subject})",
             "State": state_of(job),
+            **({"Taken over": counted(taken, "time")} if (taken := job.get("takeovers")) else {}),
             **_FIELDS.get(job["kind"], _repair_fields)(job),
             "Lost files": f"{job['lost_files']:,}",
             "Time": human_duration(job["seconds"]),

@@ -51,7 +51,7 @@ def catalog_url(text: str) -> str:
     text = text.strip()
     if not ((scheme := _CATALOG_SCHEME.match(text)) and text.isprintable()):
         raise ValueError("it is not a URL like postgresql://USER:PASSWORD@HOST/DATABASE")
-    return f"postgresql{(scheme[1] or '').lower()}://{text[scheme.end() :]}"
+    return f"postgresql://{text[scheme.end() :]}"
 
 
 def choice(metavar: str, names: Sequence[str]) -> Kind:

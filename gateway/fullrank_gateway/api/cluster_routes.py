@@ -12,7 +12,7 @@ from fullrank import kernel
 from fullrank.codes.figures import usual_figures
 from fullrank_gateway.api import documents, metrics
 from fullrank_gateway.api.services import Authorized, services_of
-from fullrank_gateway.errors import UnavailableError
+from fullrank_gateway.errors import CatalogAwayError, UnavailableError
 from fullrank_gateway.objects.choice import default_code
 
 router = APIRouter(tags=["cluster"])
@@ -42,6 +42,18 @@ async def show_status(services: Authorized, request: Request) -> documents.Statu
         cluster=cluster.id,
         version=request.app.version,
         kernel=kernel.describe(),
+        gateway=cluster.witness.run,
+        gateways=[
+            documents.Gateway(
+                id=each.id,
+                host=each.host,
+                version=each.version,
+                healing=each.healing,
+                nodes_up=each.nodes_up,
+                silent_seconds=round(max(0.0, cluster.catalog.time() - each.seen), 1),
+            )
+            for each in status.gateways
+        ],
         default_code=await asyncio.to_thread(default_code, cluster.size),
         nodes=documents.NodeCounts(**status.nodes),
         files=exposure.files,
@@ -99,8 +111,13 @@ async def check_health() -> documents.Health:
 @router.get("/readyz")
 @router.head("/readyz", include_in_schema=False)
 async def check_readiness(request: Request) -> documents.Health:
-    """The catalog is current and a node is up. Needs no token."""
+    """The catalog answers and is current, and a node is up. Needs no token."""
     cluster = services_of(request).cluster
+    try:
+        cluster.catalog.require_present()
+    except CatalogAwayError:
+        # The cause names the database's address, and this route needs no token.
+        raise UnavailableError("The catalog's database is away.") from None
     if cluster.behind:
         raise UnavailableError("The catalog is behind the nodes. Run `fullrank catalog rebuild`.")
     if not cluster.usable():

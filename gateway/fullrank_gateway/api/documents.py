@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field
 from fullrank_gateway.api.downloads import DEFAULT_TYPE
 from fullrank_gateway.catalog import entries
 from fullrank_gateway.cluster.links import LinkTally
-from fullrank_gateway.healing import jobs
+from fullrank_gateway.healing import job as jobs
 from fullrank_gateway.healing.report import CodeTraffic, DrillRun, NodeTraffic
 
 
@@ -97,6 +97,7 @@ class Node(BaseModel):
     host: str
     pieces: int
     bytes: int
+    version: str | None
     kernel: str | None
     free_bytes: int | None
     total_bytes: int | None
@@ -138,6 +139,15 @@ class Zone(BaseModel):
     loss_survived: bool
 
 
+class Gateway(BaseModel):
+    id: str = Field(description="New at each start")
+    host: str
+    version: str
+    healing: bool = Field(description="Whether it is the one that runs the jobs")
+    nodes_up: int
+    silent_seconds: float
+
+
 class Status(BaseModel):
     state: Literal["ok", "degraded", "unavailable"]
     problems: list[str]
@@ -145,6 +155,8 @@ class Status(BaseModel):
     cluster: str
     version: str
     kernel: str
+    gateway: str = Field(description="The id of the one that answers")
+    gateways: list[Gateway]
     default_code: str | None
     nodes: NodeCounts
     files: int
@@ -172,6 +184,8 @@ class Job(BaseModel):
     automatic: bool
     state: jobs.State
     error: str | None
+    gateway: str | None = Field(description="The last one that ran it; null while it is queued")
+    takeovers: int = Field(description="How often it went on after its gateway had stopped")
     started: str
     seconds: float
     progress: float | None = Field(description="From 0 to 1, if it is known")
@@ -216,6 +230,8 @@ class Job(BaseModel):
             automatic=job.automatic,
             state=job.state,
             error=job.error,
+            gateway=job.gateway,
+            takeovers=job.takeovers,
             started=timestamp(job.started),
             **asdict(job.report),
         )

@@ -11,9 +11,8 @@ from fullrank_gateway.api import documents, requests
 from fullrank_gateway.api.file_routes import documented
 from fullrank_gateway.api.node_routes import NodeName
 from fullrank_gateway.api.services import Authorized, Services
-from fullrank_gateway.catalog.nodes import Role
 from fullrank_gateway.errors import BadRequestError
-from fullrank_gateway.healing.jobs import Job
+from fullrank_gateway.healing.job import Job
 from fullrank_gateway.healing.link_drill import FAULTS
 from fullrank_gateway.objects.choice import choose_code
 
@@ -41,11 +40,8 @@ async def start_repair(
 ) -> documents.Job:
     """Rebuild every piece that is bad or out of reach. `node` is declared lost first."""
     order = await _order(services, request, _NodeOrder)
-    if order["node"] is not None:
-        member = services.cluster.find(order["node"])
-        services.jobs.require_room()
-        await services.cluster.assign(member, Role.LOST)
-    return _accepted(await services.healer.start_repair(), response)
+    lost = None if order["node"] is None else services.cluster.find(order["node"])
+    return _accepted(await services.intake.repair(lost), response)
 
 
 @router.post("/scrubs", status_code=202)
@@ -53,7 +49,7 @@ async def start_scrub(services: Authorized, request: Request, response: Response
     """Read every piece, and repair those that are damaged or missing."""
     requests.allow_only(request)
     services.cluster.require_current()
-    return _accepted(await services.healer.start_scrub(), response)
+    return _accepted(await services.intake.scrub(), response)
 
 
 @router.post("/drains", status_code=202)
@@ -62,13 +58,13 @@ async def start_drain(
 ) -> documents.Job:
     """Move everything off a node."""
     member = services.cluster.find(await _named_node(services, request))
-    return _accepted(await services.healer.start_drain(member), response)
+    return _accepted(await services.intake.drain(member), response)
 
 
 @router.delete("/drains", status_code=204)
 async def undo_drain(services: Authorized, request: Request, node: NodeName = None) -> None:
     """Have a node that is draining or drained take pieces again."""
-    await services.healer.undo_drain(services.cluster.find(await _named_node(services, request)))
+    await services.intake.undo_drain(services.cluster.find(await _named_node(services, request)))
 
 
 @router.post("/drills", status_code=202)
@@ -81,7 +77,7 @@ async def start_drill(
     code: Annotated[str | None, Query(description="Only the files under this code")] = None,
 ) -> documents.Job:
     """Rehearse the loss of a node, or a repair through a faulty hop. Nothing is changed."""
-    order, healer = await _order(services, request, _DrillOrder), services.healer
+    order, intake = await _order(services, request, _DrillOrder), services.intake
     if order["kind"] not in (None, "node-loss", *FAULTS):
         raise BadRequestError(
             f"A live cluster has no drill {order['kind']!r:.80}, only node-loss, "
@@ -92,10 +88,10 @@ async def start_drill(
     if code is not None:
         code = (await asyncio.to_thread(get_code, code)).name
     if order["kind"] not in FAULTS:
-        return _accepted(await healer.start_drill(named, code), response)
+        return _accepted(await intake.drill(named, code), response)
     if named:
         raise BadRequestError("This drill takes no node: its hop is a helper of the file it picks.")
-    return _accepted(await healer.start_link_drill(order["kind"], code), response)
+    return _accepted(await intake.link_drill(order["kind"], code), response)
 
 
 @router.post("/recode/{bucket}", status_code=202)
@@ -112,10 +108,10 @@ async def recode_bucket(
     requests.allow_only(request, "code", "prefix")
     await services.buckets.get(bucket)
     chosen = await _code(services, code)
-    services.jobs.require_room()
     if not prefix:
+        await services.jobs.require_room()
         await services.buckets.put(bucket, chosen.name)
-    return _accepted(await services.healer.start_recode_under(bucket, prefix, chosen), response)
+    return _accepted(await services.intake.recode(bucket, prefix, chosen, one_file=False), response)
 
 
 @router.post("/recode/{bucket}/{key:any_text}", status_code=202, openapi_extra=documented())
@@ -125,7 +121,8 @@ async def recode_file(
     """Recode one file. The answer waits up to 10 seconds for the job's end."""
     requests.allow_only(request, "code")
     async with services.files.open(*requests.file_name(request)) as version:
-        job = await services.healer.start_recode(version, await _code(services, code))
+        chosen = await _code(services, code)
+    job = await services.intake.recode(version.bucket, version.key, chosen, one_file=True)
     return _accepted(await services.jobs.wait(job, _RECODE_WAIT_SECONDS), response)
 
 
@@ -163,6 +160,7 @@ async def _order(
         if order[name] not in (None, value):
             raise BadRequestError(f"The query and the body name different {name}s. Name one.")
         order[name] = value
+    await services.cluster.sync()
     services.cluster.require_current()
     return order
 

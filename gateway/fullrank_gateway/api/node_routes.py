@@ -8,6 +8,7 @@ from fastapi import APIRouter, Query, Request
 from fullrank.errors import SetupError
 from fullrank_gateway.api import documents, requests
 from fullrank_gateway.api.services import Authorized, FromNode, Services
+from fullrank_gateway.catalog import nodes
 from fullrank_gateway.catalog.census import Load
 from fullrank_gateway.errors import BadRequestError
 from fullrank_gateway.healing.status import is_safe_to_stop
@@ -39,6 +40,7 @@ async def list_nodes(services: Authorized) -> documents.Nodes:
                 host=member.host,
                 pieces=exposure.loads.get(member.id, Load()).pieces,
                 bytes=exposure.loads.get(member.id, Load()).bytes,
+                version=member.info.version or None if member.info else None,
                 kernel=member.info.kernel if member.info else None,
                 free_bytes=member.info.free_bytes if member.info else None,
                 total_bytes=member.info.total_bytes if member.info else None,
@@ -87,8 +89,9 @@ async def end_maintenance(
 
 async def _set_maintenance(services: Services, node: str | None, until: float) -> documents.Nodes:
     cluster = services.cluster
+    await cluster.sync()
     cluster.require_current()
     staying = [member for member in cluster.members.values() if not member.node.retired]
-    for member in staying if node is None else [cluster.find(node)]:
-        await cluster.set_maintenance(member, until)
+    named = staying if node is None else [cluster.find(node)]
+    await cluster.change(nodes.set_maintenance, [member.id for member in named], until)
     return await list_nodes(services)

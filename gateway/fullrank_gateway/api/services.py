@@ -9,7 +9,7 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.credentials import Credentials
 from fullrank_gateway.errors import UnauthorizedError
-from fullrank_gateway.healing import Healer, Janitor, Jobs
+from fullrank_gateway.healing import Duty, Healer, Intake, Janitor, Jobs
 from fullrank_gateway.healing.backup import Backups
 from fullrank_gateway.healing.status import Monitor
 from fullrank_gateway.objects import Buckets, Files
@@ -23,7 +23,9 @@ class Services:
     buckets: Buckets
     janitor: Janitor
     healer: Healer
+    duty: Duty
     jobs: Jobs
+    intake: Intake
     monitor: Monitor
     backups: Backups
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from msgspec import msgpack, structs
 from sqlalchemy import Connection, bindparam, delete, insert, select, update
 
-from fullrank_gateway.catalog import entries, files, history, queue, records, schema
+from fullrank_gateway.catalog import entries, files, history, nodes, queue, records, schema
 from fullrank_gateway.catalog.entries import Bucket, BucketDeleted, Entry, File, Version
 from fullrank_gateway.catalog.layout import PieceState, geometry_of
 from fullrank_gateway.catalog.records import Kept
 from fullrank_gateway.errors import ConflictError
-from fullrank_node.wire import Record
+from fullrank_node.wire import Record, Stamp
 
 # A bucket may come to hold files under any code, so every node keeps its record.
 BUCKET_COPIES = 256
@@ -47,14 +47,17 @@ class Change:
     reverse: Entry
 
 
-def commit(connection: Connection, proposal: Proposal, run: str, collect_after: float) -> Change:
-    """Apply the entry and number its record. A replaced version stays until `collect_after`."""
+def commit(connection: Connection, proposal: Proposal, last: Stamp, collect_after: float) -> Change:
+    """Apply the entry and number its record. A replaced version stays until `collect_after`.
+
+    `last` is the latest change of the gateway's run.
+    """
     entry = proposal.entry
     subject = entries.subject_of(entry)
     earlier = records.find(connection, subject)
     replaced = apply(connection, proposal, collect_after)
     tombstone = entries.tombstone_for(entry)
-    record = Record(subject, history.next_number(connection, run), entries.encode(entry))
+    record = Record(subject, history.next_number(connection, last), entries.encode(entry))
     # No fewer copies than before, or losses could leave the older record alone.
     kept = Kept(record, max(proposal.copies, earlier.copies if earlier else 0), entry == tombstone)
     records.save(connection, kept, replacing=earlier is not None)
@@ -64,7 +67,9 @@ def commit(connection: Connection, proposal: Proposal, run: str, collect_after: 
     return Change(kept, replaced, replaced or tombstone)
 
 
-def revert(connection: Connection, change: Change, run: str, collect_after: float) -> Change | None:
+def revert(
+    connection: Connection, change: Change, last: Stamp, collect_after: float
+) -> Change | None:
     """Commit the reverse of a change, unless its subject has changed again."""
     latest = records.find(connection, change.kept.record.subject)
     # With no record, the change was a deletion whose tombstone a sweep has dropped.
@@ -72,7 +77,7 @@ def revert(connection: Connection, change: Change, run: str, collect_after: floa
         return None
     if isinstance(change.reverse, File) and not _has_version(connection, change.reverse.version):
         return None
-    return commit(connection, Proposal(change.reverse, change.kept.copies), run, collect_after)
+    return commit(connection, Proposal(change.reverse, change.kept.copies), last, collect_after)
 
 
 def apply(
@@ -145,8 +150,10 @@ def _insert_version(
             "metadata": msgpack.encode(version.metadata),
         },
     )
+    # The writer may not have heard yet that a node is leaving.
+    leaving = nodes.leaving(connection) if placement else set()
     for extent in file.extents:
-        nodes = placement.get(extent.id, {})
+        holders = placement.get(extent.id, {})
         row = structs.asdict(extent) | {"version": version.id}
         digests = row.pop("piece_digests")
         shape = geometry_of(version.code, version.code_version, extent.row_bytes, extent.size)[1]
@@ -159,13 +166,13 @@ def _insert_version(
                     "position": index,
                     "digest": digest,
                     "size": shape.piece_bytes,
-                    "node": nodes.get(index),
+                    "node": holders.get(index),
                     "copy": 0,
-                    "state": PieceState.OK if index in nodes else PieceState.UNPLACED,
+                    "state": PieceState.OK if index in holders else PieceState.UNPLACED,
                 }
                 for index, digest in enumerate(digests)
             ],
         )
         # A file that is restored has no placement yet, and is queued once it has.
-        if 0 < len(nodes) < len(digests):
+        if 0 < len(holders) < len(digests) or not leaving.isdisjoint(holders.values()):
             queue.add(connection, {extent.id: queue.UNRATED})

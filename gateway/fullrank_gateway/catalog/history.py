@@ -2,17 +2,21 @@
 
 import secrets
 import time
+from collections.abc import Collection
 
 from msgspec import Struct
 from sqlalchemy import Connection, bindparam, insert, select, update
 
 from fullrank_gateway.catalog.schema import buckets, runs, state
+from fullrank_gateway.errors import UnavailableError
 from fullrank_node.wire import Stamp
 
 DEFAULT_BUCKET = "default"
 
 _COUNT = update(state).values(counter=state.c.counter + 1).returning(state.c.counter)
-_NOTE_NUMBER = update(runs).where(runs.c.id == bindparam("run"))
+_NOTE_NUMBER = update(runs).where(
+    runs.c.id == bindparam("run"), runs.c.last_number >= bindparam("before")
+)
 
 
 class State(Struct, frozen=True):
@@ -41,16 +45,34 @@ def begin_run(connection: Connection) -> tuple[State, Stamp]:
     return known, stamp
 
 
-def next_number(connection: Connection, run: str) -> int:
+def next_number(connection: Connection, last: Stamp) -> int:
+    """`last` is the latest change of the run that makes this one."""
     number: int = connection.execute(_COUNT).scalar_one()
-    connection.execute(_NOTE_NUMBER, {"run": run, "last_number": number})
+    noted = {"run": last.run, "before": last.number, "last_number": number}
+    if not connection.execute(_NOTE_NUMBER, noted).rowcount:
+        # Going on would hide that from the nodes' stamps.
+        raise UnavailableError("The catalog has lost changes that this gateway made.")
     return number
 
 
-def knows(connection: Connection, stamp: Stamp) -> bool:
-    """Whether the change that a node has seen is part of this catalog's history."""
-    last_number = connection.scalar(select(runs.c.last_number).where(runs.c.id == stamp.run))
-    return stamp.number <= max(last_number or 0, current(connection).floor)
+def latest(connection: Connection) -> Stamp:
+    query = select(runs.c.last_number, runs.c.id).order_by(runs.c.last_number.desc()).limit(1)
+    return Stamp(*connection.execute(query).one())
+
+
+def reach(connection: Connection, ids: Collection[str]) -> tuple[State, dict[str, int]]:
+    """Return the state, and the latest change of each of these runs that the catalog knows."""
+    rows = connection.execute(select(runs).where(runs.c.id.in_(ids)))
+    return current(connection), {row.id: row.last_number for row in rows}
+
+
+def includes(connection: Connection, change: Stamp) -> bool:
+    return reach(connection, [change.run])[1].get(change.run, -1) >= change.number
+
+
+def is_blank(connection: Connection) -> bool:
+    """Whether no change has ever been made."""
+    return not connection.scalar(select(state.c.counter))
 
 
 def mark_behind(connection: Connection, evidence: str) -> None:

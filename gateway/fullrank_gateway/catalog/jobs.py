@@ -1,24 +1,61 @@
-"""The latest jobs, as JSON documents."""
+"""The jobs that are under way and the latest of the others, as JSON documents."""
 
-from sqlalchemy import Connection, delete, insert, select
+from typing import NamedTuple
+
+from sqlalchemy import Connection, Select, delete, insert, select, update
 
 from fullrank_gateway.catalog.schema import jobs
 
 _KEPT_JOBS = 1000
+_RUN, _STOP = "run", "stop"
+_NEWEST = select(jobs.c.id, jobs.c.document, jobs.c.wanted).order_by(
+    jobs.c.started.desc(), jobs.c.id
+)
+_ENDED = jobs.c.wanted.is_(None)
 
 
-def save(connection: Connection, job: str, started: int, document: str) -> None:
+class Stored(NamedTuple):
+    id: str
+    document: str
+    ended: bool
+    cancelled: bool
+
+
+def save(connection: Connection, job: str, started: int, document: str, *, ended: bool) -> None:
+    """A job that has ended stays as it is."""
+    if find(connection, job) is None:
+        connection.execute(insert(jobs).values((job, started, document, None if ended else _RUN)))
+    else:
+        values = {"document": document} | ({"wanted": None} if ended else {})
+        connection.execute(update(jobs).where(jobs.c.id == job, ~_ENDED).values(values))
+    if ended:
+        oldest = select(jobs.c.started).order_by(jobs.c.started.desc()).offset(_KEPT_JOBS).limit(1)
+        connection.execute(delete(jobs).where(_ENDED, jobs.c.started < oldest.scalar_subquery()))
+
+
+def forget(connection: Connection, job: str) -> None:
     connection.execute(delete(jobs).where(jobs.c.id == job))
-    connection.execute(insert(jobs).values((job, started, document)))
-    oldest = select(jobs.c.started).order_by(jobs.c.started.desc()).offset(_KEPT_JOBS).limit(1)
-    connection.execute(delete(jobs).where(jobs.c.started < oldest.scalar_subquery()))
 
 
-def latest(connection: Connection, limit: int) -> list[str]:
-    query = select(jobs.c.document).order_by(jobs.c.started.desc(), jobs.c.id).limit(limit)
-    return list(connection.scalars(query))
+def cancel(connection: Connection, job: str) -> None:
+    connection.execute(update(jobs).where(jobs.c.id == job, ~_ENDED).values(wanted=_STOP))
 
 
-def find(connection: Connection, job: str) -> str | None:
-    document: str | None = connection.scalar(select(jobs.c.document).where(jobs.c.id == job))
-    return document
+def under_way(connection: Connection) -> list[Stored]:
+    return _load(connection, _NEWEST.where(~_ENDED))
+
+
+def latest(connection: Connection, limit: int) -> list[Stored]:
+    """Return those under way and then up to `limit` others, each with the newest first."""
+    return under_way(connection) + _load(connection, _NEWEST.where(_ENDED).limit(limit))
+
+
+def find(connection: Connection, job: str) -> Stored | None:
+    return next(iter(_load(connection, _NEWEST.where(jobs.c.id == job))), None)
+
+
+def _load(connection: Connection, query: Select[str, str, str | None]) -> list[Stored]:
+    return [
+        Stored(job, document, wanted is None, wanted == _STOP)
+        for job, document, wanted in connection.execute(query)
+    ]

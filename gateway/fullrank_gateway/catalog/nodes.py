@@ -1,5 +1,7 @@
 """The nodes that the cluster has met."""
 
+import time
+from collections.abc import Collection
 from enum import StrEnum
 
 from msgspec import Struct, convert, structs
@@ -33,12 +35,53 @@ class Node(Struct, frozen=True):
         return self.role in (Role.DRAINED, Role.LOST)
 
 
+_LEAVING = select(nodes.c.id).where(nodes.c.role != Role.MEMBER)
+
+
 def all_nodes(connection: Connection) -> list[Node]:
     return [convert(row, Node, from_attributes=True) for row in connection.execute(select(nodes))]
 
 
 def with_role(connection: Connection, role: Role) -> set[str]:
     return set(connection.scalars(select(nodes.c.id).where(nodes.c.role == role)))
+
+
+def leaving(connection: Connection) -> set[str]:
+    return set(connection.scalars(_LEAVING))
+
+
+def find(connection: Connection, node: str) -> Node | None:
+    row = connection.execute(select(nodes).where(nodes.c.id == node)).first()
+    return convert(row, Node, from_attributes=True) if row else None
+
+
+def assign(connection: Connection, node: str, role: Role, *, only_from: Role | None = None) -> None:
+    other_role = nodes.c.role != role if only_from is None else nodes.c.role == only_from
+    statement = update(nodes).where(nodes.c.id == node, other_role)
+    connection.execute(statement.values(role=role, role_since=time.time()))
+
+
+def set_maintenance(connection: Connection, ids: Collection[str], until: float) -> None:
+    connection.execute(update(nodes).where(nodes.c.id.in_(ids)).values(maintenance_until=until))
+
+
+def meet(connection: Connection, found: Node, *, is_empty: bool) -> list[str]:
+    """Note where a node was found. Return the nodes that are lost, as it has taken their place.
+
+    An empty node at a member's address is a replaced disk: there is nothing to wait for.
+    """
+    if old := find(connection, found.id):
+        moved = {"url": found.url, "zone": found.zone, "host": found.host, "boot": found.boot}
+        save(connection, structs.replace(old, **moved))
+        if old.boot != found.boot:
+            assign(connection, found.id, Role.MEMBER, only_from=Role.LOST)
+        return []
+    residents = all_nodes(connection) if is_empty else []
+    replaced = [each.id for each in residents if each.url == found.url and not each.retired]
+    for node in replaced:
+        assign(connection, node, Role.LOST)
+    save(connection, found)
+    return replaced
 
 
 def save(connection: Connection, node: Node) -> None:
@@ -54,11 +97,11 @@ def holds_pieces(connection: Connection, node: str, *, or_garbage: bool) -> bool
     )
 
 
-def forget(connection: Connection, node: str) -> bool:
-    """Return whether it is forgotten. Should it come back, what it holds is stray."""
-    if holds_pieces(connection, node, or_garbage=False):
-        return False
+def forget(connection: Connection, node: str) -> None:
+    """Drop a node that has left and holds nothing listed. What it brings back is stray."""
+    known = find(connection, node)
+    if not (known and known.retired) or holds_pieces(connection, node, or_garbage=False):
+        return
     for table in (garbage, strays):
         connection.execute(delete(table).where(table.c.node == node))
     connection.execute(delete(nodes).where(nodes.c.id == node))
-    return True

@@ -176,4 +176,34 @@ jobs = Table(
     Column("id", Text, primary_key=True),
     Column("started", BigInteger, nullable=False),
     Column("document", Text, nullable=False),
+    # Null once it has ended. Before that "run", or "stop" after someone has cancelled it.
+    Column("wanted", Text),
+)
+
+# The gateways that are running, or have not been silent for long.
+gateways = Table(
+    "gateways",
+    metadata,
+    # Its run.
+    Column("id", Text, primary_key=True),
+    Column("host", Text, nullable=False),
+    Column("version", Text, nullable=False),
+    # Its last beat, which renewed all its leases.
+    Column("seen", Double, nullable=False),
+    Column("nodes_up", Integer, nullable=False),
+    # The draining nodes that it has stopped writing to.
+    Column("spared", Text, nullable=False),
+    # True for one gateway at most.
+    Column("healing", Boolean, nullable=False),
+)
+
+# One row, once a gateway has started: what the healing gateway and the others tell each other.
+board = Table("board", metadata, Column("document", Text, nullable=False))
+
+# The subjects whose latest change may yet be taken back, and by which gateway.
+turns = Table(
+    "turns",
+    metadata,
+    Column("subject", LargeBinary, primary_key=True),
+    Column("gateway", Text, nullable=False),
 )

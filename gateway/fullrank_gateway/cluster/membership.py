@@ -3,20 +3,29 @@
 import asyncio
 import logging
 import re
-import time
 from collections.abc import AsyncIterator, Callable, Collection, Iterable
 from contextlib import asynccontextmanager
+from functools import partial
 
 import aiohttp
 from msgspec import structs
+from sqlalchemy import Connection
 
 from fullrank.errors import FullrankError
 from fullrank_gateway.catalog import Catalog, history, nodes
+from fullrank_gateway.catalog.database import Arguments, Query, Result
 from fullrank_gateway.catalog.nodes import Node, Role
 from fullrank_gateway.cluster.links import LinkPolicy
 from fullrank_gateway.cluster.member import Member
 from fullrank_gateway.cluster.roll import Roll
-from fullrank_gateway.errors import BadRequestError, ConflictError, NotFoundError, UnavailableError
+from fullrank_gateway.cluster.witness import REBUILD_ADVICE, Witness
+from fullrank_gateway.errors import (
+    BadRequestError,
+    CatalogAwayError,
+    ConflictError,
+    NotFoundError,
+    UnavailableError,
+)
 from fullrank_gateway.settings import Tuning
 from fullrank_node.access import Access
 from fullrank_node.client import NodeClient, open_session, within
@@ -26,7 +35,6 @@ from fullrank_node.wire import Address, Info, Stamp
 
 log = logging.getLogger("fullrank.cluster")
 
-REBUILD_ADVICE = "Stop the gateway and run `fullrank catalog rebuild`."
 # A node's number or port can happen to start another node's id, which would then be given up.
 _TOO_SHORT = re.compile(r"[0-9a-f]{1,5}")
 
@@ -41,13 +49,11 @@ class Cluster:
         start: tuple[history.State, Stamp],
         roll: Roll | None,
     ) -> None:
-        state, self.stamp = start
         self.catalog = catalog
         self.tuning = tuning
-        self.id = state.cluster
+        self.id = start[0].cluster
+        self.witness = Witness(catalog, *start)
         self.members: dict[str, Member] = {}
-        # The evidence that the nodes hold changes which the catalog lacks.
-        self.behind = state.behind
         # Why each of the given addresses that belong to no member does not.
         self.strangers: dict[str, str] = {}
         # Called when a node comes up.
@@ -60,6 +66,11 @@ class Cluster:
         self._urls = list(dict.fromkeys(urls))
         self._probes: dict[str, asyncio.Task[str]] = {}
         self._admitting = asyncio.Lock()
+
+    @property
+    def behind(self) -> bool:
+        """Whether the nodes may hold changes which the catalog lacks."""
+        return bool(self.witness.behind)
 
     @property
     def size(self) -> int:
@@ -82,12 +93,13 @@ class Cluster:
         others = (member for member in self.members.values() if member not in heard)
         return not self.strangers and all(member.node.retired for member in others)
 
+    def garbage_due(self) -> float:
+        """Return when a piece that is replaced now may be deleted."""
+        return self.catalog.time() + self.tuning.garbage_delay
+
     def require_current(self) -> None:
         """Refuse to answer from a catalog that may not know every file. Raises UnavailableError."""
-        if self.behind:
-            raise UnavailableError(
-                f"The catalog is behind the nodes. {self.behind} {REBUILD_ADVICE}"
-            )
+        self.witness.require_current()
         if not self.members:
             cause = next(iter(self.strangers.values()), "Start some with --gateway.")
             raise UnavailableError(f"No node has answered yet. {cause}")
@@ -113,24 +125,21 @@ class Cluster:
             raise NotFoundError(f"{count} node matches {name!r}. `fullrank nodes` lists their ids.")
         return matches[0]
 
+    async def change(
+        self, query: Query[Arguments, Result], /, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Result:
+        """Make a write that may change the catalog's nodes, and take those over."""
+        async with self._admitting:
+            return await self._change(lambda connection: query(connection, *args, **kwargs))
+
     async def assign(self, member: Member, role: Role, *, only_from: Role | None = None) -> None:
-        async with self._admitting:
-            if member.node.role != role and only_from in (None, member.node.role):
-                await self._assign(member, role)
-                self.on_return()
+        await self.change(nodes.assign, member.id, role, only_from=only_from)
 
-    async def set_maintenance(self, member: Member, until: float) -> None:
-        async with self._admitting:
-            await self._save(structs.replace(member.node, maintenance_until=until))
-
-    async def forget(self, member: Member) -> None:
-        """Drop a node that has left for good, unless the catalog still lists a piece on it."""
-        async with self._admitting:
-            gone = member.node.retired and not member.up
-            if gone and await self.catalog.write(nodes.forget, member.id):
-                del self.members[member.id]
-                if self._roll:
-                    await self._roll.remove(member.id)
+    async def sync(self) -> None:
+        """Take over what other gateways have changed about the nodes."""
+        if self.catalog.shared:
+            async with self._admitting:
+                await self.enrol(await self.catalog.read(nodes.all_nodes))
 
     async def join(self, node: str, url: str) -> None:
         """Take in a node that says where it is. Raises ConflictError if it is not found there."""
@@ -144,11 +153,14 @@ class Cluster:
 
     async def refresh(self, *, remembered: bool = True) -> None:
         """Ask at the given addresses and the remembered ones now. Callers share the probes."""
+        await self.sync()
         if probes := self._start_probes(self._addresses() if remembered else self._urls):
             await asyncio.wait(probes)
 
     async def glance(self, *, only_down: bool = False) -> None:
         """Like `refresh`, but brief. A node that hangs does not hold up caller after caller."""
+        if not only_down:
+            await self.sync()
         under_way = {probe for probe in self._probes.values() if not probe.done()}
         well = {member.node.url for member in self.usable()} if only_down else ()
         probes = self._start_probes(url for url in self._addresses() if url not in well)
@@ -165,13 +177,33 @@ class Cluster:
         for member in self.members.values():
             await member.drain()
 
-    def enrol(self, node: Node) -> Member:
-        client = NodeClient(self._session, Address(node.url, node.id), self.id)
-        if member := self.members.get(node.id):
-            member.node, member.client = node, client
-        else:
-            member = self.members[node.id] = Member(node, client, self.tuning, lambda: self.stamp)
-        return member
+    async def enrol(self, known: Collection[Node]) -> None:
+        """Make these the members."""
+        news = [x for x in known if x.id not in self.members or self.members[x.id].node != x]
+        if self._roll:
+            await self._roll.note(*news)
+        for node in news:
+            client = NodeClient(self._session, Address(node.url, node.id), self.id)
+            if member := self.members.get(node.id):
+                # Maintenance alone gives a sweep nothing to do.
+                if member.node != structs.replace(
+                    node, maintenance_until=member.node.maintenance_until
+                ):
+                    self.on_return()
+                member.node, member.client = node, client
+            else:
+                self.members[node.id] = Member(
+                    node, client, self.tuning, lambda: self.witness.stamp
+                )
+        for gone in self.members.keys() - {node.id for node in known}:
+            del self.members[gone]
+            if self._roll:
+                await self._roll.remove(gone)
+
+    async def _change(self, query: Callable[[Connection], Result]) -> Result:
+        result, known = await self.catalog.write(lambda x: (query(x), nodes.all_nodes(x)))
+        await self.enrol(known)
+        return result
 
     def _is_at(self, node: str, url: str) -> bool:
         member = self.members.get(node)
@@ -197,6 +229,9 @@ class Cluster:
             async with self._admitting:
                 await self._admit(url, info)
             answered = info.node
+        except CatalogAwayError as error:
+            # That says nothing about the node.
+            return str(error)
         except FullrankError as error:
             problem = str(error)
         residents = [member for member in self.members.values() if member.node.url == url]
@@ -212,12 +247,13 @@ class Cluster:
 
     async def _admit(self, url: str, info: Info) -> None:
         """Raises NodeError if the node may not be used."""
+        found = Node(info.node, url, info.zone, info.host, info.boot)
         if info.cluster not in ("", self.id):
-            if not (await self.catalog.read(history.current)).counter:
+            if await self.catalog.read(history.is_blank):
                 # Not kept in the catalog, since the mistake may lie in the address.
-                self._fall_behind(f"It is empty, and the node at {url} holds data.")
+                self.witness.fall_behind(f"It is empty, and the node at {url} holds data.")
                 if self._roll:
-                    await self._roll.note(Node(info.node, url, info.zone, info.host, info.boot))
+                    await self._roll.note(found)
             raise NodeError(
                 f"The node at {url} belongs to another cluster. "
                 f"If that cluster's catalog was lost: {REBUILD_ADVICE}"
@@ -225,49 +261,22 @@ class Cluster:
         member = self.members.get(info.node)
         if member and member.up and member.node.url != url:
             raise NodeError(f"{url} is node {info.node}, which also answers at {member.node.url}.")
-        checked = member and member.info and member.info.stamp == info.stamp
-        if not (checked or self.behind or await self._knows(info.stamp)):
-            evidence = f"Node {info.node} has seen change {info.stamp.number}, and it has not."
-            self._fall_behind(evidence)
-            await self.catalog.write(history.mark_behind, evidence)
-        found = {"url": url, "zone": info.zone, "host": info.host, "boot": info.boot}
-        node = structs.replace(member.node if member else Node(info.node, "", "", "", ""), **found)
-        if member and node.role == Role.LOST and member.node.boot != info.boot:
-            node = structs.replace(node, role=Role.MEMBER, role_since=time.time())
-        if member is None:
-            await self._retire_predecessors(url, info)
-        news = member is None or member.node != node
-        if member is None or news:
-            member = await self._save(node)
-        news |= not member.up
+        is_expected = url in self._urls or (member and member.node.url == url)
+        if info.url not in ("", url) and not is_expected:
+            # As when a name still resolves to an address that has gone to another container.
+            raise NodeError(f"{url} reaches node {info.node}, whose address is {info.url}.")
+        await self.witness.hear(info.node, info.stamp)
+        known = member and member.node
+        if not known or found != Node(known.id, known.url, known.zone, known.host, known.boot):
+            for old in await self._change(
+                partial(nodes.meet, found=found, is_empty=not info.cluster)
+            ):
+                log.warning("Node %s is lost: new node %s has its address.", old, info.node)
+        member = self.members[info.node]
+        was_up = member.up
         member.mark_up(info)
-        if news:
+        if not was_up:
             self.on_return()
-
-    async def _retire_predecessors(self, url: str, info: Info) -> None:
-        """An empty node at a member's address is a replaced disk: there is nothing to wait for."""
-        for member in list(self.members.values()):
-            if member.node.url == url and not (info.cluster or member.node.retired):
-                log.warning("Node %s is lost: new node %s has its address.", member.id, info.node)
-                await self._assign(member, Role.LOST)
-
-    async def _assign(self, member: Member, role: Role) -> None:
-        await self._save(structs.replace(member.node, role=role, role_since=time.time()))
-
-    async def _knows(self, stamp: Stamp) -> bool:
-        own = stamp.run == self.stamp.run and stamp.number <= self.stamp.number
-        return own or await self.catalog.read(history.knows, stamp)
-
-    def _fall_behind(self, evidence: str) -> None:
-        if not self.behind:
-            self.behind = evidence
-            log.error("The catalog is behind the nodes. %s %s", evidence, REBUILD_ADVICE)
-
-    async def _save(self, node: Node) -> Member:
-        await self.catalog.write(nodes.save, node)
-        if self._roll:
-            await self._roll.note(node)
-        return self.enrol(node)
 
 
 @asynccontextmanager
@@ -282,13 +291,7 @@ async def open_cluster(
     async with open_session(access) as session:
         start = await catalog.write(history.begin_run)
         cluster = Cluster(catalog, session, urls, tuning, start, roll)
-        if cluster.behind:
-            log.error("The catalog is behind the nodes. %s %s", cluster.behind, REBUILD_ADVICE)
-        known = await catalog.read(nodes.all_nodes)
-        for node in known:
-            cluster.enrol(node)
-        if roll:
-            await roll.note(*known)
+        await cluster.enrol(await catalog.read(nodes.all_nodes))
         watcher = None
         try:
             # A node that has moved to a given address is then not looked for at its old one.

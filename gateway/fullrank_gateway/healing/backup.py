@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 from typing import BinaryIO
 
-from fullrank_gateway.catalog import Catalog
+from fullrank_gateway.catalog import Catalog, moving
 
 
 class Backups:
@@ -24,7 +24,7 @@ class Backups:
         async with self._copying:
             self._folder.mkdir(exist_ok=True)
             try:
-                await self._catalog.copy_to(path)
+                await moving.export(self._catalog, path)
                 return path.open("rb")
             finally:
                 path.unlink(missing_ok=True)

@@ -1,6 +1,5 @@
 """Deleting the pieces that nothing needs any more."""
 
-import time
 from collections.abc import Collection
 from contextlib import suppress
 
@@ -15,12 +14,12 @@ _VERSIONS_PER_WRITE = 100
 _PIECES_PER_REQUEST = 500
 
 
-async def collect(cluster: Cluster, leases: Leases) -> bool:
-    """Delete what is due. A node that does not answer keeps its share for another time.
+async def collect(cluster: Cluster, leases: Leases, now: float) -> bool:
+    """Delete what is due by `now`. A node that does not answer keeps its share for another time.
 
     Returns whether a piece was spared because its replacement has gone. A sweep can adopt that.
     """
-    catalog, now = cluster.catalog, time.time()
+    catalog = cluster.catalog
     if cluster.behind:
         return False
     while due := await catalog.read(garbage.due_versions, now, _VERSIONS_PER_WRITE):
@@ -49,7 +48,7 @@ async def collect(cluster: Cluster, leases: Leases) -> bool:
 
 async def end_quarantine(cluster: Cluster, members: Collection[Member]) -> None:
     """Condemn the strays that have stayed long enough, on nodes that were just looked at."""
-    now, nodes = time.time(), [member.id for member in members]
+    now, nodes = cluster.catalog.time(), [member.id for member in members]
     found_before, condemned = now - cluster.tuning.quarantine, _PIECES_PER_REQUEST
     while condemned == _PIECES_PER_REQUEST and not cluster.behind:
         condemned = await cluster.catalog.write(

@@ -3,8 +3,11 @@
 import asyncio
 import logging
 import time
+from typing import NamedTuple
 
-from fullrank_gateway.catalog import census, nodes
+from sqlalchemy import Connection
+
+from fullrank_gateway.catalog import census, gateways, nodes
 from fullrank_gateway.catalog.nodes import Role
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.errors import ConflictError, UnavailableError
@@ -21,6 +24,11 @@ _POLL_SECONDS = 0.2
 _POLL_SHARE = 0.1
 
 
+class Need(NamedTuple):
+    user: str
+    nodes: int
+
+
 class Drains:
     """The role is in the catalog, so the automatic repair goes on with a drain whose job ends."""
 
@@ -28,20 +36,6 @@ class Drains:
         self._cluster = cluster
         self._repairer = repairer
         self._janitor = janitor
-        self._beginning = asyncio.Lock()
-
-    async def begin(self, member: Member) -> None:
-        """Raises ConflictError if the other nodes are too few for a code that is in use."""
-        async with self._beginning:
-            if member.node.role == Role.LOST:
-                raise ConflictError(f"Node {member.id} is lost, so it is being emptied already.")
-            if member.node.role == Role.MEMBER:
-                await self._require_enough(self._cluster.size - 1)
-                await self._cluster.assign(member, Role.DRAINING, only_from=Role.MEMBER)
-
-    async def undo(self, member: Member) -> None:
-        for role in (Role.DRAINING, Role.DRAINED):
-            await self._cluster.assign(member, Role.MEMBER, only_from=role)
 
     async def run(self, member: Member, job: str, report: Report) -> None:
         """Return once the node is drained. Raises UnavailableError if a piece cannot leave."""
@@ -49,9 +43,10 @@ class Drains:
         async with self._repairer.owning(job):
             while member.node.role == Role.DRAINING:
                 began = clock()
-                report.total_pieces += await self._repairer.survey(
-                    [member.id], job, or_bad=False, take_over=True
-                )
+                with self._repairer.standing_by():
+                    report.total_pieces += await self._repairer.survey(
+                        [member.id], job, or_bad=False, take_over=True
+                    )
                 looked = clock() - began
                 await self._repairer.work(job, report)
                 if (report.unplaced_pieces or report.lost_files) and await self._is_needed(member):
@@ -88,29 +83,59 @@ class Drains:
         long_ago = time.time() - self._cluster.tuning.tombstone_time
         for member in list(self._cluster.members.values()):
             if member.node.retired and not member.up and member.node.role_since < long_ago:
-                await self._cluster.forget(member)
+                await self._cluster.change(nodes.forget, member.id)
 
     async def _is_needed(self, member: Member) -> bool:
         return await self._cluster.catalog.read(census.holds_current, member.id)
 
     async def _is_empty(self, member: Member) -> bool:
-        return not member.uploads and not await self._cluster.catalog.read(
-            nodes.holds_pieces, member.id, or_garbage=member.up
-        )
+        own, drain = self._cluster.witness.run, _name_of_drain(member)
 
-    async def _require_enough(self, left: int) -> None:
-        if left < 1:
-            raise ConflictError("This is the last node. Add another first.")
-        catalog = self._cluster.catalog
-        users = [
-            (f"Files under {code.name} need", code)
-            for code in await catalog.read(census.codes_in_use)
-        ]
-        for bucket, code in (await catalog.read(census.codes_of_buckets)).items():
-            users.append((f"The bucket {bucket!r} has the code {code.name}, which needs", code))
-        for user, code in users:
-            if code.n > left:
-                raise ConflictError(
-                    f"{user} {code.n} nodes, and {left} would be left. "
-                    f"Add {count(code.n - left, 'node')} first, or recode to a narrower code."
-                )
+        def is_in_use(connection: Connection) -> bool:
+            others = gateways.others(connection, own)
+            return any(drain not in each.spared.split() for each in others) or nodes.holds_pieces(
+                connection, member.id, or_garbage=member.up
+            )
+
+        return not member.uploads and not await self._cluster.catalog.read(is_in_use)
+
+
+def needs(connection: Connection) -> list[Need]:
+    found = [Need(f"Files under {x.name} need", x.n) for x in census.codes_in_use(connection)]
+    return found + [
+        Need(f"The bucket {bucket!r} has the code {code.name}, which needs", code.n)
+        for bucket, code in census.codes_of_buckets(connection).items()
+    ]
+
+
+def begin(connection: Connection, node: str, needs: list[Need], unmet: int) -> None:
+    """Raises ConflictError if the others, with those that have not been met yet, are too few."""
+    if node in nodes.with_role(connection, Role.LOST):
+        raise ConflictError(f"Node {node} is lost, so it is being emptied already.")
+    staying = nodes.with_role(connection, Role.MEMBER)
+    if node not in staying:
+        return
+    if (left := len(staying) + unmet - 1) < 1:
+        raise ConflictError("This is the last node. Add another first.")
+    for need in needs:
+        if need.nodes > left:
+            raise ConflictError(
+                f"{need.user} {need.nodes} nodes, and {left} would be left. "
+                f"Add {count(need.nodes - left, 'node')} first, or recode to a narrower code."
+            )
+    nodes.assign(connection, node, Role.DRAINING)
+
+
+def undo(connection: Connection, node: str) -> None:
+    for role in (Role.DRAINING, Role.DRAINED):
+        nodes.assign(connection, node, Role.MEMBER, only_from=role)
+
+
+def spared(cluster: Cluster) -> str:
+    """Name the drains that this gateway knows of, and that none of its uploads holds up."""
+    draining = (x for x in cluster.members.values() if x.node.role == Role.DRAINING)
+    return " ".join(_name_of_drain(member) for member in draining if not member.uploads)
+
+
+def _name_of_drain(member: Member) -> str:
+    return f"{member.id}@{member.node.role_since}"

@@ -1,7 +1,6 @@
 """Comparing the pieces that the nodes have with those that the catalog lists. Reads no data."""
 
 import logging
-import time
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -61,7 +60,7 @@ async def take_inventory(cluster: Cluster, *, verify: bool = True) -> list[Membe
         # A piece whose extent has a gap for it is no stray, even if it stays out.
         strays = unlisted - {offer.replacement.new.name for offer in offers}
         await cluster.catalog.write(
-            garbage.note_strays, member.id, page.after, page.until, strays, time.time()
+            garbage.note_strays, member.id, page.after, page.until, strays, cluster.catalog.time()
         )
         return [] if member.node.role == Role.LOST else offers
 
@@ -138,7 +137,7 @@ async def _adopt(cluster: Cluster, member: Member, offers: list[_Offer], verify:
         if sound and member.node.role == Role.DRAINED:
             log.warning("Node %s has pieces that are needed, so it is draining again.", member.id)
             await cluster.assign(member, Role.DRAINING, only_from=Role.DRAINED)
-        due = time.time() + cluster.tuning.garbage_delay
+        due = cluster.garbage_due()
         await cluster.catalog.write(layout.replace, sound, due, adopting=True)
 
 

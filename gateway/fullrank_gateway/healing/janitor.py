@@ -3,6 +3,8 @@
 import asyncio
 from contextlib import AbstractAsyncContextManager, suppress
 
+from fullrank_gateway.catalog import gateways
+from fullrank_gateway.catalog.gateways import Board
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.healing.collector import collect, end_quarantine
 from fullrank_gateway.healing.inventory import take_inventory
@@ -25,6 +27,7 @@ class Janitor:
         # a crash; and how many of those doubts a sweep has settled.
         self._doubts, self._settled = 1, 0
         self._sweeping = asyncio.Lock()
+        self._heard = Board()
         # Records on the nodes that the last rebuild of the catalog did not see.
         self.unexplained_records = 0
 
@@ -36,6 +39,14 @@ class Janitor:
         """Collect nothing until a sweep has found every record safe on the nodes."""
         self._doubts += 1
         self.wake()
+
+    def hear(self, board: Board) -> None:
+        """Take up what other gateways have asked for."""
+        heard, self._heard = self._heard, board
+        if board.doubts != heard.doubts:
+            self.doubt_records()
+        if board.wakes != heard.wakes:
+            self.wake()
 
     async def sweep(self) -> Tended:
         """Bring the nodes' records and the catalog's list of pieces up to date."""
@@ -60,12 +71,19 @@ class Janitor:
         return tended
 
     async def collect(self) -> None:
+        cluster = self._cluster
+        now = cluster.catalog.time()
+        if cluster.catalog.shared:
+            # Of what the others read or doubt, nothing is known past their last beats.
+            board, now = await cluster.catalog.read(gateways.heard_until, cluster.witness.run, now)
+            self.hear(board)
         # A rebuild of the catalog would need the versions that the nodes' records name.
-        if self._settled == self._doubts and await collect(self._cluster, self._leases):
+        if self._settled == self._doubts and await collect(cluster, self._leases, now):
             self.wake()
 
     def running(self) -> AbstractAsyncContextManager[None]:
         tuning = self._cluster.tuning
+        self._doubts += 1
         return in_background(
             repeat(self._leases.renew, tuning.garbage_delay / _RENEWALS_PER_DELAY),
             repeat(self.collect, tuning.collect_interval),

@@ -52,6 +52,12 @@ async def choose_scene(cluster: Cluster, code: str | None) -> Scene:
     return Scene(extent, hop)
 
 
+async def find_scene(cluster: Cluster, extent: str, hop: Member) -> Scene:
+    if found := (await cluster.catalog.read(layout.current_extents, [extent])).get(extent):
+        return Scene(found, hop)
+    raise ConflictError("The file that was picked for the drill has changed. Start it again.")
+
+
 async def drill_link(
     cluster: Cluster, budget: Budget, scene: Scene, fault: Tamper, report: Report
 ) -> None:

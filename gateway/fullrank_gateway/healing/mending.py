@@ -1,7 +1,6 @@
 """Giving extents new pieces, going round each node that fails on the way."""
 
 import logging
-import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -157,7 +156,9 @@ class Mender:
         ]
         taken = [True] * len(made)
         if made and self._keeps:
-            taken = await self._catalog.write(layout.replace, [new for _, new in made], self._due())
+            taken = await self._catalog.write(
+                layout.replace, [new for _, new in made], self._cluster.garbage_due()
+            )
         refused = []
         for (order, _), is_taken in zip(made, taken, strict=True):
             size = order.extent.shape[1].piece_bytes
@@ -206,10 +207,7 @@ class Mender:
             (each.member.id, each.piece.name) for order in orders for each in order.targets.values()
         ]
         if held and self._keeps:
-            await self._catalog.write(garbage.condemn, held, self._due())
-
-    def _due(self) -> float:
-        return time.time() + self._cluster.tuning.garbage_delay
+            await self._catalog.write(garbage.condemn, held, self._cluster.garbage_due())
 
 
 def _receivers(order: Order) -> set[str]:

@@ -28,10 +28,12 @@ class Recode:
         self._throttle = throttle
         self._report = report
         self._large_turn = asyncio.Lock()
+        # Those that it did before an interruption are met again.
+        self._counted = report.recoded_files
 
-    async def one(self, version: Version) -> None:
+    async def one(self, bucket: str, key: str) -> None:
         self._report.total_files = 1
-        await self._each([version])
+        await self._recode(bucket, key)
 
     async def under(self, bucket: str, prefix: str) -> None:
         self._report.total_files = await self._files.count(bucket, prefix)
@@ -45,27 +47,29 @@ class Recode:
 
     async def _each(self, versions: Iterable[Version]) -> None:
         report = self._report
-        async with aclosing(ahead(map(self._recode, versions), _FILES_AT_ONCE)) as results:
+        work = (self._recode(x.bucket, x.key, is_large=x.size > _LARGE_BYTES) for x in versions)
+        async with aclosing(ahead(work, _FILES_AT_ONCE)) as results:
             async for _ in results:
                 done = report.recoded_files + report.skipped_files + report.lost_files
                 report.advance(done, report.total_files)
 
-    async def _recode(self, listed: Version) -> None:
+    async def _recode(self, bucket: str, key: str, *, is_large: bool = False) -> None:
         report = self._report
         try:
             async with (
-                self._large_turn if listed.size > _LARGE_BYTES else nullcontext(),
-                self._files.open(listed.bucket, listed.key) as version,
+                self._large_turn if is_large else nullcontext(),
+                self._files.open(bucket, key) as version,
             ):
                 if (version.code, version.code_version) == (self._code.name, self._code.version):
-                    report.skipped_files += 1
+                    self._counted -= 1
+                    report.skipped_files += self._counted < 0
                     return
                 await self._files.recode(version, self._code, self._pace)
             report.recoded_files += 1
         except (NotFoundError, PreconditionError):
             report.skipped_files += 1
         except (NotDecodableError, DamagedPieceError):
-            report.count_lost(f"{listed.bucket}/{listed.key}")
+            report.count_lost(f"{bucket}/{key}")
 
     async def _pace(self, size: int) -> None:
         await self._throttle.admit(size)

@@ -15,13 +15,13 @@ from fullrank_gateway.catalog.nodes import Role
 from fullrank_gateway.catalog.records import Kept
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import attending
-from fullrank_gateway.cluster.membership import REBUILD_ADVICE
 from fullrank_gateway.cluster.placement import spread
+from fullrank_gateway.cluster.witness import REBUILD_ADVICE
 from fullrank_gateway.objects.commits import least_copies
 from fullrank_node.client import LAST_SUBJECT
 from fullrank_node.errors import NodeError
 from fullrank_node.tasks import together
-from fullrank_node.wire import Record, Stamp
+from fullrank_node.wire import Record
 
 log = logging.getLogger("fullrank.healing")
 
@@ -53,9 +53,8 @@ async def tend_records(cluster: Cluster) -> Tended:
         state = await cluster.catalog.read(history.current)
         page = await cluster.catalog.read(records.page, after, _RECORDS_PER_PAGE)
         until = page[-1].record.subject if page else LAST_SUBJECT
-        # A commit that was cancelled has not counted its number.
-        newest = max((kept.record.number for kept in page), default=0)
-        cluster.stamp = max(cluster.stamp, Stamp(newest, cluster.stamp.run))
+        # The page may hold another gateway's changes, or one whose commit was cancelled.
+        cluster.witness.note(await cluster.catalog.read(history.latest))
         holdings = await _survey(result.answering, after, until)
         while not await _top_up(cluster, page, holdings):
             continue
@@ -120,7 +119,7 @@ async def _top_up(cluster: Cluster, page: list[Kept], holdings: Holdings) -> boo
     async def send(member: Member) -> None:
         try:
             async with attending(member):
-                await member.client.put_records(parcels[member], cluster.stamp)
+                await member.client.put_records(parcels[member], cluster.witness.stamp)
         except NodeError:
             del holdings[member]
         else:

@@ -84,9 +84,9 @@ class Repairer:
             self._standing_by.remove(until)
 
     async def has_work(self, owner: str) -> bool:
-        if owner == AUTOMATIC and time.monotonic() < max(self._standing_by, default=0):
-            return False
-        return bool(await self._catalog.read(queue.first_due, owner, time.time(), 1))
+        due = await self._catalog.read(queue.first_due, owner, time.time(), 1)
+        stands_by = owner == AUTOMATIC and time.monotonic() < max(self._standing_by, default=0)
+        return bool(due) and not stands_by
 
     async def work(self, owner: str, report: Report, *, show_progress: bool = True) -> None:
         """Return once none of the owner's entries is due. Those that fail get a back-off."""

@@ -1,6 +1,6 @@
 """What a job has done."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from fullrank_gateway.cluster.links import LinkTally
 from fullrank_node.wire import Traffic
@@ -74,6 +74,17 @@ class Report:
     # From 0 to 1, if the job knows how much there is to do.
     progress: float | None = None
     seconds: float = 0.0
+
+    def resumed(self) -> "Report":
+        """Return it without what a job counts again when it goes on after an interruption."""
+        return replace(
+            self,
+            total_pieces=self.rebuilt_pieces + self.moved_pieces,
+            unplaced_pieces=0,
+            lost_files=0,
+            lost=[],
+            skipped_files=0,
+        )
 
     def count_traffic(self, code: str, traffic: Traffic) -> None:
         self.helper_bytes += traffic.helper_bytes

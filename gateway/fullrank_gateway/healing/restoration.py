@@ -10,8 +10,17 @@ from pathlib import Path
 
 from fullrank.disk import owning, sync_directory
 from fullrank.errors import FullrankError
-from fullrank_gateway.catalog import files, history, nodes, open_catalog, restoring
-from fullrank_gateway.catalog.database import FILE_NAME, read_nodes
+from fullrank_gateway.catalog import (
+    Catalog,
+    files,
+    history,
+    moving,
+    nodes,
+    open_catalog,
+    restoring,
+    sqlite,
+)
+from fullrank_gateway.catalog.database import FILE_NAME
 from fullrank_gateway.catalog.nodes import Node
 from fullrank_gateway.cluster import open_cluster
 from fullrank_gateway.cluster.roll import Roll
@@ -27,7 +36,6 @@ from fullrank_node.wire import Address, Record
 
 # New numbers start this far above the highest that was seen, clear of any that a silent node has.
 _NUMBER_GAP = 1 << 32
-_SQLITE_SUFFIXES = ("", "-wal", "-shm")
 
 
 @dataclass
@@ -50,22 +58,30 @@ async def rebuild_catalog(
     tuning: Tuning | None = None,
     *,
     backup: Path | None = None,
+    catalog_url: str | None = None,
 ) -> Restored:
     """Replace a stopped gateway's catalog. It only reads from the nodes, and keeps the old one.
 
-    Besides those at `urls`, it asks the nodes that the directory or the `backup` knows of.
+    Besides those at `urls`, it asks the nodes that the directory, the old catalog or the
+    `backup` knows of.
     """
     tuning = tuning or Tuning()
     draft = directory / f"{FILE_NAME}.new"
     async with AsyncExitStack() as stack:
         stack.enter_context(owning(directory))
+        shared = None
+        if catalog_url:
+            shared = await stack.enter_async_context(open_catalog(catalog_url))
+            await shared.read(moving.require_unused, shared.time() - tuning.gateway_timeout)
+        else:
+            moving.require_not_moved(directory)
         session = await stack.enter_async_context(open_session(access))
-        known = await _known_nodes(directory, backup)
+        known = await _known_nodes(directory, backup, shared)
         search = await search_nodes(session, [node_url(text) for text in urls], known, tuning)
         found = search.found
         floor = max(info.stamp.number for info in found.values())
         state = history.State(search.cluster, floor + _NUMBER_GAP, floor, None)
-        _move(draft, None)
+        sqlite.move(draft, None)
         report = Restored(len(found), search.silent)
         async with open_catalog(draft) as catalog:
             await catalog.write(history.found_cluster, state)
@@ -87,15 +103,20 @@ async def rebuild_catalog(
             exposure = await catalog.read(assess, cluster.out_of_reach(), {})
             report.files, report.degraded_files = exposure.files, exposure.degraded_files
             report.unreadable_files = exposure.unreadable_files
-        report.old_catalog = await asyncio.to_thread(_install, draft, directory / FILE_NAME)
+        if shared:
+            report.old_catalog = await _install_shared(draft, shared, tuning)
+        else:
+            report.old_catalog = await asyncio.to_thread(_install, draft, directory / FILE_NAME)
     return report
 
 
-async def _known_nodes(directory: Path, backup: Path | None) -> list[Node]:
+async def _known_nodes(directory: Path, backup: Path | None, shared: Catalog | None) -> list[Node]:
     """Later sources are newer, and so replace what earlier ones say of a node."""
-    known = await asyncio.to_thread(read_nodes, backup) if backup else []
+    known = await asyncio.to_thread(sqlite.read_nodes, backup) if backup else []
     with suppress(FullrankError):
-        known += await asyncio.to_thread(read_nodes, directory / FILE_NAME)
+        known += await asyncio.to_thread(sqlite.read_nodes, directory / FILE_NAME)
+    if shared:
+        known += await shared.read(nodes.all_nodes)
     return list(({node.id: node for node in known} | Roll(directory).nodes).values())
 
 
@@ -128,20 +149,28 @@ async def _latest_records(
 
 
 def _install(draft: Path, place: Path) -> str | None:
-    aside = place.with_name(f"{place.name}.{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}")
-    existed = place.exists()
+    aside, existed = _aside(place.parent), place.exists()
     # Also a journal that has lost its database: SQLite would apply it to the new one.
-    _move(place, aside)
-    _move(draft, place)
+    sqlite.move(place, aside)
+    sqlite.move(draft, place)
     sync_directory(place.parent)
     return str(aside) if existed else None
 
 
-def _move(database: Path, to: Path | None) -> None:
-    """Move a SQLite database with its journal, or delete it."""
-    for suffix in _SQLITE_SUFFIXES:
-        if (path := Path(f"{database}{suffix}")).exists():
-            if to is None:
-                path.unlink()
-            else:
-                path.replace(f"{to}{suffix}")
+async def _install_shared(draft: Path, shared: Catalog, tuning: Tuning) -> str | None:
+    aside = None if await shared.read(history.is_blank) else _aside(draft.parent)
+    if aside:
+        await moving.export(shared, aside)
+        sync_directory(aside.parent)
+    async with open_catalog(draft) as new:
+        await moving.copy(
+            new,
+            shared,
+            lambda old, _: moving.require_unused(old, shared.time() - tuning.gateway_timeout),
+        )
+    sqlite.move(draft, None)
+    return str(aside) if aside else None
+
+
+def _aside(directory: Path) -> Path:
+    return directory / f"{FILE_NAME}.{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"

@@ -63,6 +63,7 @@ class Scrub:
         mark = await self._catalog.read(scrubbing.load)
         if mark.position is None or not regular:
             mark = Bookmark(time.time(), "", mark.ended)
+            report.checked_pieces = report.checked_bytes = report.skipped_pieces = 0
         loads = await self._catalog.read(census.loads)
         report.total_pieces = sum(load.pieces for load in loads.values())
         while page := await self._next_page(mark.position or ""):

@@ -3,17 +3,20 @@
 import asyncio
 import time
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
 from fullrank_gateway.catalog import queue, scrubbing
+from fullrank_gateway.catalog.gateways import Gateway
 from fullrank_gateway.catalog.nodes import Role
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.errors import UnavailableError
+from fullrank_gateway.healing.duty import Duty
 from fullrank_gateway.healing.exposure import Exposure, assess
-from fullrank_gateway.healing.healer import Healer
 from fullrank_gateway.healing.janitor import Janitor
 from fullrank_gateway.healing.records import describe_unexplained
+from fullrank_gateway.healing.runner import Runner
 from fullrank_gateway.healing.urgency import Outlook, grace_left, outlook_of
 from fullrank_gateway.objects.choice import count
 
@@ -29,6 +32,7 @@ class Status:
     problems: list[str]
     notices: list[str]
     nodes: dict[str, int]
+    gateways: list[Gateway]
     exposure: Exposure
     safe_to_stop: list[str]
     zones: dict[str, list[str]]
@@ -37,10 +41,11 @@ class Status:
 
 
 class Monitor:
-    def __init__(self, cluster: Cluster, janitor: Janitor, healer: Healer) -> None:
+    def __init__(self, cluster: Cluster, janitor: Janitor, runner: Runner, duty: Duty) -> None:
         self._cluster = cluster
         self._janitor = janitor
-        self._healer = healer
+        self._runner = runner
+        self._duty = duty
         self._assessing = asyncio.Lock()
         self._kept: tuple[object, float, Exposure] | None = None
 
@@ -79,6 +84,7 @@ class Monitor:
         if self._janitor.unexplained_records:
             problems.append(describe_unexplained(self._janitor.unexplained_records))
         draining = sum(each.node.role == Role.DRAINING for each in members)
+        gateways = await self._duty.gateways()
         return Status(
             state="unavailable" if not available else "degraded" if problems else "ok",
             problems=problems,
@@ -86,12 +92,15 @@ class Monitor:
                 *filter(None, map(self._node_notice, members)),
                 *self._maintenance(),
                 *self._postponements(),
+                *self._gateway_notices(gateways),
+                *_version_notices(gateways, usable),
             ],
             nodes={
                 "up": len(usable),
                 "down": cluster.size + draining - len(usable),
                 "lost": sum(each.node.role == Role.LOST for each in members),
             },
+            gateways=gateways,
             exposure=exposure,
             safe_to_stop=sorted(each.id for each in members if is_safe_to_stop(each, exposure)),
             zones=self._zones(),
@@ -146,10 +155,21 @@ class Monitor:
             )
         ]
 
+    def _gateway_notices(self, gateways: list[Gateway]) -> Iterator[str]:
+        cluster = self._cluster
+        for each in gateways:
+            name, silence = f"The gateway on {each.host}", cluster.catalog.time() - each.seen
+            if silence > cluster.tuning.gateway_timeout / 2:
+                yield f"{name} has been silent for {_duration(silence)}."
+            elif each.nodes_up < (most := max(other.nodes_up for other in gateways)):
+                yield f"{name} reaches {count(each.nodes_up, 'node')}, and another {most}."
+        if not any(each.healing for each in gateways):
+            yield "No gateway is healing the cluster. One takes over within seconds."
+
     def _postponements(self) -> list[str]:
         return [
             f"The automatic {kind} was stopped, and starts again in {_duration(left)}."
-            for kind, until in self._healer.postponed.items()
+            for kind, until in self._runner.postponed.items()
             if (left := until - time.time()) > 0
         ]
 
@@ -174,6 +194,13 @@ def _node_problem(member: Member, exposure: Exposure) -> str | None:
         if member.id not in exposure.loads and not exposure.degraded_files:
             advice = f"No file needs it any more. {advice}"
     return f"Node {member.id} is down: {member.problem} {advice}"
+
+
+def _version_notices(gateways: list[Gateway], usable: list[Member]) -> Iterator[str]:
+    versions = {each.version for each in gateways} | {x.info.version for x in usable if x.info}
+    if len(versions) > 1:
+        names = ", ".join(sorted(version or "an unnamed one" for version in versions))
+        yield f"The gateways and nodes run several releases: {names}. Finish the upgrade."
 
 
 def _duration(seconds: float) -> str:

@@ -1,6 +1,5 @@
 """Keeping a replaced version's pieces for as long as something still needs them."""
 
-import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -26,7 +25,11 @@ class Leases:
             if not self._held[version]:
                 del self._held[version]
 
+    @property
+    def held(self) -> list[str]:
+        return list(self._held)
+
     async def renew(self) -> None:
         if self._held:
-            until = time.time() + self._delay
-            await self._catalog.write(garbage.extend_leases, list(self._held), until)
+            until = self._catalog.time() + self._delay
+            await self._catalog.write(garbage.extend_leases, self.held, until)

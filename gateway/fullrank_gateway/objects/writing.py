@@ -1,7 +1,6 @@
 """Encoding an upload and getting its pieces onto nodes."""
 
 import secrets
-import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import AsyncExitStack, suppress
@@ -113,7 +112,7 @@ class FileWriter:
             for extent, nodes in self.placement.items():
                 held -= {(node, PieceId(extent, index).name) for index, node in nodes.items()}
         if held:
-            due = time.time() + self._cluster.tuning.garbage_delay
+            due = self._cluster.garbage_due()
             # If this fails, a sweep finds the pieces as strays.
             with suppress(FullrankError):
                 await self._cluster.catalog.write(garbage.condemn, held, due)

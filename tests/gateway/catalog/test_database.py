@@ -1,4 +1,5 @@
 import asyncio
+import json
 
 import pytest
 from alembic.autogenerate import compare_metadata
@@ -6,8 +7,10 @@ from alembic.runtime.migration import MigrationContext
 from sqlalchemy import insert, select, text
 
 from fullrank.errors import NewerFormatError, SetupError
-from fullrank_gateway.catalog import open_catalog, schema
+from fullrank_gateway.catalog import jobs, open_catalog, schema, versioning
+from fullrank_gateway.catalog.database import _backend_for
 from fullrank_gateway.errors import ConflictError, UnavailableError
+from fullrank_gateway.healing.job import Job
 
 
 @pytest.fixture
@@ -34,12 +37,30 @@ async def test_the_migrations_arrive_at_the_schema_that_the_queries_use(place):
             assert await catalog.read(differences) == []
 
 
+async def test_a_catalog_of_format_1_opens_with_its_jobs(place):
+    backend = _backend_for(place)
+    with backend.engine.begin() as connection:
+        versioning.migrate(connection, 1)
+        for job, state in ("a", "done"), ("b", "running"):
+            document = {"kind": "scrub", "id": job, "state": state, "report": {"checked_pieces": 7}}
+            row = {"id": job, "document": json.dumps(document)}
+            connection.execute(text("INSERT INTO jobs VALUES (:id, 1, :document)"), row)
+    backend.engine.dispose()
+    async with open_catalog(place) as catalog:
+        assert await catalog.read(jobs.under_way) == []
+        found = [Job.of(stored) for stored in await catalog.read(jobs.latest, 10)]
+    assert [(job.id, job.state, job.report.checked_pieces) for job in found] == [
+        ("a", "done", 7),
+        ("b", "failed", 7),
+    ]
+
+
 async def test_a_newer_catalog_is_refused(place):
     async with open_catalog(place) as catalog:
         await catalog.write(
-            lambda c: c.execute(text("UPDATE alembic_version SET version_num = '2'"))
+            lambda c: c.execute(text("UPDATE alembic_version SET version_num = '99'"))
         )
-    with pytest.raises(NewerFormatError, match="The catalog has format version 2"):
+    with pytest.raises(NewerFormatError, match="The catalog has format version 99"):
         async with open_catalog(place):
             pass
 

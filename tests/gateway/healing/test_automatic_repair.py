@@ -252,8 +252,7 @@ async def test_a_cancelled_automatic_repair_waits_until_someone_asks(launch, com
     assert await eventually(lambda: len(cluster.pieces()) == 2)
 
 
-@pytest.mark.parametrize("ending", ["cancel", "restart"])
-async def test_the_automatic_repair_inherits_what_a_job_leaves(launch, combining, ending):
+async def test_the_automatic_repair_inherits_what_a_job_leaves(launch, combining):
     cluster = await launch(3)
     await cluster.put("file", noise(KIB), "rep-2")
     victim, helper = await cluster.holders("file")
@@ -261,7 +260,7 @@ async def test_the_automatic_repair_inherits_what_a_job_leaves(launch, combining
     await helper.set_faults(stall=["combine"])
     job = await cluster.start_repair(victim)
     await eventually(lambda: helper.id in combining)
-    await (cancel(cluster, job) if ending == "cancel" else cluster.start_gateway())
+    await cancel(cluster, job)
     await helper.set_faults()
     await cluster.services.healer.repair_if_due()
     assert (await cluster.layout("file"))["survives"] == 1
@@ -271,7 +270,7 @@ async def test_nothing_is_repaired_from_a_catalog_that_is_behind(launch):
     cluster = await launch(3)
     await cluster.put("file", noise(KIB), "rep-2")
     await take_down(cluster, (await cluster.holders("file"))[0], NEVER)
-    cluster.cluster.behind = "A node knows more."
+    cluster.cluster.witness.fall_behind("A node knows more.")
     before = cluster.pieces()
     await heal(cluster)
     assert cluster.pieces() == before

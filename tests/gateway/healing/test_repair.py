@@ -251,7 +251,7 @@ async def test_repairs_that_are_asked_for_together_rebuild_each_piece_once(launc
     assert sum(report["rebuilt_pieces"] for report in reports) == 3
 
 
-async def test_a_report_outlives_the_gateway_and_an_interrupted_job_says_so(launch, combining):
+async def test_a_report_outlives_the_gateway_and_an_interrupted_job_goes_on(launch, combining):
     cluster = await launch(3)
     await cluster.put("file", b"data", "mds-2-1")
     finished = await cluster.repair()
@@ -264,6 +264,6 @@ async def test_a_report_outlives_the_gateway_and_an_interrupted_job_says_so(laun
     await cluster.start_gateway()
     await helper.set_faults()
     assert await cluster.finished(finished["id"]) == finished
-    assert "gateway stopped" in (await cluster.finished(interrupted))["error"]
-    await cluster.repair()
+    report = await cluster.finished(interrupted)
+    assert (report["state"], report["takeovers"], report["rebuilt_pieces"]) == ("done", 1, 1)
     assert (await cluster.layout("file"))["survives"] == 1

@@ -287,7 +287,7 @@ async def test_the_version_that_the_nodes_records_name_is_kept_until_they_are_pu
 
     order = Upload(bucket="default", key="file", code="rep-3")
     upload = asyncio.create_task(cluster.services.files.put(order, Body(body())))
-    await eventually(lambda: cluster.cluster.stamp.number == 2)
+    await eventually(lambda: cluster.cluster.witness.stamp.number == 2)
     if ending == "refused":
         await eventually(lambda: cluster.nodes[0].query("SELECT number FROM records") == [2])
     else:
@@ -336,9 +336,10 @@ async def test_a_recode_that_is_cancelled_as_it_commits_reaches_the_nodes(launch
         asyncio.create_task(cancel(cluster, job)),
         cluster.catalog._batcher._waiting,
     )
-    await eventually(lambda: len(waiting) == 1)
+    # The request to cancel, and the job's report.
+    await eventually(lambda: len(waiting) == 2)
     sweep = asyncio.create_task(cluster.services.janitor.sweep())
-    await eventually(lambda: len(waiting) > 1)
+    await eventually(lambda: len(waiting) > 2)
     resume.set()
     await asyncio.gather(cancelling, sweep)
     await cluster.collect_everything()

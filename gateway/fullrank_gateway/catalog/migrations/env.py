@@ -1,4 +1,4 @@
-"""Runs the migrations inside the transaction that `database.migrate` has begun."""
+"""Runs the migrations inside the transaction that `versioning.migrate` is given."""
 
 from alembic import context
 

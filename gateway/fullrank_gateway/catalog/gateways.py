@@ -1,0 +1,109 @@
+"""The gateways that share the catalog, and which of them heals the cluster."""
+
+from collections.abc import Collection, Mapping
+
+from msgspec import Struct, convert, json, structs
+from sqlalchemy import Connection, bindparam, delete, insert, select, update
+
+from fullrank_gateway.catalog import schema
+from fullrank_gateway.catalog.schema import gateways
+from fullrank_gateway.errors import CatalogAwayError
+
+_IS_HEALING = select(gateways.c.healing).where(gateways.c.id == bindparam("gateway"))
+
+
+class DeposedError(CatalogAwayError):
+    """The catalog takes no more healing work from this gateway."""
+
+
+class Gateway(Struct, frozen=True):
+    id: str
+    host: str
+    version: str
+    seen: float
+    nodes_up: int
+    spared: str
+    healing: bool = False
+
+
+class Findings(Struct, frozen=True):
+    """What only the healing gateway finds out."""
+
+    reserve: int = 0
+    unexplained_records: int = 0
+    postponed: dict[str, float] = {}
+
+
+class Board(Struct, frozen=True):
+    # How often a gateway has asked for a sweep, and how often the nodes' records came into doubt.
+    wakes: int = 0
+    doubts: int = 0
+    findings: Findings = Findings()
+
+
+def all_gateways(connection: Connection) -> list[Gateway]:
+    rows = connection.execute(select(gateways).order_by(gateways.c.host, gateways.c.id))
+    return [convert(row, Gateway, from_attributes=True) for row in rows]
+
+
+def check_in(connection: Connection, own: Gateway, *, resigning: bool = False) -> list[Gateway]:
+    """Note a beat, and return all the gateways, with this one first.
+
+    If none is healing, this one does from now on, unless another reaches more nodes.
+    """
+    known = all_gateways(connection)
+    peers = [each for each in known if each.id != own.id]
+    is_healing = any(each.healing for each in known if each.id == own.id)
+    is_best = all(not each.healing and each.nodes_up <= own.nodes_up for each in peers)
+    own = structs.replace(own, healing=(is_healing or is_best) and not resigning)
+    is_known = len(peers) < len(known)
+    statement = update(gateways).where(gateways.c.id == own.id) if is_known else insert(gateways)
+    connection.execute(statement, structs.asdict(own))
+    return [own, *peers]
+
+
+def expel(connection: Connection, last_seen: Mapping[str, float]) -> list[str]:
+    """Remove those of these gateways that have not been seen since, and name them."""
+    silent = [x.id for x in all_gateways(connection) if last_seen.get(x.id) == x.seen]
+    if silent:
+        remove(connection, silent)
+    return silent
+
+
+def remove(connection: Connection, ids: Collection[str]) -> None:
+    connection.execute(delete(gateways).where(gateways.c.id.in_(ids)))
+    turns = schema.turns
+    connection.execute(delete(turns).where(turns.c.gateway.not_in(select(gateways.c.id))))
+
+
+def others(connection: Connection, own: str) -> list[Gateway]:
+    return [each for each in all_gateways(connection) if each.id != own]
+
+
+def heard_until(connection: Connection, own: str, now: float) -> tuple[Board, float]:
+    """Return the board, and the time up to which it has all the other gateways' news."""
+    until = min([now, *(each.seen for each in others(connection, own))])
+    return _board(connection) or Board(), until
+
+
+def require_healing(connection: Connection, gateway: str) -> None:
+    if not connection.scalar(_IS_HEALING, {"gateway": gateway}):
+        raise DeposedError("This gateway was silent for too long, and another has taken over.")
+
+
+def post(
+    connection: Connection, *, wake: bool, doubt: bool, findings: Findings | None = None
+) -> Board:
+    """Add this to the board, and return it."""
+    stored = _board(connection)
+    old = stored or Board()
+    new = Board(old.wakes + wake, old.doubts + doubt, findings or old.findings)
+    if new != old:
+        statement = update(schema.board) if stored else insert(schema.board)
+        connection.execute(statement, {"document": json.encode(new).decode()})
+    return new
+
+
+def _board(connection: Connection) -> Board | None:
+    document = connection.scalar(select(schema.board.c.document))
+    return json.decode(document, type=Board) if document else None

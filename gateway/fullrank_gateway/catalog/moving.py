@@ -1,0 +1,106 @@
+"""Moving a catalog between a gateway's directory and PostgreSQL."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from sqlalchemy import Connection
+
+from fullrank.disk import owning, sync_directory
+from fullrank.errors import SetupError
+from fullrank_gateway.catalog import copying, gateways, history, sqlite
+from fullrank_gateway.catalog.database import FILE_NAME, Catalog, open_catalog
+
+MOVED_NAME = f"{FILE_NAME}.moved"
+
+
+@dataclass(frozen=True)
+class Moved:
+    rows: int
+    old_catalog: str
+
+
+@asynccontextmanager
+async def open_own_catalog(directory: Path, url: str | None) -> AsyncIterator[Catalog]:
+    """Open a gateway's catalog, unless that would be a blank one beside the real one."""
+    if url is None:
+        require_not_moved(directory)
+    async with open_catalog(url or directory / FILE_NAME) as catalog:
+        if url and (directory / FILE_NAME).exists() and await catalog.read(history.is_blank):
+            raise SetupError(
+                f"The catalog in PostgreSQL is empty, and {directory} holds one. "
+                "Run `fullrank catalog move` first."
+            )
+        yield catalog
+
+
+def require_not_moved(directory: Path) -> None:
+    if (directory / MOVED_NAME).exists() and not (directory / FILE_NAME).exists():
+        raise SetupError(
+            f"The catalog of {directory} was moved to PostgreSQL. Set FULLRANK_CATALOG to its URL."
+        )
+
+
+async def move_catalog(directory: Path, url: str, gateway_timeout: float) -> Moved:
+    """Copy a stopped gateway's catalog, and then set the file aside. Raises SetupError."""
+    place, aside = directory / FILE_NAME, directory / MOVED_NAME
+    if not place.exists():
+        cause = "has been moved already" if aside.exists() else "does not exist"
+        raise SetupError(f"The catalog {place} {cause}.")
+    with owning(directory):
+        async with AsyncExitStack() as stack:
+            source = await stack.enter_async_context(open_catalog(place))
+            target = await stack.enter_async_context(open_catalog(url))
+
+            def require_replaceable(there: Connection, here: Connection) -> None:
+                require_unused(there, target.time() - gateway_timeout)
+                # So a move that was interrupted can be made again.
+                if not (history.is_blank(there) or history.includes(here, history.latest(there))):
+                    raise SetupError(
+                        f"The database holds a catalog with changes that {place} lacks, so it is "
+                        "left as it is. Name an empty database."
+                    )
+
+            rows = await copy(source, target, require_replaceable)
+        await asyncio.to_thread(_set_aside, place, aside)
+    return Moved(rows, str(aside))
+
+
+async def export(catalog: Catalog, path: Path) -> None:
+    """Write a snapshot to a new SQLite file, while reads and writes go on."""
+    if catalog.shared:
+        async with open_catalog(path) as target:
+            await copy(catalog, target)
+    else:
+        await catalog.copy_to(path)
+
+
+async def copy(
+    source: Catalog,
+    target: Catalog,
+    check: Callable[[Connection, Connection], None] = lambda _, __: None,
+) -> int:
+    """Replace all of `target` in one transaction, which `check(target, source)` opens."""
+
+    def replace(there: Connection) -> int:
+        with source.snapshot() as here:
+            check(there, here)
+            return copying.replace_all(there, here)
+
+    return await target.write(replace)
+
+
+def require_unused(connection: Connection, silent_since: float) -> None:
+    if hosts := {x.host for x in gateways.all_gateways(connection) if x.seen > silent_since}:
+        raise SetupError(
+            f"The database is in use by gateways on {', '.join(sorted(hosts))}. Stop them first. "
+            "One that was killed counts as running for some seconds."
+        )
+
+
+def _set_aside(place: Path, aside: Path) -> None:
+    sqlite.move(aside, None)
+    sqlite.move(place, aside)
+    sync_directory(place.parent)

@@ -1,0 +1,75 @@
+"""A catalog in a SQLite file."""
+
+import sqlite3
+from pathlib import Path
+
+from sqlalchemy import URL, Connection, create_engine, event
+from sqlalchemy.exc import DBAPIError
+
+from fullrank.errors import FullrankError, SetupError
+from fullrank_gateway.catalog import nodes, versioning
+from fullrank_gateway.catalog.backend import Backend, cause_of
+from fullrank_gateway.errors import ClusterFullError, UnavailableError
+
+_SUFFIXES = ("", "-wal", "-shm")
+
+
+class SQLite(Backend):
+    def __init__(self, path: Path, *, shared: bool = False) -> None:
+        self._path = path
+        self.shared = shared
+        self.engine = create_engine(URL.create("sqlite", database=str(path)))
+        event.listen(self.engine, "connect", _configure)
+
+    def begin_migration(self, connection: Connection) -> None:
+        self.begin_write(connection)
+
+    def begin_read(self, connection: Connection) -> None:
+        connection.exec_driver_sql("BEGIN")
+
+    def begin_write(self, connection: Connection) -> None:
+        connection.exec_driver_sql("BEGIN IMMEDIATE")
+
+    def failure(self, error: DBAPIError) -> FullrankError:
+        if getattr(error.orig, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL:
+            return ClusterFullError("The disk that holds the catalog is full.")
+        return UnavailableError(f"The catalog failed: {cause_of(error)}.")
+
+    def refusal(self, error: DBAPIError) -> SetupError:
+        return SetupError(
+            f"The catalog {self._path} cannot be opened: {cause_of(error)}. "
+            "If it is damaged, run `fullrank catalog rebuild`."
+        )
+
+
+def read_nodes(path: Path) -> list[nodes.Node]:
+    """Return the nodes of a catalog, and leave it as it is. Raises SetupError."""
+    place = f"{path.absolute().as_uri()}?mode=ro&immutable=1"
+    engine = create_engine("sqlite://", creator=lambda: sqlite3.connect(place, uri=True))
+    try:
+        with engine.connect() as connection:
+            versioning.version_of(connection)
+            return nodes.all_nodes(connection)
+    except (DBAPIError, ValueError) as error:
+        cause = cause_of(error) if isinstance(error, DBAPIError) else error
+        raise SetupError(f"{path} cannot be read as a catalog: {cause}.") from None
+    finally:
+        engine.dispose()
+
+
+def move(database: Path, to: Path | None) -> None:
+    """Move a closed database with its journal, or delete it."""
+    for suffix in _SUFFIXES:
+        if (path := Path(f"{database}{suffix}")).exists():
+            if to is None:
+                path.unlink()
+            else:
+                path.replace(f"{to}{suffix}")
+
+
+def _configure(connection: sqlite3.Connection, _: object) -> None:
+    # Python's own transaction handling would leave reads and schema changes outside.
+    connection.isolation_level = None
+    connection.execute("PRAGMA journal_mode = WAL")
+    connection.execute("PRAGMA synchronous = FULL")
+    connection.execute("PRAGMA foreign_keys = ON")

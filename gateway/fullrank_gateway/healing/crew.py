@@ -1,0 +1,98 @@
+"""What each kind of job does. Each can be run again after an interruption."""
+
+import asyncio
+
+from fullrank.codes import get_code
+from fullrank_gateway.cluster import Cluster, Member
+from fullrank_gateway.errors import NotFoundError
+from fullrank_gateway.healing import drain
+from fullrank_gateway.healing.drain import Drains
+from fullrank_gateway.healing.drill import Drill
+from fullrank_gateway.healing.janitor import Janitor
+from fullrank_gateway.healing.job import Job
+from fullrank_gateway.healing.link_drill import FAULTS, drill_link, find_scene
+from fullrank_gateway.healing.rebalance import Rebalance
+from fullrank_gateway.healing.recode import Recode
+from fullrank_gateway.healing.repair import AUTOMATIC, Repairer
+from fullrank_gateway.healing.scrub import Scrub
+from fullrank_gateway.healing.transfers import Budget
+from fullrank_gateway.objects import Files
+
+
+class Crew:
+    def __init__(self, cluster: Cluster, files: Files, janitor: Janitor) -> None:
+        self._cluster = cluster
+        self._files = files
+        self._janitor = janitor
+        self._budget = Budget(cluster.tuning.repair_bandwidth)
+        self.repairer = Repairer(cluster, self._budget)
+        self.drains = Drains(cluster, self.repairer, janitor)
+        self._repairing = asyncio.Lock()
+
+    async def work(self, job: Job) -> None:
+        works = {
+            "repair": self._repair,
+            "scrub": self._scrub,
+            "rebalance": self._rebalance,
+            "drain": self._drain,
+            "drill": self._drill,
+            "recode": self._recode,
+        }
+        if job.kind not in works:
+            raise NotFoundError(
+                f"The gateway that heals is too old for a job of the kind {job.kind!r}. Upgrade it."
+            )
+        await works[job.kind](job)
+
+    async def undo(self, job: Job) -> None:
+        """For a job that an operator has cancelled, once its work has stopped."""
+        if job.kind == "drain" and job.subject:
+            await self._cluster.change(drain.undo, job.subject)
+
+    async def _repair(self, job: Job) -> None:
+        """One that was asked for takes each piece that is bad, unplaced, or out of reach."""
+        repairer, report = self.repairer, job.report
+        if job.automatic:
+            await repairer.work(AUTOMATIC, report)
+            return
+        async with self._repairing, repairer.owning(job.id):
+            with repairer.standing_by():
+                await self._cluster.refresh()
+                await self._janitor.sweep()
+                report.total_pieces += await repairer.survey(
+                    self._cluster.out_of_reach(), job.id, or_bad=True, take_over=True
+                )
+            await repairer.work(job.id, report)
+
+    async def _scrub(self, job: Job) -> None:
+        if job.automatic:
+            await Scrub(self._cluster, self.repairer, AUTOMATIC, job.report).run()
+            return
+        async with self.repairer.owning(job.id):
+            await self._cluster.refresh()
+            await Scrub(self._cluster, self.repairer, job.id, job.report).run()
+        # The commit records are checked as they are listed.
+        await self._janitor.sweep()
+
+    async def _rebalance(self, job: Job) -> None:
+        await Rebalance(self._cluster, self.repairer, self._budget, job.report).run()
+
+    async def _drain(self, job: Job) -> None:
+        await self.drains.run(self._member(job), job.id, job.report)
+
+    async def _drill(self, job: Job) -> None:
+        cluster, terms = self._cluster, job.terms
+        if terms.fault and terms.extent:
+            scene = await find_scene(cluster, terms.extent, self._member(job))
+            await drill_link(cluster, self._budget, scene, FAULTS[terms.fault], job.report)
+        else:
+            await Drill(cluster, self._budget, self._member(job), terms.code, job.report).run()
+
+    async def _recode(self, job: Job) -> None:
+        code = await asyncio.to_thread(get_code, job.terms.code or "")
+        recode = Recode(self._files, code, self._budget.throttle, job.report)
+        bucket, _, name = (job.subject or "").partition("/")
+        await (recode.one if job.terms.one_file else recode.under)(bucket, name)
+
+    def _member(self, job: Job) -> Member:
+        return self._cluster.find(job.subject or "")

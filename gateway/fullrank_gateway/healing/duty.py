@@ -1,0 +1,209 @@
+"""Which gateway heals. One does at a time, and the others take over when it falls silent.
+
+Gateways that share a catalog each make one write a second, the beat. It shows that the gateway
+lives, renews its leases, and carries its news to the one that heals.
+"""
+
+import asyncio
+import logging
+import socket
+import time
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from functools import partial
+from importlib.metadata import version
+
+from sqlalchemy import Connection
+
+from fullrank.errors import FullrankError
+from fullrank_gateway.catalog import garbage, gateways, turns
+from fullrank_gateway.catalog.database import guarding_writes
+from fullrank_gateway.catalog.gateways import Board, Findings, Gateway
+from fullrank_gateway.cluster import Cluster
+from fullrank_gateway.errors import CatalogAwayError
+from fullrank_gateway.healing import drain
+from fullrank_gateway.healing.healer import Healer
+from fullrank_gateway.healing.janitor import Janitor
+from fullrank_gateway.healing.loops import in_background, repeat
+from fullrank_gateway.healing.runner import Runner
+from fullrank_gateway.healing.silence import Silence
+from fullrank_gateway.objects import Committer, Leases
+
+log = logging.getLogger("fullrank.healing")
+
+
+class Duty:
+    def __init__(
+        self,
+        cluster: Cluster,
+        committer: Committer,
+        leases: Leases,
+        janitor: Janitor,
+        healer: Healer,
+        runner: Runner,
+    ) -> None:
+        self._cluster = cluster
+        self._catalog = cluster.catalog
+        self._committer = committer
+        self._leases = leases
+        self._janitor = janitor
+        self._healer = healer
+        self._runner = runner
+        self._id = cluster.witness.run
+        self._host, self._version = socket.gethostname(), version("fullrank")
+        # A gateway that stalls may wake to find another healing. It then changes nothing more.
+        fence = partial(gateways.require_healing, gateway=self._id)
+        self._fence = fence if self._catalog.shared else None
+        # All the healing work, while this gateway does it.
+        self._term: AsyncExitStack | None = None
+        self._beating = asyncio.Lock()
+        self._silence = Silence(cluster.tuning)
+        # Since when another gateway has reached more nodes.
+        self._outdone_since: float | None = None
+        # What the healing gateway has yet to be told.
+        self._wake = self._doubt = False
+
+    def wake(self) -> None:
+        """Have a sweep start soon, on whichever gateway heals."""
+        self._janitor.wake()
+        self._wake |= self._term is None
+
+    def doubt_records(self) -> None:
+        """Have no gateway collect anything until a sweep has found every record safe."""
+        self._janitor.doubt_records()
+        self._doubt |= self._term is None
+
+    async def gateways(self) -> list[Gateway]:
+        if self._catalog.shared:
+            return await self._catalog.read(gateways.all_gateways)
+        return [self._own(healing=True)]
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        async with AsyncExitStack() as stack:
+            if self._catalog.shared:
+                stack.push_async_callback(self._leave)
+                await self._beat()
+                beats = repeat(self.beat, self._cluster.tuning.beat_interval)
+                await stack.enter_async_context(in_background(beats))
+            else:
+                stack.push_async_callback(self._end_term)
+                await self._begin_term()
+            yield
+
+    async def beat(self) -> None:
+        async with self._beating:
+            try:
+                await self._beat()
+            except FullrankError as error:
+                self._silence.reset()
+                await self._end_term()
+                # The catalog reports its own absence, and only once.
+                if not isinstance(error, CatalogAwayError):
+                    raise
+
+    async def _beat(self) -> None:
+        if resigning := self._is_outdone():
+            log.warning("Another gateway reaches more nodes, so it heals the cluster instead.")
+            await self._end_term()
+        wake, doubt, self._wake, self._doubt = self._wake, self._doubt, False, False
+        try:
+            (own, *peers), board = await self._check_in(wake, doubt, resigning)
+        except BaseException:
+            self._wake, self._doubt = self._wake or wake, self._doubt or doubt
+            raise
+        self._silence.observe(peers)
+        if not any(peer.nodes_up > own.nodes_up for peer in peers) or not own.healing:
+            self._outdone_since = None
+        elif self._outdone_since is None:
+            self._outdone_since = time.monotonic()
+        if not own.healing:
+            await self._end_term()
+        self._janitor.hear(board)
+        if self._term is None and board.findings.reserve:
+            self._cluster.reserve = board.findings.reserve
+            self._janitor.unexplained_records = board.findings.unexplained_records
+            self._runner.postponed = dict(board.findings.postponed)
+        await self._cluster.witness.review()
+        await self._cluster.sync()
+        if own.healing and self._term is None:
+            log.info("This gateway, %s, heals the cluster.", self._id)
+            await self._begin_term()
+
+    async def _check_in(
+        self, wake: bool, doubt: bool, resigning: bool
+    ) -> tuple[list[Gateway], Board]:
+        """All is looked at now: whatever begins later comes after this write in the queue."""
+        own, dead = self._own(), self._silence.dead()
+        held, until = self._leases.held, self._cluster.garbage_due()
+        subjects, progress = list(self._committer.under_way), self._runner.progress()
+        findings = self._findings() if self._term else None
+
+        def write(connection: Connection) -> tuple[list[Gateway], Board, list[str]]:
+            expelled = gateways.expel(connection, dead)
+            everyone = gateways.check_in(connection, own, resigning=resigning)
+            if held:
+                garbage.extend_leases(connection, held, until)
+            turns.release_others(connection, own.id, subjects)
+            if is_healing := everyone[0].healing:
+                for snapshot in progress:
+                    snapshot.save(connection)
+            # A gateway may have died between a commit and its record.
+            board = gateways.post(
+                connection,
+                wake=wake,
+                doubt=doubt or bool(expelled),
+                findings=findings if is_healing else None,
+            )
+            return everyone, board, expelled
+
+        everyone, board, expelled = await self._catalog.write(write)
+        for gateway in expelled:
+            log.warning("Gateway %s has fallen silent, and counts as dead.", gateway)
+        return everyone, board
+
+    def _own(self, *, healing: bool = False) -> Gateway:
+        cluster = self._cluster
+        return Gateway(
+            id=self._id,
+            host=self._host,
+            version=self._version,
+            seen=self._catalog.time(),
+            nodes_up=0 if cluster.behind else len(cluster.usable()),
+            spared=drain.spared(cluster),
+            healing=healing,
+        )
+
+    def _findings(self) -> Findings:
+        unexplained = self._janitor.unexplained_records
+        return Findings(self._cluster.reserve, unexplained, dict(self._runner.postponed))
+
+    def _is_outdone(self) -> bool:
+        """A gateway that is cut off from nodes would take them for lost."""
+        since, patience = self._outdone_since, self._cluster.tuning.gateway_timeout
+        return since is not None and time.monotonic() - since > patience
+
+    async def _begin_term(self) -> None:
+        with guarding_writes(self._fence):
+            async with AsyncExitStack() as term:
+                await term.enter_async_context(self._janitor.running())
+                await term.enter_async_context(self._healer.running())
+                self._term = term.pop_all()
+
+    async def _end_term(self) -> None:
+        if term := self._term:
+            # Another gateway may have taken over some time ago, and missed what came up here.
+            self._term, self._doubt = None, True
+            with guarding_writes(self._fence):
+                await term.aclose()
+
+    async def _leave(self) -> None:
+        """The others then need not wait for this gateway's silence."""
+        await self._end_term()
+
+        def write(connection: Connection) -> None:
+            gateways.remove(connection, [self._id])
+            gateways.post(connection, wake=self._wake, doubt=self._doubt)
+
+        with suppress(FullrankError):
+            await self._catalog.write(write)

@@ -1,0 +1,55 @@
+"""Checking what an operator asks for, and queuing it as a job."""
+
+from functools import partial
+
+from fullrank.codes import Code
+from fullrank_gateway.catalog import nodes
+from fullrank_gateway.catalog.nodes import Role
+from fullrank_gateway.cluster import Cluster, Member
+from fullrank_gateway.healing import drain
+from fullrank_gateway.healing.drill import choose_victim
+from fullrank_gateway.healing.job import Job, Terms
+from fullrank_gateway.healing.jobs import Jobs
+from fullrank_gateway.healing.link_drill import choose_scene
+
+
+class Intake:
+    def __init__(self, cluster: Cluster, jobs: Jobs) -> None:
+        self._cluster = cluster
+        self._jobs = jobs
+
+    async def repair(self, lost: Member | None) -> Job:
+        if lost is None:
+            return await self._jobs.submit(Job("repair"))
+        write_off = partial(nodes.assign, node=lost.id, role=Role.LOST)
+        return await self._jobs.submit(Job("repair"), write_off)
+
+    async def scrub(self) -> Job:
+        return await self._jobs.submit(Job("scrub"))
+
+    async def drain(self, member: Member) -> Job:
+        """Return the job that is draining the node already, if there is one."""
+        cluster = self._cluster
+        needs = await cluster.catalog.read(drain.needs)
+        unmet = cluster.size - sum(x.node.role == Role.MEMBER for x in cluster.members.values())
+        begin = partial(drain.begin, node=member.id, needs=needs, unmet=unmet)
+        return await self._jobs.submit(Job("drain", member.id), begin, sole=True)
+
+    async def undo_drain(self, member: Member) -> None:
+        for job in await self._jobs.under_way("drain", member.id):
+            await self._jobs.cancel(job.id)
+        await self._cluster.change(drain.undo, member.id)
+
+    async def drill(self, named: Member | None, code: str | None) -> Job:
+        victim = await choose_victim(self._cluster, named, code)
+        return await self._jobs.submit(Job("drill", victim.id, Terms(code)))
+
+    async def link_drill(self, fault: str, code: str | None) -> Job:
+        scene = await choose_scene(self._cluster, code)
+        terms = Terms(fault=fault, extent=scene.extent.id)
+        return await self._jobs.submit(Job("drill", scene.hop.id, terms))
+
+    async def recode(self, bucket: str, name: str, code: Code, *, one_file: bool) -> Job:
+        """`name` is the file's key, or the files' prefix."""
+        terms = Terms(code.name, one_file=one_file)
+        return await self._jobs.submit(Job("recode", f"{bucket}/{name}", terms))

@@ -1,0 +1,67 @@
+"""A job, and its row in the catalog."""
+
+import secrets
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import msgspec
+from sqlalchemy import Connection
+
+from fullrank_gateway.catalog import history, jobs
+from fullrank_gateway.healing.report import Report
+
+State = Literal["running", "done", "failed", "cancelled"]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What a gateway needs to run the job, besides its kind and its subject."""
+
+    code: str | None = None
+    # A recode's subject is a prefix, unless this is set.
+    one_file: bool = False
+    # Of a drill of links.
+    fault: str | None = None
+    extent: str | None = None
+
+
+@dataclass
+class Job:
+    kind: str
+    # The node, or the bucket and the files, that it is about.
+    subject: str | None = None
+    terms: Terms = Terms()
+    automatic: bool = False
+    id: str = field(default_factory=lambda: secrets.token_hex(8))
+    # Milliseconds since 1970.
+    started: int = field(default_factory=history.now)
+    state: State = "running"
+    error: str | None = None
+    # The last gateway that ran it, and how often it has gone from one to another.
+    gateway: str | None = None
+    takeovers: int = 0
+    report: Report = field(default_factory=Report)
+
+    @staticmethod
+    def of(stored: jobs.Stored) -> "Job":
+        job = msgspec.json.decode(stored.document, type=Job)
+        # Catalogs of format 1 kept too little of a job to go on with it.
+        if stored.ended and job.state == "running":
+            job.state, job.error = "failed", "The gateway stopped during the job. Start it again."
+        return job
+
+    def snapshot(self) -> "Snapshot":
+        document = msgspec.json.encode(self).decode()
+        return Snapshot(self.id, self.started, document, self.state != "running")
+
+
+class Snapshot(NamedTuple):
+    """The catalog's thread cannot look at a job, which changes meanwhile."""
+
+    id: str
+    started: int
+    document: str
+    ended: bool
+
+    def save(self, connection: Connection) -> None:
+        jobs.save(connection, self.id, self.started, self.document, ended=self.ended)

@@ -1,0 +1,128 @@
+"""A real PostgreSQL server of the tests' own, on loopback."""
+
+import os
+import pwd
+import secrets
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psycopg
+
+PASSWORD = "a-database-password-for-tests"
+
+
+def _programs():
+    debian = sorted(
+        Path("/usr/lib/postgresql").glob("*/bin/initdb"), key=lambda x: float(x.parts[4])
+    )
+    found = debian[-1] if debian else shutil.which("initdb")
+    assert found, "These tests need PostgreSQL's programs: apt-get install postgresql"
+    return Path(found).parent
+
+
+class Server:
+    def __init__(self, home, durable):
+        self._home, self._data = home, home / "data"
+        self._durable = durable
+        self._process = None
+        # The server refuses to run as root.
+        owner = pwd.getpwnam("nobody") if os.getuid() == 0 else pwd.getpwuid(os.getuid())
+        os.chown(home, owner.pw_uid, -1)
+        self._options = {"cwd": home, "user": owner.pw_uid}
+        # Bound throughout, so that no other test gets the port while the server is down.
+        self._placeholder = socket.socket()
+        self._placeholder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        self._placeholder.bind(("127.0.0.1", 0))
+        self.port = self._placeholder.getsockname()[1]
+        (home / "password").write_text(PASSWORD)
+        (home / "password").chmod(0o644)
+        arguments = ["-U", "fullrank", "-A", "scram-sha-256", "--pwfile=password", "-E", "UTF8"]
+        subprocess.run(
+            [_programs() / "initdb", "-D", self._data, *arguments, "--no-sync"],
+            check=True,
+            stdout=subprocess.DEVNULL,
+            **self._options,
+        )
+
+    def url(self, database):
+        return f"postgresql://fullrank:{PASSWORD}@127.0.0.1:{self.port}/{database}"
+
+    def start(self):
+        settings = {
+            "port": self.port,
+            "listen_addresses": "127.0.0.1",
+            "unix_socket_directories": "",
+            "fsync": "on" if self._durable else "off",
+        }
+        arguments = [f"--{name}={value}" for name, value in settings.items()]
+        with (self._home / "log").open("a") as log:
+            self._process = subprocess.Popen(
+                [_programs() / "postgres", "-D", self._data, *arguments],
+                stderr=log,
+                start_new_session=True,
+                **self._options,
+            )
+        while self._process.poll() is None:
+            with suppress(psycopg.OperationalError):
+                return self.execute("SELECT 1")
+            time.sleep(0.05)
+        raise AssertionError((self._home / "log").read_text())
+
+    def stop(self):
+        """With no checkpoint and no goodbye, as in a crash."""
+        if self._process and self._process.poll() is None:
+            self._process.send_signal(signal.SIGQUIT)
+            self._process.wait()
+
+    @contextmanager
+    def frozen(self):
+        """Its connections stay open, and nothing answers."""
+        pid = self._process.pid
+        os.kill(pid, signal.SIGSTOP)
+        children = list(map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split()))
+        _signal(children, signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            _signal([*children, pid], signal.SIGCONT)
+
+    def execute(self, statement, database="postgres"):
+        with psycopg.connect(self.url(database), autocommit=True) as connection:
+            cursor = connection.execute(statement)
+            return cursor.fetchall() if cursor.description else None
+
+    @contextmanager
+    def database(self, options=""):
+        """Yield the URL of a new database."""
+        name = f"fullrank_{secrets.token_hex(8)}"
+        self.execute(f"CREATE DATABASE {name} {options}")
+        yield self.url(name)
+        self.execute(f"DROP DATABASE {name} WITH (FORCE)")
+
+    def close(self):
+        self.stop()
+        self._placeholder.close()
+
+
+def _signal(processes, number):
+    for process in processes:
+        with suppress(ProcessLookupError):
+            os.kill(process, number)
+
+
+@contextmanager
+def running_postgresql(*, durable=False):
+    # Not under pytest's folder, which the server's user cannot enter.
+    with tempfile.TemporaryDirectory(prefix="fullrank-postgresql-") as home:
+        server = Server(Path(home), durable)
+        try:
+            server.start()
+            yield server
+        finally:
+            server.close()
