@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from fullrank.codes.clay import msr
+from fullrank.codes.companion import array
 from fullrank.codes.construction import Construction
 from fullrank.codes.gabidulin import glrc
 from fullrank.codes.lrc import lrc
@@ -64,6 +65,7 @@ FAMILIES = {
     ),
     "pm": Family("pm-K-M[-dD]", _TWO + _HELPERS, pm, "6-6 5-4 4-3 3-2 2-2", _with_helpers),
     "spread": Family("spread-2-M", _TWO, spread, "2-3 2-2", _splits),
+    "array": Family("array-K-M", _TWO, array, "10-4 6-3 4-2 2-2", _splits),
 }
 ALIASES = {"rs": "mds"}
 

@@ -23,6 +23,7 @@ SMALL = [
     *["glrc-3-2-1", "glrc-4-2-1", "glrc-2-2-1-p2", "glrc-1-3-2", "glrc-2-1-0", "lrc-2-2-3"],
     # With d = 2k - 2, shortened, and with d < n - 1.
     *["pm-3-2", "pm-1-2", "pm-2-4-d4", "spread-2-2", "spread-2-3"],
+    *["array-1-1", "array-2-2", "array-3-3"],
 ]
 # Seeded samples are tried for these.
 LARGE = [
@@ -31,6 +32,7 @@ LARGE = [
     *["msr-6-3", "msr-4-3", "msr-4-4-d5", "msr-4-4-d6", "msr-6-3-d7"],
     *["lrc-6-2-3", "glrc-4-2-2-p2", "glrc-3-2-2-p3"],
     *["pm-4-4", "pm-5-4", "pm-2-83-d3"],
+    *["array-10-4", "array-30-3"],
 ]
 # Their generators are too large for galois to reduce in a quick test.
 LARGE_ALPHA = ["msr-8-3", "msr-8-4", "msr-10-4", "msr-10-4-d11"]

@@ -77,6 +77,15 @@ DIGESTS = {
     ("pm-4-6-d8", 1): "820e697674a0454a2968c8d5f753ffb0",
     ("spread-2-2", 1): "c20cf457c847dea7689e28ca35faea71",
     ("spread-2-3", 1): "21d01fb133ef44d86f704646a6013e74",
+    ("array-2-2", 1): "dc95629d7ca16303a37709f7e7a90e3f",
+    ("array-4-2", 1): "decca9505e56acd8ec73a07fc323d5f3",
+    ("array-6-3", 1): "b384c4f3ce1a01ee756f8cd518d15582",
+    ("array-10-4", 1): "3f6a7c1a101d7fb90876ad39ae507946",
+    ("array-1-1", 1): "96b557b06dc16c2add0c93c7920aba29",
+    ("array-13-4", 1): "0aed5a83f1d1f500376a1cc8ae7b70e0",
+    ("array-30-3", 1): "44ea2a36d9d178742d809d8455757c5a",
+    ("array-62-3", 1): "93b293c085b2c677c3affe890d0c759d",
+    ("array-126-3", 1): "bc218d583aff3501d3041047011edde3",
 }
 
 

@@ -106,6 +106,8 @@ def test_a_malformed_name_is_refused_with_its_family_s_form(name):
         ("pm-32-40-d62", "parity matrix of 1,230,080 entries"),
         (f"pm-2-{10**24}", "the limit is 256"),
         *((name, "codes are spread-2-2 and spread-2-3") for name in ["spread-2-4", "spread-3-2"]),
+        ("array-4-0", "no parity piece"),
+        ("array-254-3", "257 pieces, and the limit is 256"),
         ("msr-4-0", "at least 2 parity pieces"),
         ("msr-4-1", "at least 2 parity pieces"),
         ("msr-4-2-d4", "4 helpers. It can have 5 to 5"),

@@ -155,7 +155,7 @@ def test_a_whole_group_repairs_its_piece_even_when_the_data_is_beyond_recovery()
     assert helpers(repair("lrc-4-2-2", [0], [1, 2, 4])) == {1, 2, 4}
 
 
-@pytest.mark.parametrize("name", ["mds-4-2", "lrc-6-2-3", "glrc-4-2-2-p2"])
+@pytest.mark.parametrize("name", ["mds-4-2", "lrc-6-2-3", "glrc-4-2-2-p2", "array-10-4"])
 def test_helpers_that_send_whole_pieces_apply_the_coefficients_so_that_the_target_only_adds(name):
     code, (_, pieces) = get_code(name), stripe(name)
     for available in (range(1, code.n), range(code.survives(), code.n)):
