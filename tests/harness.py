@@ -15,8 +15,9 @@ from fullrank_gateway.catalog import schema
 from fullrank_gateway.server import running_gateway
 from fullrank_gateway.settings import GatewaySettings, Tuning
 from fullrank_node.access import Access
-from fullrank_node.client import NodeClient, open_session
+from fullrank_node.client import NodeClient
 from fullrank_node.server import running_node
+from fullrank_node.session import open_session
 from fullrank_node.settings import NodeSettings
 from fullrank_node.wire import Faults
 
@@ -78,7 +79,7 @@ class Node:
     async def start(self):
         """Start on a free port, or start again on the same one."""
         self.release_port()
-        settings = NodeSettings(data=self.directory, secret=SECRET, **self._settings)
+        settings = NodeSettings(data=self.directory, **{"secret": SECRET, **self._settings})
         self.address = await self._stack.enter_async_context(running_node(settings))
         self._settings["port"] = int(self.address.url.rpartition(":")[2])
         self.running = True
@@ -146,6 +147,8 @@ class Harness:
         self.directory = directory
         self.data = directory / "gateway"
         self.nodes = []
+        # More fields of GatewaySettings, for the next start.
+        self.settings = {}
         self.tuning = tuning
         self.catalog_url = catalog_url
         self._session = session
@@ -170,6 +173,7 @@ class Harness:
             secret=SECRET,
             catalog_url=self.catalog_url,
             tuning=self.tuning,
+            **self.settings,
         )
         gateway = await self._gateway.enter_async_context(running_gateway(settings))
         self.url, self.services = gateway.url, gateway.services
@@ -253,10 +257,11 @@ class Harness:
 
 
 @asynccontextmanager
-async def running_cluster(directory, nodes, *, catalog_url=None, **tuning):
-    """`nodes` is a count, or a list of each node's settings."""
+async def running_cluster(directory, nodes, *, catalog_url=None, gateway=None, **tuning):
+    """`nodes` is a count, or a list of each node's settings. `gateway` has the gateway's."""
     async with open_session(ACCESS) as session:
         harness = Harness(directory, session, replace(QUIET, **tuning), catalog_url)
+        harness.settings |= gateway or {}
         try:
             for settings in [{}] * nodes if isinstance(nodes, int) else nodes:
                 await harness.add_node(**settings)

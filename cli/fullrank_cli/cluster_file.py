@@ -4,12 +4,19 @@ import json
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 from fullrank.disk import replacing
 from fullrank.errors import SetupError
 from fullrank_cli.streams import local_path
 
 FILE_NAME = "cluster.json"
+
+
+class Published(NamedTuple):
+    url: str
+    token: str
+    ca_file: Path | None
 
 
 def default_directory() -> Path:
@@ -25,7 +32,12 @@ def data_directory(given: str | None) -> Path:
 
 
 def publish(
-    directory: Path, url: str, token: str, gateway_pid: int, nodes: Iterable[Mapping[str, object]]
+    directory: Path,
+    url: str,
+    token: str,
+    gateway_pid: int,
+    nodes: Iterable[Mapping[str, object]],
+    ca_file: Path | None = None,
 ) -> dict[str, object]:
     """Write the file whole, for its owner alone, and return what it holds."""
     document: dict[str, object] = {
@@ -36,6 +48,7 @@ def publish(
         "secret_key": None,
         "gateway_pid": gateway_pid,
         "nodes": list(nodes),
+        **({"ca_file": str(ca_file)} if ca_file else {}),
     }
     with replacing(directory / FILE_NAME, mode=0o600) as file:
         file.write(f"{json.dumps(document, indent=2)}\n".encode())
@@ -47,8 +60,8 @@ def withdraw(directory: Path) -> None:
     (directory / FILE_NAME).unlink(missing_ok=True)
 
 
-def read(directory: Path) -> tuple[str, str] | None:
-    """Return the URL and the token, or None if there is no file. Raises SetupError."""
+def read(directory: Path) -> Published | None:
+    """Return None if there is no file. Raises SetupError."""
     path = directory / FILE_NAME
     try:
         # From bytes, json finds the encoding and skips a byte order mark.
@@ -61,7 +74,8 @@ def read(directory: Path) -> tuple[str, str] | None:
         document = None
     match document:
         case {"url": str(url), "token": str(token)}:
-            return url, token
+            ca_file = document.get("ca_file")
+            return Published(url, token, Path(ca_file) if isinstance(ca_file, str) else None)
     raise SetupError(
         f'{path} is not JSON with a "url" and a "token". '
         "Start the cluster again, or pass --url and --token."

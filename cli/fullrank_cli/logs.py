@@ -10,11 +10,13 @@ from fullrank_node import tracing
 from fullrank_node.redaction import redacted
 
 
-def start_logging(style: str = "text") -> None:
+def start_logging(style: str = "text", requests: bool | None = None) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(JsonLines() if style == "json" else PlainLines())
     logging.basicConfig(level=logging.WARNING, handlers=[handler])
     logging.getLogger("fullrank").setLevel(logging.INFO)
+    wanted = style == "json" if requests is None else requests
+    logging.getLogger(tracing.REQUEST_LOG).setLevel(logging.INFO if wanted else logging.WARNING)
     logging.captureWarnings(True)
     if style == "json":
         output.divert_notes(logging.getLogger("fullrank"))

@@ -1,11 +1,13 @@
 """The `fullrank` command: its sub-commands and its entry point."""
 
 import sys
+from contextvars import copy_context
 from typing import Annotated, NoReturn
 
 import typer
 
 from fullrank_cli import exits
+from fullrank_cli.ca_flag import add_ca_flag
 from fullrank_cli.commands import (
     browsing,
     buckets,
@@ -83,9 +85,10 @@ def _root(
 def _dispatch() -> None:
     # Calling `app` would let typer deal with Ctrl-C and closed pipes, which it does in silence.
     command = typer.main.get_command(app)
+    add_ca_flag(command)
     with typer_exits(), command.make_context("fullrank", sys.argv[1:]) as context:
         command.invoke(context)
 
 
 def main() -> NoReturn:
-    sys.exit(exits.run(_dispatch))
+    sys.exit(exits.run(lambda: copy_context().run(_dispatch)))

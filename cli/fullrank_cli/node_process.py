@@ -9,9 +9,9 @@ import os
 import socket
 import sys
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fullrank_cli import exits
 from fullrank_cli.kernel import checked_kernel
@@ -35,7 +35,12 @@ class NodeOptions:
     gateways: Sequence[str] = ()
     advertise: str | None = None
     allow_faults: bool = False
+    # Those of NodeSettings' paths that are set.
+    files: dict[str, str] = field(default_factory=dict)
+    shutdown_delay: float = 0
+    shutdown_timeout: float = 0
     log_format: str = "text"
+    log_requests: bool | None = None
     watch_stdin: bool = False
     as_json: bool = False
 
@@ -47,13 +52,14 @@ def _run(options: NodeOptions) -> None:
     from fullrank_cli.logs import start_logging
     from fullrank_cli.serving import end_with_stdin, serve
 
-    start_logging(options.log_format)
+    start_logging(options.log_format, options.log_requests)
     if options.watch_stdin:
         end_with_stdin()
 
     from fullrank_node.server import running_node
     from fullrank_node.settings import NodeSettings
 
+    files: dict[str, Any] = {name: Path(text) for name, text in options.files.items()}
     settings = NodeSettings(
         data=Path(options.data),
         secret=os.environ["FULLRANK_SECRET"],
@@ -65,6 +71,9 @@ def _run(options: NodeOptions) -> None:
         gateways=tuple(options.gateways),
         advertise=options.advertise,
         allow_faults=options.allow_faults,
+        shutdown_delay=options.shutdown_delay,
+        shutdown_timeout=options.shutdown_timeout,
+        **files,
     )
 
     def announce(address: "Address") -> None:

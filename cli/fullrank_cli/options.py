@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
+from fullrank_cli.ca_flag import ca_file_flag
 from fullrank_cli.streams import is_stdout
 
 if TYPE_CHECKING:
@@ -61,4 +62,4 @@ def connect(url: str | None, token: str | None, data: str | None) -> "Client":
     """Return a client of the cluster that these three flags, or their defaults, name."""
     from fullrank_cli.client import find_cluster
 
-    return find_cluster(url, token, data)
+    return find_cluster(url, token, data, ca_file_flag.get())

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from fullrank.disk import replacing
 from fullrank.errors import SetupError
+from fullrank_node.access import Access, read_secrets
 from fullrank_node.settings import MAX_CREDENTIAL_BYTES, check_secret
 from fullrank_node.small_files import read_text
 
@@ -17,40 +18,45 @@ SECRET_FILE = "secret"
 @dataclass(frozen=True)
 class Credentials:
     token: str = field(repr=False)
-    secret: str = field(repr=False)
+    access: Access
 
     def is_token(self, offered: str) -> bool:
         return hmac.compare_digest(offered.encode(), self.token.encode())
 
     def is_secret(self, offered: str) -> bool:
-        return hmac.compare_digest(offered.encode(), self.secret.encode())
+        return self.access.accepts(offered)
 
 
 def load_credentials(
-    directory: Path, *, token: str | None = None, secret: str | None = None
+    directory: Path,
+    *,
+    token: str | None = None,
+    secret: str | None = None,
+    secret_file: Path | None = None,
+    ca_file: Path | None = None,
 ) -> Credentials:
     """Return what is given, else what is kept, else something new, which is then kept."""
-    return Credentials(
-        _credential(token, directory / TOKEN_FILE, "API token"),
-        _credential(secret, directory / SECRET_FILE, "cluster secret"),
-    )
+    if token is None:
+        token = read_token(_kept(directory / TOKEN_FILE, "API token"))
+    check_secret(token, "API token")
+    if secret is None:
+        secret_file = _kept(directory / SECRET_FILE, "cluster secret")
+        secret = " ".join(read_secrets(secret_file))
+    return Credentials(token, Access(secret, secret_file=secret_file, ca_file=ca_file))
 
 
-def _credential(given: str | None, path: Path, what: str) -> str:
-    if given is not None:
-        check_secret(given, what)
-        return given
+def read_token(path: Path) -> str:
+    """Raises SetupError."""
+    token = read_text(path, "API token file", MAX_CREDENTIAL_BYTES).strip()
+    check_secret(token, f"API token in {path}")
+    return token
+
+
+def _kept(path: Path, what: str) -> Path:
     try:
         if not path.exists():
             with replacing(path, mode=0o600) as file:
                 file.write(f"{secrets.token_hex(24)}\n".encode())
     except OSError as error:
         raise SetupError(f"The {what} in {path} cannot be used: {error.strerror}.") from None
-    return read_credential(path, what)
-
-
-def read_credential(path: Path, what: str) -> str:
-    """Raises SetupError."""
-    kept = read_text(path, f"{what} file", MAX_CREDENTIAL_BYTES).strip()
-    check_secret(kept, f"{what} in {path}")
-    return kept
+    return path

@@ -87,6 +87,14 @@ class GatewaySettings:
     # Each of these two is generated at the first start, unless it is given.
     token: str | None = field(default=None, repr=False)
     secret: str | None = field(default=None, repr=False)
+    # Where a given secret came from, so that it can follow a rotation.
+    secret_file: Path | None = None
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    ca_file: Path | None = None
+    # When it stops, it is not ready for the first of these, and then requests have the second.
+    shutdown_delay: float = 0
+    shutdown_timeout: float = 5
     # A postgresql:// URL, which may hold a password. By default, a SQLite file in `data`.
     catalog_url: str | None = field(default=None, repr=False)
     tuning: Tuning = Tuning()

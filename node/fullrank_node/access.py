@@ -1,8 +1,61 @@
-"""What a process needs in order to talk to nodes."""
+"""What a process needs in order to talk to its cluster: the secrets, and whom it trusts."""
 
-from dataclasses import dataclass, field
+import hmac
+import ssl
+from functools import partial
+from pathlib import Path
+
+from fullrank_node import tls
+from fullrank_node.reloading import Followed
+from fullrank_node.settings import MAX_CREDENTIAL_BYTES, split_secrets
+from fullrank_node.small_files import read_text
+from fullrank_node.tasks import together
 
 
-@dataclass(frozen=True)
 class Access:
-    secret: str = field(repr=False)
+    """`secret` holds one secret, or several during a rotation. Raises SetupError.
+
+    While `follow` runs, the secrets keep up with `secret_file`, from which `secret` came, and the
+    authorities with `ca_file`.
+    """
+
+    def __init__(
+        self, secret: str, *, secret_file: Path | None = None, ca_file: Path | None = None
+    ) -> None:
+        self._given = split_secrets(secret)
+        self._kept: Followed[tuple[str, ...]] | None = None
+        self._trust: Followed[ssl.SSLContext] | None = None
+        # A pipe, as from a shell's <(...), can be read only once.
+        if secret_file and secret_file.is_file():
+            self._kept = Followed([secret_file], partial(read_secrets, secret_file), _count)
+        if ca_file:
+            self._trust = Followed(
+                [ca_file], partial(tls.trusting, ca_file), lambda _: "New connections trust it."
+            )
+
+    @property
+    def secrets(self) -> tuple[str, ...]:
+        """All are accepted. They are offered in this order."""
+        return self._kept.value if self._kept else self._given
+
+    @property
+    def trust(self) -> ssl.SSLContext | None:
+        """None stands for the system's authorities."""
+        return self._trust.value if self._trust else None
+
+    def accepts(self, offered: str) -> bool:
+        raw = offered.encode(errors="replace")
+        return any(hmac.compare_digest(raw, secret.encode()) for secret in self.secrets)
+
+    async def follow(self) -> None:
+        await together(each.follow() for each in (self._kept, self._trust) if each)
+
+
+def read_secrets(path: Path) -> tuple[str, ...]:
+    """Raises SetupError."""
+    text = read_text(path, "cluster secret file", MAX_CREDENTIAL_BYTES)
+    return split_secrets(text, f"cluster secret in {path}")
+
+
+def _count(secrets: tuple[str, ...]) -> str:
+    return f"It holds {len(secrets)} cluster secret{'s' if len(secrets) > 1 else ''}."

@@ -5,6 +5,8 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Generic, TypeVar
 
+from fullrank_node import tracing
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -26,13 +28,13 @@ class Batcher(Generic[Item, Result]):
         self._flush = flush
         self._limit = limit
         self._weight = weight
-        self._waiting: deque[tuple[Item, asyncio.Future[Result]]] = deque()
+        self._waiting: deque[tuple[Item, asyncio.Future[Result], str]] = deque()
         self._task: asyncio.Task[None] | None = None
 
     async def submit(self, item: Item) -> Result:
         """Return the item's result. Cancelling the call does not take the item back."""
         future: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
-        self._waiting.append((item, future))
+        self._waiting.append((item, future, tracing.current()))
         if self._task is None or self._task.done():
             self._task = asyncio.create_task(self._run())
         return await future
@@ -48,17 +50,20 @@ class Batcher(Generic[Item, Result]):
                 batch.append(self._waiting.popleft())
                 weight += self._weight(batch[-1][0])
             try:
-                results = await self._flush([item for item, _ in batch])
+                # A batch that serves several requests belongs to none of them.
+                first, *others = {request for *_, request in batch}
+                with tracing.continuing("" if others else first):
+                    results = await self._flush([item for item, *_ in batch])
                 outcomes = list(zip(batch, results, strict=True))
             except Exception as error:
                 outcomes = [(entry, error) for entry in batch]
             except asyncio.CancelledError:
                 # Or the callers would wait for ever.
-                for _, future in (*batch, *self._waiting):
+                for _, future, _ in (*batch, *self._waiting):
                     future.cancel()
                 self._waiting.clear()
                 raise
-            for (_, future), result in outcomes:
+            for (_, future, _), result in outcomes:
                 if future.cancelled():
                     continue
                 if isinstance(result, Exception):

@@ -9,43 +9,24 @@ import aiohttp
 import msgspec
 from msgspec import msgpack
 
-from fullrank.errors import NewerFormatError
 from fullrank.pieces import Descriptor
 from fullrank_node import transit, wire
-from fullrank_node.access import Access
 from fullrank_node.errors import NodeDownError, NodeError, NodeRefusedError, error_of
+from fullrank_node.session import Session, failure_of
 from fullrank_node.wire import Address, Frame
 
 Answer = TypeVar("Answer")
 
-# Below the node's own limit, so that the node never closes a connection that is about to be used.
-_KEEP_ALIVE_SECONDS = 30
-_READ_BUFFER_BYTES = 1 << 20
 _PAGE = 2_000
 # Above every piece's name, and no lower than any record's subject.
 LAST_NAME = "g"
 LAST_SUBJECT = b"\xff" * 16
 
 
-def open_session(access: Access) -> aiohttp.ClientSession:
-    """Return the connections to all nodes. It sets no time limits: those are the callers'."""
-    return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=_KEEP_ALIVE_SECONDS),
-        timeout=aiohttp.ClientTimeout(),
-        headers={
-            "Authorization": f"Bearer {access.secret}",
-            wire.VERSION_HEADER: str(wire.VERSION),
-        },
-        skip_auto_headers=("Accept", "Accept-Encoding", "Content-Type", "User-Agent"),
-        cookie_jar=aiohttp.DummyCookieJar(),
-        read_bufsize=_READ_BUFFER_BYTES,
-    )
-
-
 class NodeClient:
     """Every method raises NodeError. `wire_bytes` counts both ways, HTTP headers included."""
 
-    def __init__(self, session: aiohttp.ClientSession, address: Address, cluster: str) -> None:
+    def __init__(self, session: Session, address: Address, cluster: str) -> None:
         self._session = session
         self._headers = {wire.NODE_HEADER: address.node, wire.CLUSTER_HEADER: cluster}
         self.address = address
@@ -171,36 +152,30 @@ class NodeClient:
         body: bytes | AsyncIterable[bytes | memoryview],
         upstream: Container[str] = (),
     ) -> AsyncIterator[aiohttp.ClientResponse]:
-        whole = isinstance(body, bytes)
         try:
             # Every operation may be repeated. PUT tells aiohttp so, and it then retries once
             # when a kept connection turns out to be dead.
-            async with self._session.put(
-                f"{self.address.url}/v1/{route}",
-                data=memoryview(body) if isinstance(body, bytes) else body,
-                headers=self._headers,
-                expect100=not whole,
-                allow_redirects=False,
+            async with self._session.request(
+                "PUT", self.address.url, f"/v1/{route}", body, self._headers
             ) as response:
                 self.wire_bytes += _header_bytes(response)
                 await self._require_success(response, upstream)
                 yield response
         except (aiohttp.ClientError, OSError, EOFError) as error:
-            refused = isinstance(error, aiohttp.ClientConnectorError)
-            cause = "cannot be reached" if refused else "broke the connection"
-            raise NodeDownError(f"{self.address.url} {cause}.", self.address.node) from error
+            message = f"{self.address.url} {failure_of(error)}"
+            raise NodeDownError(message, self.address.node) from error
 
     async def _require_success(
         self, response: aiohttp.ClientResponse, upstream: Container[str]
     ) -> None:
         """The node may pass the blame to one of those `upstream` of it, and to no other."""
         url, node = self.address.url, self.address.node
-        version = response.headers.get(wire.VERSION_HEADER, "")
-        if not (version.isascii() and version.isdigit()):
+        if not (version := wire.version_in(response.headers.get(wire.VERSION_HEADER, ""))):
+            if response.headers.get("Upgrade", "").startswith("TLS"):
+                raise NodeRefusedError(f"{url} speaks TLS. Write https://, not http://.", node)
             raise NodeRefusedError(f"{url} is not a Fullrank node.", node)
-        if int(version) > wire.VERSION:
-            newer = NewerFormatError(f"The answer of {url}", version, wire.VERSION)
-            raise NodeRefusedError(str(newer), node)
+        if version not in (own := self._session.versions):
+            raise NodeRefusedError(wire.disagreement(version, own, url, "this process"), node)
         if response.status != 200:
             failure = self._decode(await response.read(), wire.Failure)
             if failure.node not in upstream:

@@ -2,28 +2,36 @@
 
 import asyncio
 import errno
-import hmac
 import logging
 import sqlite3
 import struct
+import time
 
 import msgspec
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
-from fullrank.errors import DamagedPieceError, FullrankError, NewerFormatError
-from fullrank_node import wire
-from fullrank_node.errors import NodeError, NodeFullError, NodeRefusedError, PieceDamagedError
+from fullrank.errors import DamagedPieceError, FullrankError
+from fullrank_node import tracing, wire
+from fullrank_node.access import Access
+from fullrank_node.errors import (
+    NodeDownError,
+    NodeError,
+    NodeFullError,
+    NodeRefusedError,
+    PieceDamagedError,
+)
+from fullrank_node.stopping import Phase, Requests
 from fullrank_node.store import Store
 
 log = logging.getLogger("fullrank.node")
 
-_STATUS = {"refused": 403, "missing": 404, "damaged": 422, "full": 507}
+_STATUS = {"refused": 403, "missing": 404, "damaged": 422, "down": 503, "full": 507}
 # The node joins a cluster at the first of these, so merely being looked at binds it to none.
 _WRITES = ("put", "rebuild", "put-records")
 # These need no secret, and say nothing but whether the node is well.
-PROBES = ("healthz", "readyz")
+_PROBES = ("healthz", "readyz")
 _CUT_OFF = (EOFError, ConnectionError, TimeoutError)
 _MALFORMED = (
     web.HTTPException,
@@ -38,9 +46,11 @@ _MALFORMED = (
 
 
 class Guard:
-    def __init__(self, store: Store, secret: str) -> None:
+    def __init__(self, store: Store, access: Access, requests: Requests) -> None:
         self._store = store
-        self._authorization = f"Bearer {secret}".encode()
+        self._access = access
+        self._requests = requests
+        self._versions = wire.versions()
         self._faults = wire.Faults()
         self._faults_changed = asyncio.Event()
 
@@ -55,7 +65,33 @@ class Guard:
 
     @web.middleware
     async def __call__(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        response = await self._answer(request, handler)
+        operation = (request.match_info.route.name or "").removesuffix("-many")
+        if operation in _PROBES:
+            return await handler(request)
+        start, status = time.monotonic(), 0
+        with tracing.continuing(request.headers.get(tracing.HEADER, "")) as is_traced:
+            try:
+                with self._requests.one():
+                    response = await self._answer(request, handler, operation)
+                    status = response.status
+                    return await self._deliver(request, response)
+            finally:
+                # The gateway's probes and housekeeping have no id, and never end.
+                if is_traced and operation != "info":
+                    client = request.remote or ""
+                    tracing.log_request(request.method, request.path, status, start, client)
+
+    async def state_version(self, request: web.Request, response: web.StreamResponse) -> None:
+        """Answer in the request's version, or else name the nearest that this node speaks."""
+        oldest, newest = self._versions[0], self._versions[-1]
+        version = min(max(_version_of(request), oldest), newest)
+        response.headers[wire.VERSION_HEADER] = str(version)
+        if version < newest:
+            response.headers[wire.NEWEST_HEADER] = str(newest)
+
+    async def _deliver(
+        self, request: web.Request, response: web.StreamResponse
+    ) -> web.StreamResponse:
         # aiohttp would hold the answer for ever for a peer that does not read it.
         try:
             async with asyncio.timeout(wire.SILENCE_SECONDS):
@@ -66,12 +102,17 @@ class Guard:
                 request.transport.abort()
         return response
 
-    async def _answer(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        operation = (request.match_info.route.name or "").removesuffix("-many")
-        if operation in PROBES:
-            return await handler(request)
+    async def _answer(
+        self, request: web.Request, handler: Handler, operation: str
+    ) -> web.StreamResponse:
+        scheme, _, secret = request.headers.get("Authorization", "").partition(" ")
+        is_member = scheme == "Bearer" and self._access.accepts(secret)
         try:
-            self._authenticate(request)
+            if not is_member:
+                raise NodeRefusedError(
+                    "The cluster secret is wrong. Give all processes the same one."
+                )
+            self._admit(request, operation)
             if operation != "info":
                 await self._check_identity(request, operation)
             await self._inject_faults(operation)
@@ -82,6 +123,8 @@ class Guard:
                 failure.kind, 400 if isinstance(error, _CUT_OFF + _MALFORMED) else 500
             )
         response = web.Response(status=status, body=msgspec.msgpack.encode(failure))
+        if not is_member:
+            response.headers["WWW-Authenticate"] = "Bearer"
         if not request.content.at_eof():
             response.force_close()
         return response
@@ -106,12 +149,16 @@ class Guard:
             log.error("A request failed.", exc_info=error)
         return wire.Failure(kind, message, node)
 
-    def _authenticate(self, request: web.Request) -> None:
-        offered = request.headers.get("Authorization", "").encode(errors="replace")
-        if not hmac.compare_digest(offered, self._authorization):
-            raise NodeRefusedError("The cluster secret is wrong. Give all processes the same one.")
-        if (version := int(request.headers.get(wire.VERSION_HEADER, "1"))) > wire.VERSION:
-            raise NodeRefusedError(str(NewerFormatError("The request", version, wire.VERSION)))
+    def _admit(self, request: web.Request, operation: str) -> None:
+        if (version := _version_of(request)) not in self._versions:
+            raise NodeRefusedError(
+                wire.disagreement(version, self._versions, "The sender", "this node")
+            )
+        if self._requests.phase == Phase.CLOSED:
+            raise NodeDownError("The node is stopping.")
+        # Not as a node that is down, or the gateway would give up on the pieces under way.
+        if self._requests.phase > Phase.SERVING and operation in ("put", "rebuild"):
+            raise NodeError("The node is stopping, and takes no more pieces.")
 
     async def _check_identity(self, request: web.Request, operation: str) -> None:
         store = self._store
@@ -140,6 +187,10 @@ def is_worth_logging(record: logging.LogRecord) -> bool:
     """aiohttp logs a traceback for bytes that are not HTTP, which anyone can send."""
     error = record.exc_info[1] if record.exc_info else None
     return not isinstance(error, HttpProcessingError | web.RequestPayloadError)
+
+
+def _version_of(request: web.Request) -> int:
+    return wire.version_in(request.headers.get(wire.VERSION_HEADER, "1"))
 
 
 def _is_disk_full(error: Exception) -> bool:

@@ -10,7 +10,8 @@ import aiohttp
 import msgspec
 
 from fullrank_node.listening import url_of
-from fullrank_node.settings import node_url
+from fullrank_node.session import Session, failure_of
+from fullrank_node.settings import NodeSettings, node_url
 from fullrank_node.wire import Join
 
 log = logging.getLogger("fullrank.node")
@@ -26,15 +27,17 @@ class _Problem(msgspec.Struct):
     detail: str
 
 
-def announcement(node: str, listener: socket.socket, advertise: str | None) -> Join:
-    """Raises SetupError if `advertise` is not a node's address."""
+def announcement(node: str, listener: socket.socket, settings: NodeSettings) -> Join:
+    """Raises SetupError if it advertises something that is not a node's address."""
     host, port = listener.getsockname()[:2]
-    if advertise is not None:
-        return Join(node, port, node_url(advertise))
-    return Join(node, port, None if ipaddress.ip_address(host).is_unspecified else url_of(listener))
+    secure = settings.tls_cert is not None
+    if settings.advertise is not None:
+        return Join(node, port, node_url(settings.advertise), secure)
+    is_everywhere = ipaddress.ip_address(host).is_unspecified
+    return Join(node, port, None if is_everywhere else url_of(listener, secure=secure), secure)
 
 
-async def keep_joined(session: aiohttp.ClientSession, gateway: str, join: Join) -> None:
+async def keep_joined(session: Session, gateway: str, join: Join) -> None:
     """Runs until it is cancelled. Logs each change in the gateway's answer."""
     logged = None
     while True:
@@ -47,23 +50,26 @@ async def keep_joined(session: aiohttp.ClientSession, gateway: str, join: Join) 
         await asyncio.sleep(_RETRY_SECONDS if problem else _REPEAT_SECONDS)
 
 
-async def _announce(session: aiohttp.ClientSession, gateway: str, join: Join) -> str:
+async def _announce(session: Session, gateway: str, join: Join) -> str:
     """Return why the node is not a member, or nothing."""
     try:
         async with (
             asyncio.timeout(_ANSWER_SECONDS),
-            session.post(
-                f"{gateway}/v1/nodes",
-                data=msgspec.json.encode(join),
-                headers={"Content-Type": "application/json"},
-                allow_redirects=False,
+            session.request(
+                "POST",
+                gateway,
+                "/v1/nodes",
+                msgspec.json.encode(join),
+                {"Content-Type": "application/json"},
             ) as response,
         ):
             if response.status == 204:
                 return ""
             answer = await response.content.read(_MAX_ANSWER_BYTES)
-    except (aiohttp.ClientError, OSError):
-        return "It cannot be reached."
+    except TimeoutError:
+        return "It does not answer."
+    except (aiohttp.ClientError, OSError) as error:
+        return f"It {failure_of(error)}"
     with suppress(msgspec.DecodeError, UnicodeDecodeError):
         return msgspec.json.decode(answer, type=_Problem).detail
     return "It is not a Fullrank gateway."

@@ -9,7 +9,6 @@ from functools import partial
 from itertools import pairwise
 from typing import Generic, TypeVar
 
-import aiohttp
 import numpy as np
 from msgspec import DecodeError, msgpack, structs
 
@@ -20,6 +19,7 @@ from fullrank.subspace.transfer import Check, Generation
 from fullrank_node import packets, transit, wire
 from fullrank_node.client import NodeClient, within
 from fullrank_node.errors import GarbledError, NodeError, error_of
+from fullrank_node.session import Session
 
 # Below the time for which a gateway waits for progress, so that the right node gets the blame.
 PEER_SECONDS = wire.SILENCE_SECONDS / 2
@@ -43,9 +43,7 @@ class Arrival(Generic[Content]):
 class Links:
     """A direct link that shows damage gets `fallback` parity packets from then on."""
 
-    def __init__(
-        self, session: aiohttp.ClientSession, node: str, cluster: str, fallback: int = 0
-    ) -> None:
+    def __init__(self, session: Session, node: str, cluster: str, fallback: int = 0) -> None:
         self._session = session
         self._node = node
         self._cluster = cluster

@@ -8,13 +8,15 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from aiohttp import web
 
 from fullrank import kernel
+from fullrank_node.accepting import accepting, followed_certificate
 from fullrank_node.access import Access
-from fullrank_node.client import open_session
 from fullrank_node.guard import is_worth_logging
 from fullrank_node.joining import announcement, keep_joined
 from fullrank_node.listening import listen, url_of
 from fullrank_node.service import Service
+from fullrank_node.session import open_session
 from fullrank_node.settings import NodeSettings, gateway_url
+from fullrank_node.stopping import Requests
 from fullrank_node.store import open_store
 from fullrank_node.tasks import stop
 from fullrank_node.wire import Address
@@ -23,8 +25,8 @@ _IDLE_SECONDS = 75
 # The rest of a refused body is read for this long, or a reset could destroy the refusal.
 _LINGER_SECONDS = 10
 _READ_BUFFER_BYTES = 1 << 20
-# Whatever is cut off was not acknowledged, and the gateway goes round it.
-_SHUTDOWN_SECONDS = 0.5
+# For what outlasts the shutdown timeout. It was not acknowledged, and the gateway goes round it.
+_CUT_OFF_SECONDS = 0.5
 
 _http_log = logging.getLogger("fullrank.node.http")
 _http_log.addFilter(is_worth_logging)
@@ -35,24 +37,32 @@ async def running_node(settings: NodeSettings) -> AsyncIterator[Address]:
     """Serve until the block ends. Raises SetupError or NewerFormatError if it cannot start."""
     kernel.describe()
     gateways = dict.fromkeys(map(gateway_url, settings.gateways))
+    access = Access(settings.secret, secret_file=settings.secret_file, ca_file=settings.ca_file)
+    certificate = followed_certificate(settings.tls_cert, settings.tls_key)
+    requests = Requests()
     async with AsyncExitStack() as stack:
         listener = stack.enter_context(listen(settings.host, settings.port))
         store = await stack.enter_async_context(open_store(settings.data, init=settings.init))
-        session = await stack.enter_async_context(open_session(Access(settings.secret)))
+        session = await stack.enter_async_context(open_session(access))
         runner = web.AppRunner(
-            Service(settings, store, session).application(),
+            Service(settings, store, session, access, requests).application(),
             logger=_http_log,
             access_log=None,
             auto_decompress=False,
             keepalive_timeout=_IDLE_SECONDS,
             lingering_time=_LINGER_SECONDS,
             read_bufsize=_READ_BUFFER_BYTES,
-            shutdown_timeout=_SHUTDOWN_SECONDS,
+            shutdown_timeout=_CUT_OFF_SECONDS,
         )
         await runner.setup()
         stack.push_async_callback(runner.cleanup)
-        await web.SockSite(runner, listener).start()
-        join = announcement(store.node, listener, settings.advertise)
-        loops = [store.health.watch(), *(keep_joined(session, url, join) for url in gateways)]
+        assert runner.server, "it has been set up"
+        await stack.enter_async_context(accepting(listener, runner.server, certificate))
+        join = announcement(store.node, listener, settings)
+        loops = [store.health.watch(), access.follow()]
+        loops += [keep_joined(session, url, join) for url in gateways]
         stack.push_async_callback(stop, [asyncio.create_task(loop) for loop in loops])
-        yield Address(url_of(listener), store.node)
+        stack.push_async_callback(
+            requests.finish, settings.shutdown_delay, settings.shutdown_timeout
+        )
+        yield Address(url_of(listener, secure=bool(certificate)), store.node)

@@ -8,7 +8,6 @@ from functools import partial
 from importlib.metadata import version
 from typing import TypeVar
 
-import aiohttp
 from aiohttp import web
 from msgspec import msgpack
 
@@ -17,13 +16,16 @@ from fullrank.errors import DamagedPieceError, FullrankError, NotDecodableError
 from fullrank.pieces import Descriptor
 from fullrank.subspace.transfer import Check
 from fullrank_node import helping, transit, wire
+from fullrank_node.access import Access
 from fullrank_node.batch_rebuilding import rebuild_many
 from fullrank_node.combining import blocks_of
 from fullrank_node.errors import NodeRefusedError
 from fullrank_node.guard import Guard
 from fullrank_node.links import Links
 from fullrank_node.rebuilding import rebuild
+from fullrank_node.session import Session
 from fullrank_node.settings import NodeSettings, node_url
+from fullrank_node.stopping import Phase, Requests
 from fullrank_node.store import Store
 from fullrank_node.wire import Frame
 
@@ -32,12 +34,18 @@ Message = TypeVar("Message")
 
 class Service:
     def __init__(
-        self, settings: NodeSettings, store: Store, session: aiohttp.ClientSession
+        self,
+        settings: NodeSettings,
+        store: Store,
+        session: Session,
+        access: Access,
+        requests: Requests,
     ) -> None:
         self._settings = settings
         self._store = store
         self._session = session
-        self._guard = Guard(store, settings.secret)
+        self._guard = Guard(store, access, requests)
+        self._requests = requests
         self._boot = secrets.token_hex(8)
         self._release = version("fullrank")
         self._url = node_url(settings.advertise) if settings.advertise else ""
@@ -46,7 +54,7 @@ class Service:
         app = web.Application(
             middlewares=[self._guard.__call__], client_max_size=wire.MAX_MESSAGE_BYTES
         )
-        app.on_response_prepare.append(_state_version)
+        app.on_response_prepare.append(self._guard.state_version)
         app.router.add_put(
             f"/v1/put/{{name:{wire.NAME_PATTERN}}}",
             self._put,
@@ -77,6 +85,8 @@ class Service:
         return web.json_response({"status": "ok"})
 
     async def _readiness(self, _: web.Request) -> web.StreamResponse:
+        if self._requests.phase > Phase.SERVING:
+            return web.json_response({"status": "It is stopping."}, status=503)
         try:
             self._store.require_present()
         except FullrankError:
@@ -260,10 +270,6 @@ async def _message(request: web.Request, kind: type[Message]) -> Message:
 
 def _answer(value: object) -> web.Response:
     return web.Response(body=msgpack.encode(value))
-
-
-async def _state_version(_: web.Request, response: web.StreamResponse) -> None:
-    response.headers[wire.VERSION_HEADER] = str(wire.VERSION)
 
 
 async def _leave_to_handler(_: web.Request) -> None:

@@ -10,12 +10,16 @@ from fullrank_node.redaction import conceal
 
 MIN_SECRET_LENGTH = 16
 MAX_CREDENTIAL_BYTES = 4096
+# A peer may be offered each in turn.
+MAX_SECRETS = 4
 
 
 @dataclass(frozen=True, kw_only=True)
 class NodeSettings:
     data: Path
+    # Several during a rotation. If they came from a file, they follow it.
     secret: str = field(repr=False)
+    secret_file: Path | None = None
     host: str = "127.0.0.1"
     # 0 takes a free port.
     port: int = 0
@@ -27,9 +31,25 @@ class NodeSettings:
     # The gateways that it joins, and its own URL if that is not the address that they see.
     gateways: tuple[str, ...] = ()
     advertise: str | None = None
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    ca_file: Path | None = None
+    # When it stops, it is not ready for the first of these, and then requests have the second.
+    shutdown_delay: float = 0
+    shutdown_timeout: float = 0
 
     def __post_init__(self) -> None:
-        check_secret(self.secret, "cluster secret")
+        split_secrets(self.secret)
+
+
+def split_secrets(text: str, what: str = "cluster secret") -> tuple[str, ...]:
+    """Return the secrets in a file's or a variable's text. Raises SetupError."""
+    secrets = tuple(dict.fromkeys(text.split() or [""]))
+    for secret in secrets:
+        check_secret(secret, what)
+    if len(secrets) > MAX_SECRETS:
+        raise SetupError(f"The {what} has {len(secrets)} values, and the most is {MAX_SECRETS}.")
+    return secrets
 
 
 def check_secret(secret: str, what: str) -> None:
@@ -46,19 +66,27 @@ def check_secret(secret: str, what: str) -> None:
 
 def node_url(text: str) -> str:
     """Return a node's URL in its one spelling. Raises SetupError."""
-    if url := _origin(text, schemes=("http",), needs_port=True):
+    if url := _origin(text, needs_port=True):
         return url
     raise SetupError(f"{text.strip()!r} is not a node's address. Write http://HOST:PORT.")
 
 
 def gateway_url(text: str) -> str:
     """Return a gateway's URL in its one spelling. Raises SetupError."""
-    if url := _origin(text, schemes=("http", "https"), needs_port=False):
+    if url := _origin(text, needs_port=False):
         return url
     raise SetupError(f"{text.strip()!r} is not a gateway's address. Write http://HOST:PORT.")
 
 
-def _origin(text: str, *, schemes: tuple[str, ...], needs_port: bool) -> str | None:
+def own_url(text: str, *, secure: bool) -> str:
+    """Give a server's own address its scheme. Raises SetupError if that is not one it speaks."""
+    text = text.strip()
+    if secure and text.lower().startswith("http://"):
+        raise SetupError(f"With --tls-cert, --advertise starts with https://, unlike {text!r}.")
+    return f"https://{text}" if secure and "://" not in text else text
+
+
+def _origin(text: str, *, needs_port: bool) -> str | None:
     text = text.strip()
     try:
         parts = urlsplit(text if "://" in text else f"http://{text}")
@@ -67,6 +95,7 @@ def _origin(text: str, *, schemes: tuple[str, ...], needs_port: bool) -> str | N
         return None
     extra = parts.path.strip("/") or parts.query or parts.username
     plain = not extra and text.isprintable() and " " not in text
-    if parts.scheme in schemes and parts.hostname and (has_port or not needs_port) and plain:
+    is_http = parts.scheme in ("http", "https")
+    if is_http and parts.hostname and (has_port or not needs_port) and plain:
         return f"{parts.scheme}://{parts.netloc.lower()}"
     return None

@@ -1,13 +1,19 @@
 """The id that ties the log lines of one request or job together, across processes."""
 
+import logging
 import re
 import secrets
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 HEADER = "X-Request-Id"
+REQUEST_LOG = "fullrank.requests"
 
+_log = logging.getLogger(REQUEST_LOG)
+# A key has up to 1,024 bytes, and a URL that is refused far more.
+_MOST_PATH = 1_200
 _VALID = re.compile(r"[A-Za-z0-9._:-]{1,64}")
 _current: ContextVar[str] = ContextVar("request_id", default="")
 
@@ -16,15 +22,28 @@ def current() -> str:
     return _current.get()
 
 
-@contextmanager
-def tracing(offered: str = "") -> Iterator[str]:
+def tracing(offered: str = "") -> AbstractContextManager[str]:
     """Give this id to the block and the tasks that it starts, and yield it.
 
     An id that is missing, long or more than a plain word is replaced by a new one.
     """
-    request_id = offered if _VALID.fullmatch(offered) else secrets.token_hex(8)
-    before = _current.set(request_id)
+    return continuing(offered if _VALID.fullmatch(offered) else secrets.token_hex(8))
+
+
+@contextmanager
+def continuing(offered: str) -> Iterator[str]:
+    """Like `tracing`, but with no id in place of a new one."""
+    before = _current.set(offered if _VALID.fullmatch(offered) else "")
     try:
-        yield request_id
+        yield current()
     finally:
         _current.reset(before)
+
+
+def log_request(method: str, path: str, status: int, start: float, client: str) -> None:
+    """`start` is by the monotonic clock. Status 0 is a request that ended with no answer."""
+    if _log.isEnabledFor(logging.INFO):
+        path, seconds = path[:_MOST_PATH], round(time.monotonic() - start, 4)
+        fields = {"method": method, "path": path, "status": status, "seconds": seconds}
+        extra = {"fields": {**fields, "client": client}}
+        _log.info("%s %s %d in %.3f s", method, path, status, seconds, extra=extra)

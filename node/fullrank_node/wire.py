@@ -10,8 +10,14 @@ from fullrank.pieces import Descriptor, Geometry, Span
 from fullrank.pieces.geometry import MAX_CODED_STRIPE_BYTES
 from fullrank.subspace.transfer import Check
 
+# A field with a default needs no new version, since a reader skips those that it does not know.
+# A release that raises VERSION goes on speaking the one before, or no upgrade could roll.
 VERSION = 1
+OLDEST_VERSION = 1
+# The version of this message. In a refusal, the nearest that the node speaks.
 VERSION_HEADER = "X-Fullrank-Wire"
+# In an answer whose version is not the node's newest.
+NEWEST_HEADER = "X-Fullrank-Wire-Newest"
 # An address may pass to another node, so each request says which node and cluster it means.
 NODE_HEADER = "X-Fullrank-Node"
 CLUSTER_HEADER = "X-Fullrank-Cluster"
@@ -88,6 +94,7 @@ class Join(Struct, frozen=True):
     node: Annotated[str, Meta(max_length=64)]
     port: Annotated[int, Meta(ge=1, le=65_535)]
     url: Annotated[str, Meta(max_length=300)] | None = None
+    tls: bool = False
 
 
 class Failure(Struct, frozen=True):
@@ -301,6 +308,24 @@ class Stream(Protocol):
 
 _FRAME_HEADER = struct.Struct("<BI")
 _SMALL_PIECE_BYTES = 64 << 10
+
+
+def versions() -> range:
+    return range(OLDEST_VERSION, VERSION + 1)
+
+
+def version_in(header: str) -> int:
+    """Return 0 if it is no version."""
+    return int(header) if header.isascii() and header.isdigit() and len(header) < 10 else 0
+
+
+def disagreement(theirs: int, own: range, them: str, this: str) -> str:
+    """Name the side that is behind, given a version that this one does not speak."""
+    spoken = f"{own[0]} to {own[-1]}" if len(own) > 1 else own[0]
+    return (
+        f"{them} speaks wire version {theirs}, and {this} speaks {spoken}. "
+        f"Upgrade {this if theirs > own[-1] else 'the former'}, one release at a time."
+    )
 
 
 def frame_header(kind: Frame, length: int) -> bytes:

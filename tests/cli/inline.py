@@ -32,7 +32,7 @@ def fullrank(*arguments, env=None, cwd=None):
         # A server's command sets up the log of its process.
         patch.setattr(logging.root, "handlers", [])
         patch.setattr(output, "_log", None)
-        for logger in (logging.root, logging.getLogger("fullrank")):
+        for logger in (logging.root, *map(logging.getLogger, ("fullrank", "fullrank.requests"))):
             stack.callback(logger.setLevel, logger.level)
         stack.callback(logging.captureWarnings, False)
         patch.chdir(cwd or ".")

@@ -39,7 +39,7 @@ def gateway(monkeypatch):
     """Run `fullrank gateway` up to the point where it would start, and keep its settings."""
 
     def run(*words, **env):
-        monkeypatch.setattr(servers, "_published_gateway", lambda settings: settings)
+        monkeypatch.setattr(servers, "_published_gateway", lambda settings, _: settings)
         monkeypatch.setattr(
             "fullrank_cli.serving.serve", lambda settings, _: setattr(run, "settings", settings)
         )

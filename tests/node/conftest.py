@@ -3,7 +3,8 @@ from contextlib import AsyncExitStack
 import pytest
 
 from fullrank_node.access import Access
-from fullrank_node.client import NodeClient, open_session
+from fullrank_node.client import NodeClient
+from fullrank_node.session import open_session
 from tests.harness import SECRET, Node
 from tests.node.support import CLUSTER
 

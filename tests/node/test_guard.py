@@ -6,8 +6,9 @@ from msgspec import msgpack
 
 from fullrank_node import server, wire
 from fullrank_node.access import Access
-from fullrank_node.client import NodeClient, open_session, within
+from fullrank_node.client import NodeClient, within
 from fullrank_node.errors import NodeDownError, NodeError, NodeFullError, NodeRefusedError
+from fullrank_node.session import open_session
 from tests.harness import eventually
 from tests.node.support import CLUSTER, LARGE, SMALL, Extent, connect, head, rebuild, serving
 
@@ -20,7 +21,7 @@ ROUTES += ["put-records", "list-records", "drop-records"]
 async def send(session, node, route, body, **headers):
     """Return the status, and the failure that a refused request gets."""
     headers = {wire.NODE_HEADER: node.id, wire.CLUSTER_HEADER: CLUSTER, **headers}
-    async with session.put(f"{node.address.url}/v1/{route}", data=body, headers=headers) as answer:
+    async with session.request("PUT", node.address.url, f"/v1/{route}", body, headers) as answer:
         return answer.status, msgpack.decode(await answer.read(), type=wire.Failure)
 
 

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from fullrank_gateway.catalog import census
 from fullrank_node.access import Access
-from fullrank_node.client import open_session
+from fullrank_node.session import open_session
 from tests.harness import KIB, QUIET, SECRET, Harness, eventually, noise, path_of
 from tests.power.promise import File, Promise
 

@@ -8,7 +8,7 @@ from sqlalchemy import select
 
 from fullrank_gateway.catalog import layout, schema
 from fullrank_node.access import Access
-from fullrank_node.client import open_session
+from fullrank_node.session import open_session
 from fullrank_node.wire import Join
 from tests.harness import NEVER, SECRET, eventually
 from tests.soak.plan import EXTENT_BYTES
@@ -107,10 +107,8 @@ class World:
         message = msgspec.json.encode(Join(node.id, int(url.rpartition(":")[2]), url))
         async with (
             open_session(Access(SECRET)) as session,
-            session.post(
-                f"{self.cluster.url}/v1/nodes",
-                data=message,
-                headers={"Content-Type": "application/json"},
+            session.request(
+                "POST", self.cluster.url, "/v1/nodes", message, {"Content-Type": "application/json"}
             ) as response,
         ):
             assert response.status == 204, await response.text()

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from http import HTTPStatus
 from http.client import HTTPResponse
 from itertools import chain
+from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote
 
@@ -15,6 +16,7 @@ from fullrank_cli.client.connection import Connection
 from fullrank_cli.client.endpoint import Endpoint, is_plain
 from fullrank_cli.client.errors import RefusedError, UnreachableError
 from fullrank_cli.client.pool import Pool
+from fullrank_node.tls import trusting
 
 # As the gateway sent it, so that --json also passes on fields that are newer than this client.
 Document = dict[str, Any]
@@ -33,13 +35,13 @@ _CHUNKED = {"Transfer-Encoding": "chunked", "Expect": "100-continue"}
 class Client:
     """Safe for threads. Raises UnreachableError, BrokenTransferError or RefusedError."""
 
-    def __init__(self, url: str, token: str) -> None:
+    def __init__(self, url: str, token: str, ca_file: Path | None = None) -> None:
         endpoint = Endpoint.parse(url)
         if not is_plain(token.strip()):
             raise SetupError("The API token is empty, or has spaces or letters outside ASCII.")
         self.url = str(endpoint)
         self._credentials = {"Authorization": f"Bearer {token.strip()}"}
-        self._pool = Pool(endpoint)
+        self._pool = Pool(endpoint, trusting(ca_file) if endpoint.scheme == "https" else None)
 
     def __enter__(self) -> Self:
         return self

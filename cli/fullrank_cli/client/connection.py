@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 
 from fullrank_cli.client.endpoint import Endpoint
 from fullrank_cli.client.errors import BrokenTransferError, UnreachableError
+from fullrank_node.tls import explain
 
 _CONNECT_SECONDS = 10
 # Longer than a gateway waits for a node, so that its own answer comes first.
@@ -28,9 +29,9 @@ _CONTINUE = b"HTTP/1.1 100"
 class Connection:
     """Raises UnreachableError when it is made, and BrokenTransferError afterwards."""
 
-    def __init__(self, endpoint: Endpoint) -> None:
+    def __init__(self, endpoint: Endpoint, trust: ssl.SSLContext | None) -> None:
         self._endpoint = endpoint
-        self._socket = _connect(endpoint)
+        self._socket = _connect(endpoint, trust)
         self._answer: http.client.HTTPResponse | None = None
         self._sent_whole = False
         self._idle_since: float | None = None
@@ -65,7 +66,7 @@ class Connection:
                     if self._answered(0):
                         return
                     self._socket.sendall(chunk)
-                except ConnectionError:
+                except (ConnectionError, ssl.SSLEOFError):
                     # A refusal may have come before the reset.
                     return
         self._sent_whole = True
@@ -149,12 +150,14 @@ class Connection:
             ) from None
 
 
-def _connect(endpoint: Endpoint) -> socket.socket:
+def _connect(endpoint: Endpoint, trust: ssl.SSLContext | None) -> socket.socket:
     try:
         link = socket.create_connection((endpoint.host, endpoint.port), _CONNECT_SECONDS)
         link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        if endpoint.scheme == "https":
-            link = ssl.create_default_context().wrap_socket(link, server_hostname=endpoint.host)
+        if trust:
+            link = trust.wrap_socket(link, server_hostname=endpoint.host)
+    except ssl.SSLError as error:
+        raise UnreachableError(f"{endpoint} {explain(error, endpoint.host)}") from None
     except OSError as error:
         raise UnreachableError(
             f"Cannot reach a gateway at {endpoint}: {str(error.strerror or error).rstrip('.')}. "

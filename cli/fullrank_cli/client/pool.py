@@ -1,5 +1,6 @@
 """The connections that a client's threads share."""
 
+import ssl
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +11,8 @@ from fullrank_cli.client.errors import UnreachableError
 
 
 class Pool:
-    def __init__(self, endpoint: Endpoint) -> None:
+    def __init__(self, endpoint: Endpoint, trust: ssl.SSLContext | None) -> None:
+        self._trust = trust
         self._endpoint = endpoint
         self._lock = threading.Lock()
         self._idle: list[Connection] = []
@@ -20,7 +22,7 @@ class Pool:
     @contextmanager
     def connection(self) -> Iterator[Connection]:
         """Lend a connection. It is kept only if its answer was read to the end."""
-        connection = self._take_idle() or Connection(self._endpoint)
+        connection = self._take_idle() or Connection(self._endpoint, self._trust)
         try:
             with self._lock:
                 if self._closed:

@@ -28,6 +28,7 @@ from fullrank_cli.units import counted, human_size
 
 if TYPE_CHECKING:
     from fullrank_gateway.healing.restoration import Restored
+    from fullrank_node.access import Access
 
 app = typer.Typer(help="Look after the catalog.", rich_markup_mode=None, no_args_is_help=True)
 
@@ -88,7 +89,7 @@ def move(*, given: Given, as_json: JsonOption = False) -> None:
 
 
 @app.command()
-@configured(GATEWAY, only=("data", "node", "secret_file", "catalog", "catalog_file"))
+@configured(GATEWAY, only=("data", "node", "secret_file", "ca_file", "catalog", "catalog_file"))
 def rebuild(
     *,
     given: Given,
@@ -119,7 +120,7 @@ def rebuild(
                 f"{directory} holds no cluster. Name its directory with --data, "
                 "a backup with --backup, or each of its nodes with --node."
             )
-        report = _rebuild(directory, urls, _secret(given), copy, given)
+        report = _rebuild(directory, urls, given.access(), copy, given)
     elif given.origins.get("secret_file") == "--secret-file":
         raise SetupError(
             f"{directory} belongs to `fullrank up`, and has its own secret. "
@@ -152,43 +153,27 @@ def rebuild(
 
 def _rebuild_local_cluster(given: Given, copy: Path | None) -> "Restored":
     from fullrank_cli.launcher import LocalCluster
+    from fullrank_node.access import Access
 
     cluster = LocalCluster(given.directory, log=note)
     try:
         cluster.start(with_gateway=False)
         urls = [*(node.url for node in cluster.nodes), *given["node"]]
-        return _rebuild(cluster.gateway_directory, urls, cluster.secret, copy, given)
+        return _rebuild(cluster.gateway_directory, urls, Access(cluster.secret), copy, given)
     finally:
         with undisturbed():
             cluster.stop()
 
 
-def _secret(given: Given) -> str:
-    """Never generate one: no node would accept it."""
-    from fullrank_gateway.credentials import SECRET_FILE, read_credential
-    from fullrank_node.settings import check_secret
-
-    directory, secret = given.directory, given.secret
-    if secret is None and (kept := directory / SECRET_FILE).exists():
-        secret = read_credential(kept, "cluster secret")
-    if secret is None:
-        raise SetupError(
-            f"{directory} holds no cluster secret. Set FULLRANK_SECRET, or pass --secret-file."
-        )
-    check_secret(secret, "cluster secret")
-    return secret
-
-
 def _rebuild(
-    directory: Path, urls: Sequence[str], secret: str, copy: Path | None, given: Given
+    directory: Path, urls: Sequence[str], access: "Access", copy: Path | None, given: Given
 ) -> "Restored":
     import uvloop
 
     from fullrank_cli.logs import start_logging
     from fullrank_gateway.healing.restoration import rebuild_catalog
-    from fullrank_node.access import Access
 
     start_logging()
     return uvloop.run(
-        rebuild_catalog(directory, urls, Access(secret), backup=copy, catalog_url=given.catalog)
+        rebuild_catalog(directory, urls, access, backup=copy, catalog_url=given.catalog)
     )

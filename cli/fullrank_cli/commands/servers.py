@@ -3,7 +3,7 @@
 import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -29,7 +29,7 @@ def node(*, given: Given, as_json: JsonOption = False) -> None:
     can also be a variable, such as FULLRANK_SECRET_FILE, or a key in the --config file.
     """
     from fullrank_cli.node_process import NodeOptions
-    from fullrank_node.settings import check_secret, gateway_url, node_url
+    from fullrank_node.settings import gateway_url, node_url, split_secrets
 
     _begin(given)
     if given["data"] is None:
@@ -39,8 +39,8 @@ def node(*, given: Given, as_json: JsonOption = False) -> None:
             "A node needs the cluster secret, the same as its gateway's. "
             "Set FULLRANK_SECRET, or pass --secret-file."
         )
-    check_secret(secret, "cluster secret")
-    if (advertise := given["advertise"]) is not None and not given["gateway"]:
+    split_secrets(secret)
+    if (advertise := _advertised(given)) is not None and not given["gateway"]:
         raise SetupError("--advertise is what a node tells its gateway. Name that with --gateway.")
     directories.refuse_foreign(given.directory, "node")
     command = NodeOptions(
@@ -53,7 +53,11 @@ def node(*, given: Given, as_json: JsonOption = False) -> None:
         gateways=[gateway_url(text) for text in given["gateway"]],
         advertise=None if advertise is None else node_url(advertise),
         allow_faults=given["allow_faults"],
+        files={name: str(path) for name, path in _files(given).items() if path},
+        shutdown_delay=given["shutdown_delay"],
+        shutdown_timeout=given["shutdown_timeout"],
         log_format=given["log_format"],
+        log_requests=given["log_requests"],
         as_json=as_json or given["log_format"] == "json",
     ).command()
     os.execve(command[0], command, {**os.environ, "FULLRANK_SECRET": secret})
@@ -71,7 +75,7 @@ def gateway(
     """
     from fullrank_cli.serving import end_with_stdin, serve
     from fullrank_gateway.credentials import SECRET_FILE, TOKEN_FILE
-    from fullrank_node.settings import node_url
+    from fullrank_node.settings import gateway_url, node_url
 
     if watch_stdin:
         end_with_stdin()
@@ -86,8 +90,12 @@ def gateway(
         token=given.token,
         secret=given.secret,
         catalog_url=given.catalog,
+        shutdown_delay=given["shutdown_delay"],
+        shutdown_timeout=given["shutdown_timeout"],
         tuning=tuning_of(given),
+        **_files(given),
     )
+    advertise = None if (text := _advertised(given)) is None else gateway_url(text)
     token_in = given.place_of("token") or str(directory / TOKEN_FILE)
     secret_in = given.place_of("secret") or str(directory / SECRET_FILE)
 
@@ -102,19 +110,35 @@ def gateway(
                 f"and the cluster secret in {secret_in}."
             )
 
-    serve(_published_gateway(settings), announce)
+    serve(_published_gateway(settings, advertise), announce)
 
 
 def _begin(given: Given) -> None:
     from fullrank_cli.logs import start_logging
 
-    start_logging(given["log_format"])
+    start_logging(given["log_format"], given["log_requests"])
     for warning in misspelt_variables():
         note(warning)
 
 
+def _files(given: Given) -> dict[str, Any]:
+    """Return the files that a server follows, by the names of its settings."""
+    if given["tls_key"] and not given["tls_cert"]:
+        raise SetupError("--tls-key needs its certificate. Name that with --tls-cert.")
+    return {name: given[name] for name in ("secret_file", "tls_cert", "tls_key", "ca_file")}
+
+
+def _advertised(given: Given) -> str | None:
+    from fullrank_node.settings import own_url
+
+    text = given["advertise"]
+    return None if text is None else own_url(text, secure=bool(given["tls_cert"]))
+
+
 @asynccontextmanager
-async def _published_gateway(settings: GatewaySettings) -> AsyncIterator[str]:
+async def _published_gateway(
+    settings: GatewaySettings, advertise: str | None
+) -> AsyncIterator[str]:
     """Run the gateway, with a cluster.json for as long as it owns its directory."""
     from fullrank_gateway.server import running_gateway
 
@@ -124,8 +148,8 @@ async def _published_gateway(settings: GatewaySettings) -> AsyncIterator[str]:
             for member in running.services.cluster.members.values()
         ]
         try:
-            token = running.services.credentials.token
-            cluster_file.publish(settings.data, running.url, token, os.getpid(), members)
-            yield running.url
+            url, token = advertise or running.url, running.services.credentials.token
+            cluster_file.publish(settings.data, url, token, os.getpid(), members, settings.ca_file)
+            yield url
         finally:
             cluster_file.withdraw(settings.data)

@@ -25,18 +25,18 @@ def token(*, given: Given, as_json: JsonOption = False) -> None:
 
 
 def _find(given: Given) -> str:
-    from fullrank_gateway.credentials import TOKEN_FILE, read_credential
+    from fullrank_gateway.credentials import TOKEN_FILE, read_token
 
     directory = given.directory
     # A running gateway knows best: this shell's FULLRANK_TOKEN may be for another cluster.
     is_named = given.origins.get("token_file") == "--token-file"
     if not is_named and (running := cluster_file.read(directory)):
-        return running[1]
+        return running.token
     if (found := given.token) is not None:
         return found
     for path in (directory / TOKEN_FILE, directory / directories.GATEWAY / TOKEN_FILE):
         if path.exists():
-            return read_credential(path, "API token")
+            return read_token(path)
     raise SetupError(
         f"{directory} holds no token. Start the gateway first, "
         "or name its directory with --data or its settings with --config."

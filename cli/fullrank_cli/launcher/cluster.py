@@ -25,6 +25,8 @@ from fullrank_gateway.settings import Tuning
 from fullrank_node.listening import listen
 
 DEFAULT_NODES = 9
+# Somebody is waiting at a terminal.
+_SHUTDOWN_SECONDS = 5
 
 
 @dataclass
@@ -101,7 +103,7 @@ class LocalCluster:
                 listen("127.0.0.1", self._port).close()
             with owning(self.gateway_directory):
                 kept = load_credentials(self.gateway_directory, token=self.token or None)
-            self.token, self.secret = kept.token, kept.secret
+            self.token, self.secret = kept.token, " ".join(kept.access.secrets)
             self._start_nodes(may_add=with_gateway)
             if with_gateway:
                 self.start_gateway()
@@ -154,7 +156,7 @@ class LocalCluster:
         """Start the gateway. After `kill_gateway`, it comes back at the same URL."""
         arguments = [f"--data={self.gateway_directory}", f"--port={self._port}", "--json"]
         arguments += ["--watch-stdin", *(f"--node={node.url}" for node in self.nodes)]
-        arguments += flags_of(self.tuning)
+        arguments += [f"--shutdown-timeout={_SHUTDOWN_SECONDS}", *flags_of(self.tuning)]
         self.gateway = self._spawn("gateway", module_command("fullrank_cli", "gateway", *arguments))
         ready = self.gateway.ready()
         self.url, self.kernel = ready["url"], ready["kernel"]

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fullrank.errors import SetupError
 from fullrank_cli import cluster_file
@@ -13,6 +13,9 @@ from fullrank_cli.exits import MISUSED, EarlyExit
 from fullrank_cli.settings import kinds
 from fullrank_cli.settings.table import CONFIG_VARIABLE, GATEWAY, NODE, SETTINGS, taken_by
 from fullrank_cli.streams import local_path
+
+if TYPE_CHECKING:
+    from fullrank_node.access import Access
 
 # Each of these can also be given as a file, by the setting NAME_file.
 _IN_FILES = {"secret": "cluster secret", "token": "API token", "catalog": "catalog's URL"}
@@ -65,6 +68,21 @@ class Given:
             raise SetupError(f"{self['catalog_file']} cannot be used: {error}.") from None
         conceal_password(url)
         return url
+
+    def access(self) -> "Access":
+        """For a command that speaks to nodes in a gateway's place. It never makes a secret."""
+        from fullrank_gateway.credentials import SECRET_FILE
+        from fullrank_node.access import Access, read_secrets
+
+        secret = self.secret
+        if secret is None and (kept := self.directory / SECRET_FILE).exists():
+            secret = " ".join(read_secrets(kept))
+        if secret is None:
+            raise SetupError(
+                f"{self.directory} holds no cluster secret. "
+                "Set FULLRANK_SECRET, or pass --secret-file."
+            )
+        return Access(secret, ca_file=self["ca_file"])
 
     def place_of(self, name: str) -> str | None:
         """Say where the secret or the token can be found, if it was given."""

@@ -70,6 +70,39 @@ PROCESS = (
         "How the log on stderr is written: text or json.",
         _servers("text"),
     ),
+    Setting(
+        "log_requests",
+        kinds.SWITCH,
+        "Log a line for each request. If it is not set, a JSON log does and a text log does not.",
+        _servers(),
+    ),
+    Setting(
+        "shutdown_delay",
+        kinds.duration(most_days=1),
+        "After SIGTERM, how long it goes on serving while /readyz says 503.",
+        _servers(0),
+    ),
+    Setting(
+        "shutdown_timeout",
+        kinds.duration(most_days=1),
+        "After that, how long the requests under way have to finish.",
+        _servers(20),
+    ),
+)
+TLS = (
+    Setting(
+        "tls_cert",
+        kinds.FILE,
+        "Serve HTTPS with this PEM certificate, which its intermediates follow.",
+        _servers(),
+    ),
+    Setting("tls_key", kinds.FILE, "Its private key, if that is in another file.", _servers()),
+    Setting(
+        "ca_file",
+        kinds.FILE,
+        "The authorities that sign the cluster's certificates. Without it, the system's.",
+        _servers(),
+    ),
 )
 CREDENTIALS = (
     Setting(
@@ -79,7 +112,12 @@ CREDENTIALS = (
         _servers(),
         has_flag=False,
     ),
-    Setting("secret_file", kinds.FILE, "Holds the cluster secret.", _servers()),
+    Setting(
+        "secret_file",
+        kinds.FILE,
+        "Holds the cluster secret, and is read again when it changes.",
+        _servers(),
+    ),
     Setting(
         "token",
         kinds.CREDENTIAL,
@@ -104,8 +142,9 @@ MEMBERSHIP = (
     Setting(
         "advertise",
         kinds.URL,
-        "Where others reach this node, if not at the address that the gateway sees.",
-        {NODE: None},
+        "Where others reach it. Without it, a node is at the address that the gateway sees. "
+        "A gateway's goes into its cluster.json.",
+        _servers(),
     ),
     Setting("init", kinds.SWITCH, "Make an empty directory a new node.", {NODE: False}),
     Setting("zone", kinds.NAME, "Nodes in one zone may fail together.", {NODE: ""}),
@@ -163,6 +202,7 @@ HEALING = (
 GROUPS = {
     "The process": PROCESS,
     "Credentials": CREDENTIALS,
+    "TLS": TLS,
     "The catalog": CATALOG,
     "Membership": MEMBERSHIP,
     "Healing": HEALING,

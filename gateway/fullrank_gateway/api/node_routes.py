@@ -12,6 +12,7 @@ from fullrank_gateway.catalog import nodes
 from fullrank_gateway.catalog.census import Load
 from fullrank_gateway.errors import BadRequestError
 from fullrank_gateway.healing.status import is_safe_to_stop
+from fullrank_node.listening import url_at
 from fullrank_node.settings import node_url
 from fullrank_node.wire import Join
 
@@ -61,7 +62,7 @@ async def join(services: FromNode, request: Request) -> None:
     asked = await requests.json_body(request, Join, cluster.tuning.client_silence)
     host = request.client.host if request.client else ""
     try:
-        url = node_url(asked.url or f"{f'[{host}]' if ':' in host else host}:{asked.port}")
+        url = node_url(asked.url or url_at(host, asked.port, secure=asked.tls))
     except SetupError as error:
         raise BadRequestError(str(error)) from None
     await cluster.join(asked.node, url)

@@ -11,6 +11,7 @@ from starlette.routing import Match
 
 from fullrank.errors import FullrankError, InvalidCodeError
 from fullrank_gateway import errors
+from fullrank_node import tracing
 
 MEDIA_TYPE = "application/problem+json"
 
@@ -27,7 +28,7 @@ _STATUS: dict[type, int] = {
     errors.RangeError: 416,
     errors.ClusterFullError: 507,
 }
-_RETRY_SECONDS = "5"
+RETRY_SECONDS = "5"
 
 
 def install(app: FastAPI) -> None:
@@ -51,7 +52,7 @@ def _describe(request: Request, error: Exception) -> tuple[int, str, Mapping[str
         status = next((_STATUS[kind] for kind in type(error).__mro__ if kind in _STATUS), 503)
         headers = {
             401: {"WWW-Authenticate": "Bearer"},
-            503: {"Retry-After": _RETRY_SECONDS},
+            503: {"Retry-After": RETRY_SECONDS},
         }.get(status)
         if isinstance(error, errors.RangeError):
             headers = {"Content-Range": f"bytes */{error.size}"}
@@ -63,7 +64,8 @@ def _describe(request: Request, error: Exception) -> tuple[int, str, Mapping[str
         route = f"{request.method} {request.scope['path'][:200]!r}"
         headers = {"Allow": _allowed(request)} if error.status_code == 405 else None
         return error.status_code, f"There is no route {route}. /docs lists them.", headers
-    return 500, "The request met a fault in Fullrank. The gateway's log has the details.", None
+    where = f"The gateway's log has the details, under the request id {tracing.current()}."
+    return 500, f"The request met a fault in Fullrank. {where}", None
 
 
 def _allowed(request: Request) -> str:

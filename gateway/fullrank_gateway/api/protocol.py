@@ -16,6 +16,7 @@ from fullrank_gateway.api import problems
 from fullrank_gateway.api.outlet import Outlet
 from fullrank_gateway.api.requests import DIGEST_HEADERS, DIGEST_IN_TRAILER
 from fullrank_gateway.settings import Tuning
+from fullrank_node import tracing
 
 MAX_HEAD_BYTES = 64 << 10
 # Requests that wait behind the one being answered. HTTP has a client send the rest again.
@@ -24,9 +25,12 @@ MAX_PIPELINED = 100
 # What a head holds besides its method, its URL and its headers, and a header besides its text.
 _HEAD_FRAME_BYTES = len("  HTTP/1.1\r\n\r\n")
 _HEADER_FRAME_BYTES = len(": \r\n")
+_ID_HEADER = tracing.HEADER.lower().encode()
+# Over TLS, a client that is silent for this long after its answer has finished sending.
+_QUIET_SECONDS = 1.0
 
 
-def protocol_for(limits: Tuning) -> type[asyncio.Protocol]:
+def protocol_for(limits: Tuning) -> type[HttpToolsProtocol]:
     return type("Protocol", (_Protocol,), {"tuning": limits})
 
 
@@ -62,6 +66,7 @@ class _Protocol(HttpToolsProtocol):
     # Once set, input is discarded, and this follows the answers that are still owed.
     _last_answer: bytes | None = None
     _input_ended = False
+    _heard = False
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -71,10 +76,11 @@ class _Protocol(HttpToolsProtocol):
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
         self._abandon()
-        self._outlet.relax()
+        self._outlet.lose()
         self._cancel_idle_timer()
 
     def data_received(self, data: bytes) -> None:
+        self._heard = True
         if self._last_answer is not None:
             return
         self._unset_keepalive_if_required()
@@ -99,7 +105,7 @@ class _Protocol(HttpToolsProtocol):
             self._stop_parsing(cut_off if self._in_body else b"")
         elif not self._answering:
             self._outlet.close()
-        return True
+        return not self._outlet.secure
 
     def on_header(self, name: bytes, value: bytes) -> None:
         # A trailer must not pass for a header.
@@ -177,7 +183,11 @@ class _Protocol(HttpToolsProtocol):
                 self.transport.abort()
 
         self._answering = cycle
-        super()._start_asgi_task(cycle, answer)
+        offered = next((value for name, value in cycle.scope["headers"] if name == _ID_HEADER), b"")
+        # Here, so that uvicorn's own report of a fault has the id too.
+        with tracing.tracing(offered.decode("latin-1")) as request_id:
+            cycle.default_headers = [*cycle.default_headers, (_ID_HEADER, request_id.encode())]
+            super()._start_asgi_task(cycle, answer)
 
     def _parse(self, data: bytes) -> None:
         self._held_bytes += len(data)
@@ -222,14 +232,25 @@ class _Protocol(HttpToolsProtocol):
 
     def _end(self) -> None:
         """Closing with input unread sends a reset, which can destroy the answer on its way."""
+        may_be_sending = self._in_body or self._last_answer is not None
         self._last_answer = b""
         self._abandon()
-        if self._input_ended:
+        if self._input_ended or (self._outlet.secure and not may_be_sending):
             self._outlet.close()
         elif not self._outlet.is_closing():
             self._outlet.end()
             self.flow.resume_reading()
             self._close_when_idle()
+            if self._outlet.secure:
+                self._heard = True
+                self._close_when_quiet()
+
+    def _close_when_quiet(self) -> None:
+        if self._heard:
+            self._heard = False
+            self.loop.call_later(_QUIET_SECONDS, self._close_when_quiet)
+        else:
+            self._outlet.close()
 
     def _close_when_idle(self) -> None:
         self._cancel_idle_timer()

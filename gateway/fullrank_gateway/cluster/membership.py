@@ -7,7 +7,6 @@ from collections.abc import AsyncIterator, Callable, Collection, Iterable
 from contextlib import asynccontextmanager
 from functools import partial
 
-import aiohttp
 from msgspec import structs
 from sqlalchemy import Connection
 
@@ -28,8 +27,9 @@ from fullrank_gateway.errors import (
 )
 from fullrank_gateway.settings import Tuning
 from fullrank_node.access import Access
-from fullrank_node.client import NodeClient, open_session, within
+from fullrank_node.client import NodeClient, within
 from fullrank_node.errors import NodeError
+from fullrank_node.session import Session, open_session
 from fullrank_node.tasks import stop
 from fullrank_node.wire import Address, Info, Stamp
 
@@ -43,7 +43,7 @@ class Cluster:
     def __init__(
         self,
         catalog: Catalog,
-        session: aiohttp.ClientSession,
+        session: Session,
         urls: Iterable[str],
         tuning: Tuning,
         start: tuple[history.State, Stamp],
@@ -115,7 +115,8 @@ class Cluster:
         matches = [
             member
             for member in self.members.values()
-            if (name and member.id.startswith(name)) or member.node.url in (name, f"http://{name}")
+            if (name and member.id.startswith(name))
+            or name in (member.node.url, member.node.url.partition("://")[2])
         ]
         if len({member.node.url for member in matches}) == 1:
             # A replaced disk stays listed at its successor's address.

@@ -29,7 +29,8 @@ from fullrank_gateway.healing.inventory import take_inventory
 from fullrank_gateway.healing.search import search_nodes
 from fullrank_gateway.settings import Tuning
 from fullrank_node.access import Access
-from fullrank_node.client import NodeClient, open_session, within
+from fullrank_node.client import NodeClient, within
+from fullrank_node.session import open_session
 from fullrank_node.settings import node_url
 from fullrank_node.tasks import together
 from fullrank_node.wire import Address, Record

@@ -3,13 +3,12 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-import aiohttp
-
 from fullrank.errors import SetupError
 from fullrank_gateway.catalog.nodes import Node
 from fullrank_gateway.settings import Tuning
 from fullrank_node.client import NodeClient, within
 from fullrank_node.errors import NodeError
+from fullrank_node.session import Session
 from fullrank_node.tasks import together
 from fullrank_node.wire import Address, Info
 
@@ -25,7 +24,7 @@ class Search:
 
 
 async def search_nodes(
-    session: aiohttp.ClientSession, urls: Sequence[str], known: Sequence[Node], tuning: Tuning
+    session: Session, urls: Sequence[str], known: Sequence[Node], tuning: Tuning
 ) -> Search:
     """Ask at `urls`, then for the other `known` nodes that have not left the cluster.
 
@@ -59,7 +58,7 @@ def _clusters(found: dict[str, Info]) -> set[str]:
 
 
 async def _ask_all(
-    session: aiohttp.ClientSession, urls: Iterable[str], tuning: Tuning
+    session: Session, urls: Iterable[str], tuning: Tuning
 ) -> tuple[dict[str, Info], list[str]]:
     found, silent = {}, []
 

@@ -4,7 +4,6 @@ import asyncio
 
 import pytest
 
-from fullrank_gateway import server
 from tests.gateway.api.support import connect, head, problem, requests_under_way
 from tests.harness import MIB, NEVER, eventually, path_of
 
@@ -61,9 +60,8 @@ async def test_a_client_that_stops_reading_is_dropped(launch):
         assert len(await connection.rest()) < 24 * MIB
 
 
-async def test_stopping_breaks_off_an_upload_that_does_not_end(launch, monkeypatch):
-    monkeypatch.setattr(server, "_SHUTDOWN_SECONDS", 0)
-    cluster = await launch(2)
+async def test_stopping_breaks_off_an_upload_that_does_not_end(launch):
+    cluster = await launch(2, gateway={"shutdown_timeout": 0})
     async with connect(cluster) as connection:
         connection.send(head("PUT", path_of("f"), "Expect: 100-continue", length=10))
         assert (await connection.response()).status_code == 100

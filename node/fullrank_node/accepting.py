@@ -1,0 +1,118 @@
+"""Taking connections from a listening socket, with TLS or without."""
+
+import asyncio
+import json
+import logging
+import socket
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+from pathlib import Path
+
+from fullrank_node.listening import BACKLOG
+from fullrank_node.reloading import Followed
+from fullrank_node.tasks import stop
+from fullrank_node.tls import Certificate, load_certificate
+
+log = logging.getLogger("fullrank.tls")
+
+Factory = Callable[[], asyncio.BaseProtocol]
+
+_GREETING_SECONDS = 20
+# A slow client may still be reading when its connection is closed.
+_GOODBYE_SECONDS = 3600
+_PAUSE_SECONDS = 1
+_HANDSHAKE_RECORD = b"\x16"
+_PROBLEM = {"type": "about:blank", "title": "Bad Request", "status": 400}
+_BODY = json.dumps({**_PROBLEM, "detail": "This port speaks TLS. Write https://, not http://."})
+_USE_TLS = (
+    "HTTP/1.1 400 Bad Request\r\nconnection: close, upgrade\r\nupgrade: TLS/1.2, HTTP/1.1\r\n"
+    f"content-type: application/problem+json\r\ncontent-length: {len(_BODY) + 1}\r\n\r\n{_BODY}\n"
+).encode()
+
+
+def followed_certificate(cert: Path | None, key: Path | None) -> Followed[Certificate] | None:
+    """With no `key`, the certificate's file holds it too. Raises SetupError."""
+    if cert is None:
+        return None
+    return Followed(
+        [cert, key or cert],
+        partial(load_certificate, cert, key or cert),
+        lambda loaded: f"New connections get this certificate, which expires on {loaded.expires}.",
+    )
+
+
+@asynccontextmanager
+async def accepting(
+    listener: socket.socket, factory: Factory, certificate: Followed[Certificate] | None
+) -> AsyncIterator[None]:
+    """Give each connection to a new protocol. The block's end closes the listener alone."""
+    loop = asyncio.get_running_loop()
+    if certificate is None:
+        server = await loop.create_server(factory, sock=listener, backlog=BACKLOG)
+        try:
+            yield
+        finally:
+            server.close()
+        return
+    greetings: set[asyncio.Task[None]] = set()
+
+    def greet(link: socket.socket) -> None:
+        task = asyncio.create_task(_greet(link, factory, certificate))
+        greetings.add(task)
+        task.add_done_callback(greetings.discard)
+        task.add_done_callback(lambda _: link.close())
+
+    async def accept() -> None:
+        while True:
+            await _readable(listener)
+            try:
+                while True:
+                    greet(listener.accept()[0])
+            except (BlockingIOError, ConnectionError):
+                pass
+            except OSError as error:
+                log.error("Cannot take a connection: %s.", error.strerror)
+                await asyncio.sleep(_PAUSE_SECONDS)
+
+    listener.setblocking(False)
+    loops = [asyncio.create_task(accept()), asyncio.create_task(certificate.follow())]
+    try:
+        yield
+    finally:
+        await stop(loops)
+        listener.close()
+        await stop(list(greetings))
+
+
+async def _greet(link: socket.socket, factory: Factory, certificate: Followed[Certificate]) -> None:
+    """Look at the first byte, so that a client of plain HTTP gets an answer and not a reset."""
+    loop = asyncio.get_running_loop()
+    # Anyone can fail a handshake, and the client learns why, so it is not logged.
+    with suppress(OSError):
+        link.setblocking(False)
+        async with asyncio.timeout(_GREETING_SECONDS):
+            await _readable(link)
+            if link.recv(1, socket.MSG_PEEK) != _HANDSHAKE_RECORD:
+                await loop.sock_sendall(link, _USE_TLS)
+                link.shutdown(socket.SHUT_WR)
+                # Closing with input unread sends a reset, which could destroy the answer.
+                while link.recv(1 << 16):
+                    await _readable(link)
+                return
+        await loop.connect_accepted_socket(
+            factory,
+            socket.socket(fileno=link.detach()),
+            ssl=certificate.value.context,
+            ssl_handshake_timeout=_GREETING_SECONDS,
+            ssl_shutdown_timeout=_GOODBYE_SECONDS,
+        )
+
+
+async def _readable(link: socket.socket) -> None:
+    loop, ready = asyncio.get_running_loop(), asyncio.Event()
+    loop.add_reader(link.fileno(), ready.set)
+    try:
+        await ready.wait()
+    finally:
+        loop.remove_reader(link.fileno())
