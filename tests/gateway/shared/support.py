@@ -1,0 +1,35 @@
+"""Moving the gateways of a shared catalog on by hand."""
+
+# A `gateway_timeout` by which two beats of one gateway, with none of the other, are too many.
+AT_ONCE = 1e-9
+
+
+async def beat(*gateways):
+    for gateway in gateways:
+        await gateway.services.duty.beat()
+
+
+async def outlive(survivor):
+    """Beat until the other gateway counts as dead. That needs AT_ONCE."""
+    await beat(survivor, survivor, survivor)
+    assert await healing(survivor) == [id_of(survivor)]
+
+
+async def adopt(gateway):
+    """Take one look for jobs to start or to stop."""
+    await gateway.services.jobs._runner.adopt()
+
+
+def id_of(gateway):
+    return gateway.cluster.witness.run
+
+
+async def healing(gateway):
+    """Name the gateways that heal, as this one sees it."""
+    return [x["id"] for x in (await gateway.json("/v1/status"))["gateways"] if x["healing"]]
+
+
+async def stall(cluster, *operations):
+    for node in cluster.nodes:
+        if node.running:
+            await node.set_faults(stall=operations)

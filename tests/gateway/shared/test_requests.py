@@ -1,0 +1,199 @@
+"""What clients see through two gateways."""
+
+import asyncio
+import random
+from contextlib import aclosing
+
+from fullrank_gateway.catalog import turns
+from tests.gateway.api.support import problem
+from tests.gateway.healing.support import assert_whole, delete, join, node_entry, start, status
+from tests.gateway.healing.test_drain import drained
+from tests.gateway.objects.test_commits import copies
+from tests.gateway.shared.support import AT_ONCE, adopt, beat, id_of, outlive, stall
+from tests.harness import KIB, eventually, noise, path_of
+
+
+async def test_each_gateway_sees_the_others_change_at_once(pair):
+    gateways = await pair(3)
+    for number, (writer, reader) in enumerate([gateways, gateways[::-1]]):
+        bucket = f"bucket{number}"
+        await writer.http.put(f"/v1/buckets/{bucket}?code=rep-3")
+        assert (await reader.put("file", b"old", bucket=bucket))["code"] == "rep-3"
+        assert await writer.get("file", bucket) == b"old"
+        stored = await writer.put("file", b"new", bucket=bucket)
+        assert await reader.get("file", bucket) == b"new"
+        assert (await reader.json(f"/v1/files/{bucket}"))["files"][0]["etag"] == stored["etag"]
+        await writer.http.delete(path_of("file", bucket))
+        problem(await reader.http.get(path_of("file", bucket)), 404)
+
+
+async def test_a_file_on_a_node_that_joined_the_other_gateway_is_read_at_once(pair):
+    first, second = await pair(1)
+    await join(first)
+    await join(first)
+    await first.put("file", noise(KIB), "mds-2-1")
+    await first.nodes[0].stop()
+    assert await second.get("file") == noise(KIB)
+
+
+async def test_of_uploads_that_race_for_a_new_key_one_wins(pair):
+    gateways = await pair(3)
+    answers = await asyncio.gather(
+        *(
+            gateways[number % 2].http.put(
+                path_of("file"), content=bytes([number]), headers={"If-None-Match": "*"}
+            )
+            for number in range(8)
+        )
+    )
+    statuses = [answer.status_code for answer in answers]
+    assert sorted(statuses) == [201, *[412] * 7]
+    assert await gateways[0].get("file") == bytes([statuses.index(201)])
+
+
+async def test_racing_changes_leave_the_nodes_records_as_the_catalog_has_them(pair):
+    gateways, chance = await pair(3), random.Random(5)
+
+    async def change(gateway, key, size):
+        if size % 4:
+            await gateway.put(key, noise(size), "rep-3")
+        else:
+            assert (await gateway.http.delete(path_of(key))).status_code in (204, 404)
+
+    for _ in range(3):
+        sizes = chance.sample(range(1000), 12)
+        await asyncio.gather(*(change(chance.choice(gateways), "ab"[x % 2], x) for x in sizes))
+        await beat(*gateways)
+        listed = {x["key"]: x for x in (await gateways[0].json("/v1/files/default"))["files"]}
+        for key, file in listed.items():
+            assert await gateways[1].get(key) == noise(file["size"])
+            assert [each.version.size for each in copies(gateways[0], key)] == [file["size"]] * 3
+    await gateways[0].collect_everything()
+    assert len(gateways[0].pieces()) == 3 * len(listed)
+
+
+async def test_a_change_waits_while_the_other_gateways_may_be_taken_back(pair, monkeypatch):
+    first, second = await pair(2)
+    await first.put("file", b"old", "rep-2")
+    refusals, take = [], turns.take
+
+    def spy(*arguments):
+        try:
+            take(*arguments)
+        except turns.TakenError as error:
+            refusals.append(error)
+            raise
+
+    monkeypatch.setattr(turns, "take", spy)
+    await stall(first, "put-records")
+    earlier = asyncio.create_task(first.put("file", b"earlier", "rep-2"))
+    await eventually(lambda: holds(second, b"earlier"))
+    later = asyncio.create_task(second.put("file", b"later", "rep-2"))
+    await eventually(lambda: refusals)
+    # A beat frees only the turns that its gateway has no use for.
+    await beat(first, second)
+    refusals.clear()
+    await eventually(lambda: len(refusals) > 1)
+    assert await second.get("file") == b"earlier"
+    await stall(first)
+    await asyncio.gather(earlier, later)
+    assert await first.get("file") == b"later"
+
+
+async def holds(gateway, value):
+    return await gateway.get("file") == value
+
+
+async def test_a_dead_gateway_does_not_keep_a_key_to_itself(pair):
+    first, second = await pair(2, gateway_timeout=AT_ONCE)
+    await first.put("file", b"old", "rep-2")
+    await stall(first, "put-records")
+    earlier = asyncio.create_task(first.put("file", b"earlier", "rep-2"))
+    await eventually(lambda: holds(second, b"earlier"))
+    await outlive(second)
+    later = asyncio.create_task(second.put("file", b"later", "rep-2"))
+    await eventually(lambda: holds(second, b"later"))
+    await stall(first)
+    await asyncio.gather(earlier, later)
+    assert [each.version.size for each in copies(first, "file")] == [len(b"later")] * 2
+
+
+async def test_a_read_through_one_gateway_outlasts_the_collection_by_the_other(pair):
+    healer, reader = await pair(3, extent_bytes=KIB, garbage_delay=0.03)
+    old, files = noise(3 * KIB), reader.services.files
+    await healer.put("file", old, "mds-2-1")
+    await healer.put("unread", b"data", "mds-2-1")
+
+    async def left(count):
+        await beat(reader)
+        await healer.services.janitor.collect()
+        return len(healer.pieces()) == count
+
+    async with (
+        files.open("default", "file") as version,
+        aclosing(files.read(version, 0, version.size)) as chunks,
+    ):
+        first = await anext(chunks)
+        for key in ("file", "unread"):
+            await delete(healer, key)
+        # Until its next beat, nobody knows what the other gateway reads.
+        await asyncio.sleep(0.06)
+        await healer.services.janitor.collect()
+        assert len(healer.pieces()) == 12
+        await eventually(lambda: left(9))
+        assert first + b"".join([chunk async for chunk in chunks]) == old
+    await eventually(lambda: left(0))
+
+
+async def test_a_change_that_one_gateway_could_not_record_stops_the_others_collection(pair):
+    healer, other = await pair(2)
+    await other.put("file", b"old", "rep-2")
+    await healer.nodes[0].set_faults(fail=["put-records"])
+    problem(await other.http.put(path_of("file"), content=b"new", params={"code": "rep-2"}), 503)
+    await beat(other)
+    await healer.collect_everything()
+    assert len(healer.pieces()) == 4
+    await healer.nodes[0].set_faults()
+    await healer.services.janitor.sweep()
+    await healer.collect_everything()
+    assert (len(healer.pieces()), await healer.get("file")) == (2, b"old")
+
+
+async def test_a_drain_waits_for_an_upload_through_the_other_gateway(pair):
+    healer, other = await pair(2, extent_bytes=KIB)
+    victim, resume = healer.nodes[0], asyncio.Event()
+
+    async def body():
+        yield noise(2 * KIB)
+        await resume.wait()
+
+    upload = asyncio.create_task(other.put("slow", body(), "rep-2"))
+    await eventually(lambda: other.cluster.members[victim.id].uploads)
+    await join(healer)
+    job = await start(other, "drains", node=victim.id)
+    await beat(other, healer)
+    assert not await healer.services.healer._drains.finish(healer.cluster.members[victim.id])
+    resume.set()
+    await upload
+    await beat(other)
+    await adopt(healer)
+    assert (await drained(healer, job))["state"] == "done"
+    assert (await node_entry(other, victim))["state"] == "drained"
+    await victim.stop()
+    await assert_whole(other, {"slow": noise(2 * KIB)}, survives=1)
+
+
+async def test_status_lists_the_gateways_and_says_how_they_differ(pair):
+    first, second = await pair(1)
+    seen = await status(second)
+    assert (seen["gateway"], seen["notices"]) == (id_of(second), [])
+    assert {(x["id"], x["healing"], x["nodes_up"]) for x in seen["gateways"]} == {
+        (id_of(first), True, 1),
+        (id_of(second), False, 1),
+    }
+    first.services.duty._version = "99.0"
+    first.cluster.members[first.nodes[0].id].mark_down("There is no route to it.")
+    await beat(first)
+    reach, releases = (await status(second))["notices"]
+    assert "reaches 0 nodes, and another 1" in reach
+    assert "99.0. Finish the upgrade." in releases

@@ -1,0 +1,162 @@
+"""Which gateway heals, and what becomes of its jobs."""
+
+import asyncio
+
+import pytest
+
+from fullrank_gateway.catalog.gateways import DeposedError
+from fullrank_gateway.catalog.jobs import find
+from fullrank_gateway.healing.job import Job
+from tests.gateway.healing.support import (
+    assert_whole,
+    bring_up,
+    cancel,
+    heal,
+    jobs,
+    join,
+    put_files,
+    start,
+    status,
+    take_down,
+)
+from tests.gateway.shared.support import AT_ONCE, adopt, beat, healing, id_of, outlive, stall
+from tests.harness import KIB, NEVER, eventually
+
+HELPING = ("combine",)
+
+
+async def damage(first, second, count=4):
+    """Return files that each lack a piece, with a node to take it."""
+    files = await put_files(first, count, KIB, "mds-2-1")
+    await join(first)
+    await take_down(first, first.nodes[0], NEVER)
+    await second.cluster.refresh()
+    await beat(second, first)
+    return files
+
+
+async def is_running_on(gateway, job):
+    return (await gateway.json(f"/v1/jobs/{job}"))["gateway"] == id_of(gateway)
+
+
+async def test_a_job_that_any_gateway_takes_runs_once_on_the_one_that_heals(pair):
+    first, second = await pair(3)
+    files = await damage(first, second)
+    job = await start(second, "repairs")
+    await adopt(second)
+    await heal(second)
+    assert (await second.json(f"/v1/jobs/{job}"))["gateway"] is None
+    await asyncio.gather(adopt(first), adopt(first))
+    report = await second.finished(job)
+    assert (report["state"], report["rebuilt_pieces"]) == ("done", len(files))
+    assert (report["gateway"], report["takeovers"]) == (id_of(first), 0)
+    assert await jobs(first) == await jobs(second) == [report]
+    await assert_whole(second, files, survives=1)
+
+
+async def test_a_job_is_cancelled_through_the_other_gateway(pair):
+    first, second = await pair(1, heal_interval=0.02, scrub_interval=0)
+    await first.put("file", b"data", "rep-1")
+    await stall(first, "verify")
+    job = await start(first, "scrubs")
+    assert (await cancel(second, job))["state"] == "cancelled"
+
+
+async def test_a_drain_that_is_cancelled_before_it_starts_is_undone(pair):
+    first, second = await pair(2)
+    job = await start(second, "drains", node=first.nodes[0].id)
+    cancelling = asyncio.create_task(cancel(second, job))
+    await eventually(lambda: first.catalog.read(lambda x: find(x, job).cancelled))
+    await adopt(first)
+    assert (await cancelling)["state"] == "cancelled"
+    assert [node["state"] for node in (await second.json("/v1/nodes"))["nodes"]] == ["up", "up"]
+
+
+@pytest.mark.parametrize("automatic", [False, True])
+async def test_a_dead_gateways_repair_is_finished_by_the_other(pair, combining, automatic):
+    first, second = await pair(3, gateway_timeout=AT_ONCE, urgent_grace=0)
+    files = await damage(first, second)
+    await stall(first, *HELPING)
+    beginning = asyncio.create_task(heal(first) if automatic else start(first, "repairs"))
+    await eventually(lambda: len(combining) == 2)
+    await beat(first)
+    (job,) = await jobs(second)
+    await outlive(second)
+    await eventually(lambda: len(combining) == 4)
+    await second.services.janitor.sweep()
+    # The first was only stalled, and its helpers now answer too.
+    await stall(first)
+    report = await second.finished(job["id"])
+    await beginning
+    await beat(first)
+    assert (report["state"], report["takeovers"], report["automatic"]) == ("done", 1, automatic)
+    assert report["rebuilt_pieces"] == len(files)
+    assert await jobs(first) == [report]
+    assert await healing(first) == [id_of(second)]
+    await assert_whole(first, files, survives=1)
+
+
+async def test_a_gateway_that_stops_hands_over_with_no_wait(pair):
+    first, second = await pair(2)
+    files = await put_files(first, 3, KIB, "rep-2")
+    await stall(first, "read")
+    job = await start(first, "recode/default", code="mds-1-1", prefix="file")
+    await first.stop_gateway()
+    assert "No gateway is healing" in (await status(second))["notices"][0]
+    await stall(second)
+    await beat(second)
+    report = await second.finished(job)
+    assert (report["state"], report["takeovers"], report["recoded_files"]) == ("done", 1, 3)
+    assert len((await status(second))["gateways"]) == 1
+    await assert_whole(second, files, survives=1)
+
+
+async def test_a_gateway_that_wakes_too_late_changes_nothing_more(pair):
+    first, second = await pair(1, gateway_timeout=AT_ONCE)
+    await outlive(second)
+    await second.catalog.write(Job("scrub").snapshot().save)
+    with pytest.raises(DeposedError):
+        await adopt(first)
+    # It still serves its clients.
+    await first.put("file", b"new", "rep-1")
+    assert await second.get("file") == b"new"
+
+
+async def test_a_slow_database_gets_nobody_expelled(pair):
+    first, second = await pair(1, gateway_timeout=2.5 * NEVER)
+    second.services.duty._silence._observed -= 10 * NEVER
+    await beat(second, second)
+    assert await healing(second) == [id_of(first)]
+    second.services.duty._silence._observed -= 10 * NEVER
+    await beat(second, second)
+    assert await healing(second) == [id_of(second)]
+
+
+async def test_a_gateway_that_is_cut_off_from_a_node_leaves_the_healing_to_the_other(pair):
+    first, second = await pair(2, gateway_timeout=AT_ONCE)
+    first.cluster.members[first.nodes[0].id].mark_down("There is no route to it.")
+    await beat(first, second, first, second)
+    assert await healing(second) == [id_of(second)]
+
+
+async def test_a_repair_that_a_restart_interrupted_waits_for_nodes_that_start_later(
+    launch, combining
+):
+    cluster = await launch(3, urgent_grace=NEVER)
+    files = await put_files(cluster, 2, KIB, "mds-2-1")
+    spare = await join(cluster)
+    cluster.nodes[0].remove(cluster.nodes[0].pieces()[0])
+    await stall(cluster, *HELPING)
+    job = await start(cluster, "repairs")
+    await eventually(lambda: combining)
+    await cluster.stop_gateway()
+    await stall(cluster)
+    await cluster.nodes[1].stop()
+    await cluster.start_gateway()
+    await adopt(cluster)
+    assert not await is_running_on(cluster, job)
+    await bring_up(cluster, cluster.nodes[1])
+    await adopt(cluster)
+    assert (await cluster.finished(job))["state"] == "done"
+    assert spare.pieces() == []
+    await assert_whole(cluster, files, survives=1)
