@@ -3,7 +3,16 @@
 import sys
 from importlib import import_module
 
-BENCHMARKS = ("kernel", "repair", "healing", "catalog", "links", "memory", "interpolation")
+BENCHMARKS = (
+    "kernel",
+    "repair",
+    "healing",
+    "catalog",
+    "sizing",
+    "links",
+    "memory",
+    "interpolation",
+)
 VERDICTS = {True: "met", False: "MISSED", None: "not judged"}
 
 

@@ -12,10 +12,9 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
-from pathlib import Path
 
 from benchmarks.figures import Figure
-from benchmarks.memory import peak_megabytes
+from benchmarks.memory import cpu_seconds, peak_megabytes
 from benchmarks.traffic import BUCKET, throwaway_cluster
 from fullrank_cli.client import Client
 from fullrank_cli.launcher import LocalCluster
@@ -137,14 +136,9 @@ def _compare(what: str, seconds: list[list[float]]) -> Figure:
 
 def _wait_until_idle(cluster: LocalCluster) -> None:
     assert cluster.gateway
-    stat, window = Path(f"/proc/{cluster.gateway.pid}/stat"), 5
-
-    def busy_seconds() -> float:
-        user, system = stat.read_text().rpartition(")")[2].split()[11:13]
-        return (int(user) + int(system)) / 100
-
+    pid, window = cluster.gateway.pid, 5
     while True:
-        before = busy_seconds()
+        before = cpu_seconds(pid)
         time.sleep(window)
-        if busy_seconds() - before < IDLE_SHARE * window:
+        if cpu_seconds(pid) - before < IDLE_SHARE * window:
             return

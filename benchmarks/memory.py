@@ -1,5 +1,6 @@
 """The most memory that any process takes while a large file goes up and comes down."""
 
+import os
 import re
 import shutil
 import tempfile
@@ -56,3 +57,9 @@ def peak_megabytes(pid: int) -> float:
     match = re.search(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{pid}/status").read_text())
     assert match
     return int(match[1]) * 1024 / 1e6
+
+
+def cpu_seconds(pid: int) -> float:
+    """Count the process, and those of its children that have ended."""
+    ticks = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:15]
+    return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")

@@ -16,10 +16,12 @@ BUCKET = "default"
 
 
 @contextmanager
-def throwaway_cluster(nodes: int) -> Iterator[tuple[LocalCluster, Client]]:
+def throwaway_cluster(
+    nodes: int, catalog: str | None = None
+) -> Iterator[tuple[LocalCluster, Client]]:
     with (
         TemporaryDirectory(prefix="fullrank-bench-") as directory,
-        LocalCluster(Path(directory), nodes=nodes) as cluster,
+        LocalCluster(Path(directory), nodes=nodes, catalog=catalog) as cluster,
         cluster.client() as client,
     ):
         yield cluster, client

@@ -80,17 +80,20 @@ class Server:
             self._process.send_signal(signal.SIGQUIT)
             self._process.wait()
 
+    def processes(self):
+        """Its children, and then itself."""
+        pid = self._process.pid
+        return [*map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split()), pid]
+
     @contextmanager
     def frozen(self):
         """Its connections stay open, and nothing answers."""
-        pid = self._process.pid
-        os.kill(pid, signal.SIGSTOP)
-        children = list(map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split()))
-        _signal(children, signal.SIGSTOP)
+        self._process.send_signal(signal.SIGSTOP)
+        _signal(processes := self.processes(), signal.SIGSTOP)
         try:
             yield
         finally:
-            _signal([*children, pid], signal.SIGCONT)
+            _signal(processes, signal.SIGCONT)
 
     def execute(self, statement, database="postgres"):
         with psycopg.connect(self.url(database), autocommit=True) as connection:

@@ -1,9 +1,10 @@
 """Comparing the pieces that the nodes have with those that the catalog lists. Reads no data."""
 
 import logging
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 from fullrank_gateway.catalog import garbage, layout
 from fullrank_gateway.catalog.layout import Piece, PieceState, PlacedExtent, Replacement
@@ -31,6 +32,14 @@ class _Page:
     after: str
     until: str
     extents: Mapping[str, PlacedExtent]
+
+    @cached_property
+    def by_node(self) -> Mapping[str | None, dict[str, Piece]]:
+        listed: dict[str | None, dict[str, Piece]] = defaultdict(dict)
+        for extent in self.extents.values():
+            for piece in extent.pieces:
+                listed[piece.node][piece.id.name] = piece
+        return listed
 
 
 @dataclass(frozen=True)
@@ -98,12 +107,7 @@ async def take_inventory(cluster: Cluster, *, verify: bool = True) -> list[Membe
 
 async def _check_listed(cluster: Cluster, member: Member, page: _Page, held: set[str]) -> set[str]:
     """Note which of the node's listed pieces have gone or come back. Return its other pieces."""
-    listed = {
-        piece.id.name: piece
-        for extent in page.extents.values()
-        for piece in extent.pieces
-        if piece.node == member.id
-    }
+    listed = page.by_node.get(member.id, {})
     findings = [
         (piece, PieceState.OK if name in held else PieceState.MISSING)
         for name, piece in listed.items()

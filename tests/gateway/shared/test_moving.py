@@ -91,7 +91,7 @@ async def test_a_move_overwrites_neither_a_live_catalog_nor_a_newer_one(
     with pytest.raises(SetupError, match="in use by gateways"):
         await move_catalog(old, catalog_url, NEVER)
     await cluster.stop_gateway()
-    with pytest.raises(SetupError, match="changes that .* lacks"):
+    with pytest.raises(SetupError, match="holds a catalog with changes"):
         await move_catalog(old, catalog_url, NEVER)
     await cluster.start_gateway()
     assert await cluster.get("file") == b"new"
