@@ -1,9 +1,11 @@
 """The families of codes. A new construction is one line here."""
 
+import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
+from fullrank.codes.circular import evenodd, rdp
 from fullrank.codes.clay import msr
 from fullrank.codes.companion import array
 from fullrank.codes.construction import Construction
@@ -20,13 +22,21 @@ Shape = tuple[int, ...]
 @dataclass(frozen=True)
 class Family:
     form: str
-    # Matches what follows the family's name. Its groups are the arguments of `build`.
+    # Matches what follows the family's name. Its groups are the arguments of `build`: a number
+    # as it is, and a word as 1.
     parameters: str
     build: Callable[..., Construction]
     # The parameters that the bare name may mean, widest first.
     usual: str
     # Arguments of `build` that give n pieces: all that are valid, and perhaps others.
     shapes: Callable[[int], Iterable[Shape]]
+
+    def shape(self, parameters: str) -> Shape | None:
+        """Return the arguments of `build` that the rest of a name gives, if it has the form."""
+        match = re.fullmatch(self.parameters, parameters, re.ASCII)
+        if match is None:
+            return None
+        return tuple(int(part) if part.isdigit() else 1 for part in match.groups() if part)
 
 
 def _splits(n: int) -> list[Shape]:
@@ -35,6 +45,10 @@ def _splits(n: int) -> list[Shape]:
 
 def _with_helpers(n: int) -> Iterable[Shape]:
     return ((k, parities, d) for k, parities in _splits(n) for d in range(n - 1, k, -1))
+
+
+def _with_classic(n: int) -> Iterable[Shape]:
+    return ((k, parities, classic) for classic in (0, 1) for k, parities in _splits(n))
 
 
 def _with_groups(n: int) -> Iterable[Shape]:
@@ -53,6 +67,7 @@ def _with_local_parities(n: int) -> Iterable[Shape]:
 _TWO = r"(\d+)-(\d+)"
 _THREE = r"(\d+)-(\d+)-(\d+)"
 _HELPERS = r"(?:-d(\d+))?"
+_CLASSIC = r"(-classic)?"
 _P = r"(?:-p(\d+))?"
 
 FAMILIES = {
@@ -66,6 +81,10 @@ FAMILIES = {
     "pm": Family("pm-K-M[-dD]", _TWO + _HELPERS, pm, "6-6 5-4 4-3 3-2 2-2", _with_helpers),
     "spread": Family("spread-2-M", _TWO, spread, "2-3 2-2", _splits),
     "array": Family("array-K-M", _TWO, array, "10-4 6-3 4-2 2-2", _splits),
+    "evenodd": Family(
+        "evenodd-K-M[-classic]", _TWO + _CLASSIC, evenodd, "15-3 6-3 4-2 3-2", _with_classic
+    ),
+    "rdp": Family("rdp-K-M[-classic]", _TWO + _CLASSIC, rdp, "15-3 6-3 4-2 3-2", _with_classic),
 }
 ALIASES = {"rs": "mds"}
 

@@ -6,6 +6,7 @@ from functools import cache
 from fullrank.codes.code import Code
 from fullrank.codes.families import FAMILIES
 from fullrank.codes.registry import usual_codes
+from fullrank.kernel import Program
 
 
 @dataclass(frozen=True)
@@ -43,3 +44,13 @@ def figures_of(code: Code) -> Figures:
 def usual_figures() -> tuple[Figures, ...]:
     """Describe each family's usual codes, narrowest first."""
     return tuple(figures_of(code) for family in FAMILIES for code in reversed(usual_codes(family)))
+
+
+def xors(program: Program) -> int:
+    """Return how many times the program adds two rows: all its work, if it never multiplies."""
+    count = 0
+    for targets, sources, coefficients in program.steps:
+        for place in range(len(targets)):
+            zeros = coefficients.count(0, place * len(sources), (place + 1) * len(sources))
+            count += max(len(sources) - zeros - 1, 0)
+    return count

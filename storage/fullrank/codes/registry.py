@@ -1,6 +1,5 @@
 """Code names, and the code that a bare family name means on a cluster of a given size."""
 
-import re
 from functools import lru_cache
 
 from fullrank.codes.code import Code
@@ -17,13 +16,13 @@ def get_code(name: str, *, version: int | None = None) -> Code:
     the construction `version` that it was written with, and a later one raises NewerFormatError.
     """
     family, parameters = _split(name)
-    match = re.fullmatch(FAMILIES[family].parameters, parameters, re.ASCII)
-    if match is None:
+    shape = FAMILIES[family].shape(parameters)
+    if shape is None:
         example = f"{family}-{FAMILIES[family].usual.split()[0]}"
         raise InvalidCodeError(
             f"{name!r} is not a full code name. Write {FAMILIES[family].form}, as in {example}."
         )
-    code = _build(family, tuple(int(number) for number in match.groups() if number is not None))
+    code = _build(family, shape)
     if version is not None and version > code.version:
         raise NewerFormatError(f"The code {code.name}", version, code.version)
     if version is not None and version < code.version:

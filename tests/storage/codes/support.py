@@ -24,6 +24,7 @@ SMALL = [
     # With d = 2k - 2, shortened, and with d < n - 1.
     *["pm-3-2", "pm-1-2", "pm-2-4-d4", "spread-2-2", "spread-2-3"],
     *["array-1-1", "array-2-2", "array-3-3"],
+    *["evenodd-1-2", "evenodd-3-3", "rdp-4-2", "evenodd-3-2-classic", "rdp-2-3-classic"],
 ]
 # Seeded samples are tried for these.
 LARGE = [
@@ -33,6 +34,7 @@ LARGE = [
     *["lrc-6-2-3", "glrc-4-2-2-p2", "glrc-3-2-2-p3"],
     *["pm-4-4", "pm-5-4", "pm-2-83-d3"],
     *["array-10-4", "array-30-3"],
+    *["evenodd-16-2", "rdp-15-3", "evenodd-6-3-classic", "rdp-6-2-classic"],
 ]
 # Their generators are too large for galois to reduce in a quick test.
 LARGE_ALPHA = ["msr-8-3", "msr-8-4", "msr-10-4", "msr-10-4-d11"]

@@ -86,6 +86,22 @@ DIGESTS = {
     ("array-30-3", 1): "44ea2a36d9d178742d809d8455757c5a",
     ("array-62-3", 1): "93b293c085b2c677c3affe890d0c759d",
     ("array-126-3", 1): "bc218d583aff3501d3041047011edde3",
+    ("evenodd-3-2", 1): "a9e723fe338eea4ca060c966656f916a",
+    ("evenodd-4-2", 1): "6a1e48e5038eed0fce5d1ff1e0c05233",
+    ("evenodd-6-3", 1): "744f7d04fc0b5cc81b2d5b0863a6f99a",
+    ("evenodd-15-3", 1): "caf0239c8d62dd61a7e2adabf6b02a52",
+    ("evenodd-16-3", 1): "1c35cd291bc5c97eafddb0f5f3b4327d",
+    ("evenodd-2-2-classic", 1): "3da89809f70ebc71818cf40f87b12c3f",
+    ("evenodd-5-3-classic", 1): "aa956486e50abef0766840d96cc1c738",
+    ("evenodd-6-2-classic", 1): "33945bff97de356c55d6637e0b1c9cb0",
+    ("rdp-3-2", 1): "2a80ad44b52f7442b4b75d3c85912706",
+    ("rdp-4-2", 1): "00dbedbf61119f371feb95397f71e8eb",
+    ("rdp-6-3", 1): "f53c257eab56f4341bc60d1f210b580f",
+    ("rdp-15-3", 1): "984028fd505ce9ec318e5398e5ac53eb",
+    ("rdp-16-3", 1): "4f30fb222c51d66acaca68f1755ec6b0",
+    ("rdp-2-2-classic", 1): "a2a4d0b651c61757fc9430b75cdf939d",
+    ("rdp-5-3-classic", 1): "6338b713c12ecf4698308efed18716ab",
+    ("rdp-6-2-classic", 1): "2a5bfc5b2cf9c2f4c2c3005af9e9ff64",
 }
 
 

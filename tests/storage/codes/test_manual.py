@@ -1,16 +1,19 @@
-"""The example and the tables in docs/codes.md are true."""
+"""The example, the tables and the plot in the pages on codes are true."""
 
 import re
 from pathlib import Path
 
+from benchmarks import codes_page
 from fullrank.codes import FAMILIES, resolve_code, usual_codes
+from fullrank.codes.figures import usual_figures
 
-MANUAL = (Path(__file__).parents[3] / "docs" / "codes.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[3] / "docs"
+MANUAL = (DOCS / "codes.md").read_text(encoding="utf-8")
 
 
-def table(heading):
+def table(heading, page=MANUAL):
     """Return the header and the rows of the table under a heading."""
-    section = MANUAL.split(f"# {heading}\n")[1].split("\n#")[0]
+    section = page.split(f"# {heading}\n")[1].split("\n#")[0]
     lines = [line for line in section.splitlines() if line.startswith("| ")]
     header, *rows = [[cell.strip(" `") for cell in line.split("|")[1:-1]] for line in lines]
     return header, rows
@@ -35,6 +38,24 @@ def test_the_library_example_runs():
 def test_the_table_of_usual_codes_lists_them_all_with_their_true_figures():
     codes = [code for family in FAMILIES for code in reversed(usual_codes(family))]
     assert table("Usual codes")[1] == [describe(code) for code in codes]
+
+
+def test_the_plot_has_every_usual_code_that_survives_two_losses_where_it_belongs():
+    codes = [code for code in usual_figures() if code.survives >= 2]
+    drawn = [
+        tuple(point)
+        for axes in codes_page.plot(codes).axes
+        for kind in axes.collections
+        for point in kind.get_offsets()
+    ]
+    assert sorted(drawn) == sorted((code.overhead, code.repair_traffic) for code in codes)
+    stored = (DOCS / "codes.svg").read_text(encoding="utf-8")
+    assert f">{codes_page.plotted(codes)}<" in stored, "Run python -m benchmarks.codes_page"
+
+
+def test_the_table_of_xors_is_current():
+    page = (DOCS / "constructions.md").read_text(encoding="utf-8")
+    assert table("`evenodd` and `rdp`", page)[1] == codes_page.xor_rows()
 
 
 def test_the_table_of_bare_names_agrees_with_the_registry():

@@ -21,7 +21,7 @@ def test_the_contract_tests_cover_every_family():
 @pytest.mark.parametrize("name", CODES)
 def test_a_code_keeps_its_name_and_has_the_counts_that_it_states(name):
     code = get_code(name)
-    family, *counts = re.sub(r"-[dp]\d+", "", name).split("-")
+    family, *counts = re.sub(r"-[dp]\d+|-classic", "", name).split("-")
     if family == "glrc":
         counts[1] = int(counts[1]) * counts_of(name)[3]
     assert (code.name, code.family) == (name, family)
@@ -38,6 +38,7 @@ def test_a_code_keeps_its_name_and_has_the_counts_that_it_states(name):
         ("MSR-4-3-D5", "msr-4-3-d5"),
         ("msr-4-2-d5", "msr-4-2"),
         ("GLRC-4-2-2-P1", "glrc-4-2-2"),
+        ("RDP-4-2-Classic", "rdp-4-2-classic"),
     ],
 )
 def test_every_spelling_of_a_name_gives_the_same_code(spelling, name):
@@ -63,6 +64,7 @@ def test_an_unknown_family_is_refused_with_the_known_forms(name):
     [
         *["mds-", "mds-4", "mds-4-2-1", "mds-4--2", "mds-4-2.0", "mds-+4-2", "mds-4-2-d5"],
         *["mds-\u0664-2", "lrc-4-2", "msr-4-2-5", "msr-4-2-d", "rep-3-1", "rep-three"],
+        *["rdp-4-2-1", "rdp-4-classic", "mds-4-2-classic"],
     ],
 )
 def test_a_malformed_name_is_refused_with_its_family_s_form(name):
@@ -108,6 +110,10 @@ def test_a_malformed_name_is_refused_with_its_family_s_form(name):
         *((name, "codes are spread-2-2 and spread-2-3") for name in ["spread-2-4", "spread-3-2"]),
         ("array-4-0", "no parity piece"),
         ("array-254-3", "257 pieces, and the limit is 256"),
+        *((name, "has 2 or 3 parity pieces") for name in ["evenodd-4-1", "rdp-4-4-classic"]),
+        ("evenodd-0-2", "no data piece"),
+        (f"rdp-{10**24}-2-classic", "the limit is 256"),
+        ("rdp-71-3-classic", "α = 72 and a parity matrix of 1,104,192 entries"),
         ("msr-4-0", "at least 2 parity pieces"),
         ("msr-4-1", "at least 2 parity pieces"),
         ("msr-4-2-d4", "4 helpers. It can have 5 to 5"),
@@ -182,8 +188,9 @@ def test_the_best_fit_is_the_widest_usual_code_that_has_enough_nodes(family):
 def test_the_names_for_a_width_are_all_that_the_family_accepts(family):
     counts = [str(count) for count in range(8)]
     stems = ["-".join(parts) for size in (1, 2, 3) for parts in product(counts, repeat=size)]
+    suffixes = ["", "-classic", *map("".join, product(["-d", "-p"], counts))]
     accepted = set()
-    for stem, suffix in product(stems, ["", *map("".join, product(["-d", "-p"], counts))]):
+    for stem, suffix in product(stems, suffixes):
         with suppress(InvalidCodeError):
             accepted.add(get_code(f"{family}-{stem}{suffix}"))
     assert accepted
