@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from fullrank.subspace.interpolation import interpolate, trace_interpolation
     from fullrank.subspace.linearized import LinearizedPolynomial
     from fullrank.subspace.mahdavifar_vardy import MVCode, OneDimensionalKKCode
+    from fullrank.subspace.mds import LinearizedMDSCode
     from fullrank.subspace.roots import lrr_roots
     from fullrank.subspace.spaces import AffineSpace, Subspace, rank_distance
 
@@ -24,6 +25,7 @@ __all__ = [
     "FoldedSubspaceCode",
     "GabidulinCode",
     "KKCode",
+    "LinearizedMDSCode",
     "LinearizedPolynomial",
     "MVCode",
     "OneDimensionalKKCode",
@@ -47,6 +49,7 @@ _EXPORTS = {
     "interpolation": ("interpolate", "trace_interpolation"),
     "linearized": ("LinearizedPolynomial",),
     "mahdavifar_vardy": ("MVCode", "OneDimensionalKKCode"),
+    "mds": ("LinearizedMDSCode",),
     "roots": ("lrr_roots",),
     "spaces": ("AffineSpace", "Subspace", "rank_distance"),
 }
