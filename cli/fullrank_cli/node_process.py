@@ -84,7 +84,7 @@ def _run(options: NodeOptions) -> None:
         else:
             say(f"Node {address.node} is ready at {address.url}, with its data in {options.data}.")
 
-    serve(running_node(settings), announce)
+    serve(running_node(settings), announce, settings.shutdown_delay + settings.shutdown_timeout)
 
 
 if __name__ == "__main__":

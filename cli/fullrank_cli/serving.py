@@ -8,14 +8,17 @@ from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, suppress
 from typing import TypeVar
 
+from fullrank_cli import systemd
 from fullrank_cli.allocator import tune_allocator
 from fullrank_cli.signals import stop_signals
 
 Server = TypeVar("Server")
 
 
-def serve(server: AbstractAsyncContextManager[Server], announce: Callable[[Server], None]) -> None:
-    """Start the server, announce it, and stop it in good order at a signal."""
+def serve(
+    server: AbstractAsyncContextManager[Server], announce: Callable[[Server], None], patience: float
+) -> None:
+    """Start the server, announce it, and at a signal stop it, which takes `patience` at most."""
     import uvloop
 
     async def run() -> None:
@@ -24,7 +27,9 @@ def serve(server: AbstractAsyncContextManager[Server], announce: Callable[[Serve
             for number in stop_signals():
                 asyncio.get_running_loop().add_signal_handler(number, stopping.set)
             announce(running)
+            systemd.report_ready()
             await stopping.wait()
+            systemd.report_stopping(patience)
 
     tune_allocator()
     uvloop.run(run())

@@ -1,4 +1,4 @@
-"""The API token and the cluster secret, kept in the gateway's data directory."""
+"""A gateway's API token, cluster secret and certificate. It can generate the first two."""
 
 import hmac
 import secrets
@@ -8,8 +8,10 @@ from pathlib import Path
 from fullrank.disk import replacing
 from fullrank.errors import SetupError
 from fullrank_node.access import Access, read_secrets
+from fullrank_node.reloading import Followed
 from fullrank_node.settings import MAX_CREDENTIAL_BYTES, check_secret
 from fullrank_node.small_files import read_text
+from fullrank_node.tls import Certificate
 
 TOKEN_FILE = "token"
 SECRET_FILE = "secret"
@@ -19,6 +21,7 @@ SECRET_FILE = "secret"
 class Credentials:
     token: str = field(repr=False)
     access: Access
+    certificate: Followed[Certificate] | None = None
 
     def is_token(self, offered: str) -> bool:
         return hmac.compare_digest(offered.encode(), self.token.encode())
@@ -34,6 +37,7 @@ def load_credentials(
     secret: str | None = None,
     secret_file: Path | None = None,
     ca_file: Path | None = None,
+    certificate: Followed[Certificate] | None = None,
 ) -> Credentials:
     """Return what is given, else what is kept, else something new, which is then kept."""
     if token is None:
@@ -42,7 +46,7 @@ def load_credentials(
     if secret is None:
         secret_file = _kept(directory / SECRET_FILE, "cluster secret")
         secret = " ".join(read_secrets(secret_file))
-    return Credentials(token, Access(secret, secret_file=secret_file, ca_file=ca_file))
+    return Credentials(token, Access(secret, secret_file=secret_file, ca_file=ca_file), certificate)
 
 
 def read_token(path: Path) -> str:

@@ -32,6 +32,7 @@ _LAST_SECONDS = 0.2
 @dataclass(frozen=True)
 class Gateway:
     url: str
+    port: int
     services: Services
 
 
@@ -49,13 +50,15 @@ async def running_gateway(settings: GatewaySettings) -> AsyncIterator[Gateway]:
             secret=settings.secret,
             secret_file=settings.secret_file,
             ca_file=settings.ca_file,
+            certificate=certificate,
         )
         stack.push_async_callback(stop, [asyncio.create_task(credentials.access.follow())])
         services = await stack.enter_async_context(
             open_services(settings, credentials, credentials.access)
         )
         await stack.enter_async_context(_serving(services, settings, listener, certificate))
-        yield Gateway(url_of(listener, secure=bool(certificate)), services)
+        url = url_of(listener, secure=bool(certificate))
+        yield Gateway(url, listener.getsockname()[1], services)
 
 
 class _Server(uvicorn.Server):

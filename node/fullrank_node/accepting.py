@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 import socket
+import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from functools import partial
@@ -22,6 +23,7 @@ _GREETING_SECONDS = 20
 # A slow client may still be reading when its connection is closed.
 _GOODBYE_SECONDS = 3600
 _PAUSE_SECONDS = 1
+_REMINDER_SECONDS = 3600
 _HANDSHAKE_RECORD = b"\x16"
 _PROBLEM = {"type": "about:blank", "title": "Bad Request", "status": 400}
 _BODY = json.dumps({**_PROBLEM, "detail": "This port speaks TLS. Write https://, not http://."})
@@ -38,7 +40,7 @@ def followed_certificate(cert: Path | None, key: Path | None) -> Followed[Certif
     return Followed(
         [cert, key or cert],
         partial(load_certificate, cert, key or cert),
-        lambda loaded: f"New connections get this certificate, which expires on {loaded.expires}.",
+        lambda new: f"New connections get this certificate until {new.validity.written_end}.",
     )
 
 
@@ -76,13 +78,20 @@ async def accepting(
                 await asyncio.sleep(_PAUSE_SECONDS)
 
     listener.setblocking(False)
-    loops = [asyncio.create_task(accept()), asyncio.create_task(certificate.follow())]
+    loops = [asyncio.create_task(x) for x in (accept(), certificate.follow(), _remind(certificate))]
     try:
         yield
     finally:
         await stop(loops)
         listener.close()
         await stop(list(greetings))
+
+
+async def _remind(certificate: Followed[Certificate]) -> None:
+    while True:
+        if end := certificate.value.validity.warning(time.time()):
+            log.warning("This server's certificate %s", end)
+        await asyncio.sleep(_REMINDER_SECONDS)
 
 
 async def _greet(link: socket.socket, factory: Factory, certificate: Followed[Certificate]) -> None:

@@ -1,5 +1,6 @@
 """What a process needs in order to talk to its cluster: the secrets, and whom it trusts."""
 
+import hashlib
 import hmac
 import ssl
 from functools import partial
@@ -10,6 +11,9 @@ from fullrank_node.reloading import Followed
 from fullrank_node.settings import MAX_CREDENTIAL_BYTES, split_secrets
 from fullrank_node.small_files import read_text
 from fullrank_node.tasks import together
+
+# Enough to tell a few secrets apart, and too little to confirm a guess.
+_FINGERPRINT_DIGITS = 6
 
 
 class Access:
@@ -27,7 +31,7 @@ class Access:
         self._trust: Followed[ssl.SSLContext] | None = None
         # A pipe, as from a shell's <(...), can be read only once.
         if secret_file and secret_file.is_file():
-            self._kept = Followed([secret_file], partial(read_secrets, secret_file), _count)
+            self._kept = Followed([secret_file], partial(read_secrets, secret_file), _list)
         if ca_file:
             self._trust = Followed(
                 [ca_file], partial(tls.trusting, ca_file), lambda _: "New connections trust it."
@@ -37,6 +41,10 @@ class Access:
     def secrets(self) -> tuple[str, ...]:
         """All are accepted. They are offered in this order."""
         return self._kept.value if self._kept else self._given
+
+    @property
+    def fingerprints(self) -> tuple[str, ...]:
+        return tuple(map(fingerprint, self.secrets))
 
     @property
     def trust(self) -> ssl.SSLContext | None:
@@ -57,5 +65,10 @@ def read_secrets(path: Path) -> tuple[str, ...]:
     return split_secrets(text, f"cluster secret in {path}")
 
 
-def _count(secrets: tuple[str, ...]) -> str:
-    return f"It holds {len(secrets)} cluster secret{'s' if len(secrets) > 1 else ''}."
+def fingerprint(secret: str) -> str:
+    """Name a secret in a log or a report."""
+    return hashlib.sha256(secret.encode()).hexdigest()[:_FINGERPRINT_DIGITS]
+
+
+def _list(secrets: tuple[str, ...]) -> str:
+    return f"Its secrets' fingerprints: {', '.join(map(fingerprint, secrets))}."

@@ -11,7 +11,7 @@ import msgspec
 
 from fullrank_node.listening import url_of
 from fullrank_node.session import Session, failure_of
-from fullrank_node.settings import NodeSettings, node_url
+from fullrank_node.settings import NodeSettings, is_loopback
 from fullrank_node.wire import Join
 
 log = logging.getLogger("fullrank.node")
@@ -21,6 +21,7 @@ _REPEAT_SECONDS = 10.0
 _RETRY_SECONDS = 1.0
 _ANSWER_SECONDS = 10.0
 _MAX_ANSWER_BYTES = 4096
+_NOT_FOUND_THERE = 409
 
 
 class _Problem(msgspec.Struct):
@@ -28,20 +29,26 @@ class _Problem(msgspec.Struct):
 
 
 def announcement(node: str, listener: socket.socket, settings: NodeSettings) -> Join:
-    """Raises SetupError if it advertises something that is not a node's address."""
-    host, port = listener.getsockname()[:2]
+    port = listener.getsockname()[1]
     secure = settings.tls_cert is not None
     if settings.advertise is not None:
-        return Join(node, port, node_url(settings.advertise), secure)
-    is_everywhere = ipaddress.ip_address(host).is_unspecified
-    return Join(node, port, None if is_everywhere else url_of(listener, secure=secure), secure)
+        return Join(node, port, settings.advertise, secure)
+    url = None if _is_everywhere(listener) else url_of(listener, secure=secure)
+    return Join(node, port, url, secure)
 
 
-async def keep_joined(session: Session, gateway: str, join: Join) -> None:
+def advice_on(listener: socket.socket, gateway: str) -> str:
+    """Name a likely reason why this gateway would not find the node, or nothing."""
+    if is_loopback(url_of(listener)) and not _is_everywhere(listener) and not is_loopback(gateway):
+        return " The node listens on loopback: for a gateway on another machine, set --host."
+    return ""
+
+
+async def keep_joined(session: Session, gateway: str, join: Join, advice: str = "") -> None:
     """Runs until it is cancelled. Logs each change in the gateway's answer."""
     logged = None
     while True:
-        problem = await _announce(session, gateway, join)
+        problem = await _announce(session, gateway, join, advice)
         if problem != logged and problem:
             log.warning("Cannot join the gateway at %s, and will keep trying. %s", gateway, problem)
         elif problem != logged:
@@ -50,7 +57,7 @@ async def keep_joined(session: Session, gateway: str, join: Join) -> None:
         await asyncio.sleep(_RETRY_SECONDS if problem else _REPEAT_SECONDS)
 
 
-async def _announce(session: Session, gateway: str, join: Join) -> str:
+async def _announce(session: Session, gateway: str, join: Join, advice: str) -> str:
     """Return why the node is not a member, or nothing."""
     try:
         async with (
@@ -71,5 +78,10 @@ async def _announce(session: Session, gateway: str, join: Join) -> str:
     except (aiohttp.ClientError, OSError) as error:
         return f"It {failure_of(error)}"
     with suppress(msgspec.DecodeError, UnicodeDecodeError):
-        return msgspec.json.decode(answer, type=_Problem).detail
+        detail = msgspec.json.decode(answer, type=_Problem).detail
+        return detail + advice if response.status == _NOT_FOUND_THERE else detail
     return "It is not a Fullrank gateway."
+
+
+def _is_everywhere(listener: socket.socket) -> bool:
+    return ipaddress.ip_address(listener.getsockname()[0]).is_unspecified

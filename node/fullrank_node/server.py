@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import replace
 
 from aiohttp import web
 
@@ -11,11 +12,11 @@ from fullrank import kernel
 from fullrank_node.accepting import accepting, followed_certificate
 from fullrank_node.access import Access
 from fullrank_node.guard import is_worth_logging
-from fullrank_node.joining import announcement, keep_joined
+from fullrank_node.joining import advice_on, announcement, keep_joined
 from fullrank_node.listening import listen, url_of
 from fullrank_node.service import Service
 from fullrank_node.session import open_session
-from fullrank_node.settings import NodeSettings, gateway_url
+from fullrank_node.settings import NodeSettings, gateway_url, node_url, own_url
 from fullrank_node.stopping import Requests
 from fullrank_node.store import open_store
 from fullrank_node.tasks import stop
@@ -42,10 +43,13 @@ async def running_node(settings: NodeSettings) -> AsyncIterator[Address]:
     requests = Requests()
     async with AsyncExitStack() as stack:
         listener = stack.enter_context(listen(settings.host, settings.port))
+        if settings.advertise is not None:
+            own = own_url(settings.advertise, listener.getsockname()[1], secure=bool(certificate))
+            settings = replace(settings, advertise=node_url(own))
         store = await stack.enter_async_context(open_store(settings.data, init=settings.init))
         session = await stack.enter_async_context(open_session(access))
         runner = web.AppRunner(
-            Service(settings, store, session, access, requests).application(),
+            Service(settings, store, session, access, requests, certificate).application(),
             logger=_http_log,
             access_log=None,
             auto_decompress=False,
@@ -60,7 +64,7 @@ async def running_node(settings: NodeSettings) -> AsyncIterator[Address]:
         await stack.enter_async_context(accepting(listener, runner.server, certificate))
         join = announcement(store.node, listener, settings)
         loops = [store.health.watch(), access.follow()]
-        loops += [keep_joined(session, url, join) for url in gateways]
+        loops += [keep_joined(session, url, join, advice_on(listener, url)) for url in gateways]
         stack.push_async_callback(stop, [asyncio.create_task(loop) for loop in loops])
         stack.push_async_callback(
             requests.finish, settings.shutdown_delay, settings.shutdown_timeout

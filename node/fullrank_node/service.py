@@ -23,10 +23,12 @@ from fullrank_node.errors import NodeRefusedError
 from fullrank_node.guard import Guard
 from fullrank_node.links import Links
 from fullrank_node.rebuilding import rebuild
+from fullrank_node.reloading import Followed
 from fullrank_node.session import Session
-from fullrank_node.settings import NodeSettings, node_url
+from fullrank_node.settings import NodeSettings
 from fullrank_node.stopping import Phase, Requests
 from fullrank_node.store import Store
+from fullrank_node.tls import Certificate
 from fullrank_node.wire import Frame
 
 Message = TypeVar("Message")
@@ -40,15 +42,17 @@ class Service:
         session: Session,
         access: Access,
         requests: Requests,
+        certificate: Followed[Certificate] | None,
     ) -> None:
         self._settings = settings
         self._store = store
         self._session = session
         self._guard = Guard(store, access, requests)
+        self._access = access
         self._requests = requests
+        self._certificate = certificate
         self._boot = secrets.token_hex(8)
         self._release = version("fullrank")
-        self._url = node_url(settings.advertise) if settings.advertise else ""
 
     def application(self) -> web.Application:
         app = web.Application(
@@ -112,7 +116,9 @@ class Service:
                 problem=store.health.problem,
                 allows_faults=self._settings.allow_faults,
                 version=self._release,
-                url=self._url,
+                url=self._settings.advertise or "",
+                secrets=self._access.fingerprints,
+                certificate=self._certificate.value.validity if self._certificate else None,
             )
         )
 

@@ -1,17 +1,23 @@
 """How a node is started."""
 
+import ipaddress
+import re
 import socket
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from fullrank.errors import SetupError
+from fullrank_node.listening import url_at
 from fullrank_node.redaction import conceal
 
 MIN_SECRET_LENGTH = 16
 MAX_CREDENTIAL_BYTES = 4096
 # A peer may be offered each in turn.
 MAX_SECRETS = 4
+
+# Digits alone are a port that lacks its host.
+_NAME = re.compile(r"(?![0-9.]*$)[\w.-]+")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,12 +84,35 @@ def gateway_url(text: str) -> str:
     raise SetupError(f"{text.strip()!r} is not a gateway's address. Write http://HOST:PORT.")
 
 
-def own_url(text: str, *, secure: bool) -> str:
-    """Give a server's own address its scheme. Raises SetupError if that is not one it speaks."""
+def own_url(text: str, port: int, *, secure: bool) -> str:
+    """Return a server's --advertise as a URL. A name alone gets its scheme and its port.
+
+    Raises SetupError.
+    """
     text = text.strip()
     if secure and text.lower().startswith("http://"):
         raise SetupError(f"With --tls-cert, --advertise starts with https://, unlike {text!r}.")
-    return f"https://{text}" if secure and "://" not in text else text
+    url = text
+    if _ip_address(name := text.strip("[]")) or _NAME.fullmatch(name):
+        url = url_at(name, port, secure=secure)
+    elif secure and "://" not in text:
+        url = f"https://{text}"
+    host = urlsplit(_origin(url, needs_port=False) or "").hostname or ""
+    if (address := _ip_address(host)) and address.is_unspecified:
+        raise SetupError(f"Nobody can connect to {text!r}. Give --advertise this machine's name.")
+    return url
+
+
+def is_loopback(url: str) -> bool:
+    host = urlsplit(url).hostname or ""
+    return address.is_loopback if (address := _ip_address(host)) else host == "localhost"
+
+
+def _ip_address(text: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        return ipaddress.ip_address(text)
+    except ValueError:
+        return None
 
 
 def _origin(text: str, *, needs_port: bool) -> str | None:

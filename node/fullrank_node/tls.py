@@ -3,6 +3,7 @@
 import ssl
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import NoReturn
 
@@ -16,12 +17,33 @@ _WRONG_NAME = (62, 64)
 _NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE", "PACKET_LENGTH_TOO_LONG")
 # An exchange of messages in each direction is a round, and TLS 1.2 takes three.
 _ROUNDS = 4
+_WARNING_SECONDS = 14 * 24 * 60 * 60
+# Tools renew a short-lived certificate with a third of its life left, which is no cause to warn.
+_WARNING_SHARE = 1 / 4
+
+
+@dataclass(frozen=True)
+class Validity:
+    """A certificate's first and last moment, in seconds since 1970."""
+
+    start: int
+    end: int
+
+    @property
+    def written_end(self) -> str:
+        return f"{datetime.fromtimestamp(self.end, UTC):%Y-%m-%d %H:%M} UTC"
+
+    def warning(self, now: float) -> str:
+        """Return the rest of a sentence that names the certificate, or nothing if there is time."""
+        if self.end - now > min(_WARNING_SECONDS, (self.end - self.start) * _WARNING_SHARE):
+            return ""
+        return f"{'expires' if now < self.end else 'expired'} on {self.written_end}. Renew it."
 
 
 @dataclass(frozen=True)
 class Certificate:
     context: ssl.SSLContext
-    expires: str
+    validity: Validity
 
 
 def trusting(ca_file: Path | None) -> ssl.SSLContext:
@@ -53,7 +75,7 @@ def load_certificate(certificate: Path, key: Path) -> Certificate:
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     try:
         context.load_cert_chain(certificate, key, no_passphrase)
-        return Certificate(context, _expiry(context, examiner))
+        return Certificate(context, _validity(context, examiner))
     except ssl.SSLCertVerificationError as error:
         raise SetupError(f"The certificate {certificate} {_fault(error, '')}") from None
     except OSError as error:
@@ -92,14 +114,15 @@ def _fault(error: ssl.SSLCertVerificationError, host: str) -> str:
     return f"cannot be accepted: {error.verify_message}."
 
 
-def _expiry(server: ssl.SSLContext, client: ssl.SSLContext) -> str:
+def _validity(server: ssl.SSLContext, client: ssl.SSLContext) -> Validity:
     """Shake hands in memory: the standard library has no other way to read a certificate."""
     there, back = ssl.MemoryBIO(), ssl.MemoryBIO()
     ends = (client.wrap_bio(back, there), server.wrap_bio(there, back, server_side=True))
     for end in ends * _ROUNDS:
         with suppress(ssl.SSLWantReadError):
             end.do_handshake()
-    return str((ends[0].getpeercert() or {})["notAfter"])
+    fields = ends[0].getpeercert() or {}
+    return Validity(*(ssl.cert_time_to_seconds(str(fields[x])) for x in ("notBefore", "notAfter")))
 
 
 def _require_readable(path: Path, what: str) -> None:

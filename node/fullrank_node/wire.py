@@ -9,6 +9,7 @@ from msgspec import Meta, Struct, field
 from fullrank.pieces import Descriptor, Geometry, Span
 from fullrank.pieces.geometry import MAX_CODED_STRIPE_BYTES
 from fullrank.subspace.transfer import Check
+from fullrank_node.tls import Validity
 
 # A field with a default needs no new version, since a reader skips those that it does not know.
 # A release that raises VERSION goes on speaking the one before, or no upgrade could roll.
@@ -86,6 +87,9 @@ class Info(Struct, frozen=True):
     # The node's release, and its --advertise. Each is empty if the node does not say.
     version: str = ""
     url: str = ""
+    # The fingerprints of the secrets that it accepts.
+    secrets: tuple[str, ...] = ()
+    certificate: Validity | None = None
 
 
 class Join(Struct, frozen=True):

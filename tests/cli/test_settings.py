@@ -113,7 +113,7 @@ def test_a_node_takes_its_gateways_from_flags_or_else_the_variable(node):
     listed = {"FULLRANK_GATEWAY": "127.0.0.1:1, 127.0.0.1:2"}
     options = json.loads(node("--advertise=127.0.0.1:4/", **listed).stdout)
     assert options["gateways"] == ["http://127.0.0.1:1", "http://127.0.0.1:2"]
-    assert options["advertise"] == "http://127.0.0.1:4"
+    assert options["advertise"] == "127.0.0.1:4/"
     options = json.loads(node("--gateway=127.0.0.1:3", **listed).stdout)
     assert options["gateways"] == ["http://127.0.0.1:3"]
 
@@ -123,7 +123,7 @@ def test_a_node_takes_its_gateways_from_flags_or_else_the_variable(node):
     [
         (["--gateway="], "not a gateway's address"),
         (["--gateway=ftp://127.0.0.1"], "not a gateway's address"),
-        (["--gateway=127.0.0.1:1", "--advertise=127.0.0.1"], "not a node's address"),
+        (["--gateway=127.0.0.1:1", "--advertise=8100"], "not a node's address"),
         (["--advertise=127.0.0.1:1"], "--gateway"),
     ],
 )

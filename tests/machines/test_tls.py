@@ -180,7 +180,7 @@ def test_one_file_from_windows_can_hold_the_certificate_and_the_key(authority, t
     both.write_bytes(
         b"\xef\xbb\xbf" + (cert.read_bytes() + key.read_bytes()).replace(b"\n", b"\r\n")
     )
-    assert load_certificate(both, both).expires == load_certificate(cert, key).expires
+    assert load_certificate(both, both).validity == load_certificate(cert, key).validity
 
 
 @pytest.mark.parametrize(

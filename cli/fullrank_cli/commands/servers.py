@@ -1,7 +1,7 @@
 """`fullrank node` and `fullrank gateway`: one process each."""
 
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import Annotated, Any
 
@@ -40,7 +40,8 @@ def node(*, given: Given, as_json: JsonOption = False) -> None:
             "Set FULLRANK_SECRET, or pass --secret-file."
         )
     split_secrets(secret)
-    if (advertise := _advertised(given)) is not None and not given["gateway"]:
+    _check_advertised(given, node_url)
+    if given["advertise"] is not None and not given["gateway"]:
         raise SetupError("--advertise is what a node tells its gateway. Name that with --gateway.")
     directories.refuse_foreign(given.directory, "node")
     command = NodeOptions(
@@ -51,7 +52,7 @@ def node(*, given: Given, as_json: JsonOption = False) -> None:
         zone=given["zone"],
         machine=given["machine"],
         gateways=[gateway_url(text) for text in given["gateway"]],
-        advertise=None if advertise is None else node_url(advertise),
+        advertise=given["advertise"],
         allow_faults=given["allow_faults"],
         files={name: str(path) for name, path in _files(given).items() if path},
         shutdown_delay=given["shutdown_delay"],
@@ -95,7 +96,7 @@ def gateway(
         tuning=tuning_of(given),
         **_files(given),
     )
-    advertise = None if (text := _advertised(given)) is None else gateway_url(text)
+    _check_advertised(given, gateway_url)
     token_in = given.place_of("token") or str(directory / TOKEN_FILE)
     secret_in = given.place_of("secret") or str(directory / SECRET_FILE)
 
@@ -110,7 +111,8 @@ def gateway(
                 f"and the cluster secret in {secret_in}."
             )
 
-    serve(_published_gateway(settings, advertise), announce)
+    patience = settings.shutdown_delay + settings.shutdown_timeout
+    serve(_published_gateway(settings, given["advertise"]), announce, patience)
 
 
 def _begin(given: Given) -> None:
@@ -128,11 +130,12 @@ def _files(given: Given) -> dict[str, Any]:
     return {name: given[name] for name in ("secret_file", "tls_cert", "tls_key", "ca_file")}
 
 
-def _advertised(given: Given) -> str | None:
+def _check_advertised(given: Given, parse: Callable[[str], str]) -> None:
+    """Before anything is made. With --port 0, the port is known only later."""
     from fullrank_node.settings import own_url
 
-    text = given["advertise"]
-    return None if text is None else own_url(text, secure=bool(given["tls_cert"]))
+    if given["advertise"] is not None:
+        parse(own_url(given["advertise"], given["port"] or 1, secure=bool(given["tls_cert"])))
 
 
 @asynccontextmanager
@@ -141,6 +144,7 @@ async def _published_gateway(
 ) -> AsyncIterator[str]:
     """Run the gateway, with a cluster.json for as long as it owns its directory."""
     from fullrank_gateway.server import running_gateway
+    from fullrank_node.settings import gateway_url, own_url
 
     async with running_gateway(settings) as running:
         members = [
@@ -148,7 +152,9 @@ async def _published_gateway(
             for member in running.services.cluster.members.values()
         ]
         try:
-            url, token = advertise or running.url, running.services.credentials.token
+            url, token = running.url, running.services.credentials.token
+            if advertise is not None:
+                url = gateway_url(own_url(advertise, running.port, secure=bool(settings.tls_cert)))
             cluster_file.publish(settings.data, url, token, os.getpid(), members, settings.ca_file)
             yield url
         finally:

@@ -142,8 +142,8 @@ MEMBERSHIP = (
     Setting(
         "advertise",
         kinds.URL,
-        "Where others reach it. Without it, a node is at the address that the gateway sees. "
-        "A gateway's goes into its cluster.json.",
+        "Where others reach it: a URL, or a name alone for its own port. Without it, a node is at "
+        "the address that the gateway sees. A gateway's goes into its cluster.json.",
         _servers(),
     ),
     Setting("init", kinds.SWITCH, "Make an empty directory a new node.", {NODE: False}),

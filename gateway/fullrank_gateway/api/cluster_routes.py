@@ -12,6 +12,7 @@ from fullrank import kernel
 from fullrank.codes.figures import usual_figures
 from fullrank_gateway.api import documents, metrics
 from fullrank_gateway.api.services import Authorized, services_of
+from fullrank_gateway.api.setup_notices import setup_notices
 from fullrank_gateway.errors import CatalogAwayError, UnavailableError
 from fullrank_gateway.objects.choice import default_code
 
@@ -38,7 +39,7 @@ async def show_status(services: Authorized, request: Request) -> documents.Statu
     return documents.Status(
         state=status.state,
         problems=status.problems,
-        notices=status.notices,
+        notices=[*status.notices, *setup_notices(services.credentials, cluster.usable())],
         cluster=cluster.id,
         version=request.app.version,
         kernel=kernel.describe(),

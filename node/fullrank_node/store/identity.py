@@ -28,7 +28,7 @@ def require_node(directory: Path) -> None:
     except (FileNotFoundError, NotADirectoryError):
         raise SetupError(
             f"{directory} is not a node's data directory. Mount its disk, "
-            "or pass --init to make it a new, empty node."
+            "or pass --init to make it a new, empty node. `fullrank init` does only that."
         ) from None
     except OSError as error:
         raise SetupError(

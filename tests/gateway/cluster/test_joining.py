@@ -114,7 +114,7 @@ async def test_a_node_says_once_why_it_cannot_join_and_keeps_trying(launch, monk
     ]
 
 
-@pytest.mark.parametrize("settings", [{"gateways": ("ftp://x",)}, {"advertise": "no-port"}])
+@pytest.mark.parametrize("settings", [{"gateways": ("ftp://x",)}, {"advertise": "http://no-port"}])
 async def test_a_bad_address_stops_the_start(launch, settings):
     cluster = await launch(0)
     with pytest.raises(SetupError, match="address"):

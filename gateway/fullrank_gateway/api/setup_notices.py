@@ -1,0 +1,61 @@
+"""What is unfinished, or about to fail, in the way that the processes are set up."""
+
+import time
+from collections.abc import Iterator, Sequence
+
+from fullrank_gateway.cluster import Member
+from fullrank_gateway.credentials import Credentials
+from fullrank_node.settings import is_loopback
+
+_MOST_NAMED = 5
+
+
+def setup_notices(credentials: Credentials, members: Sequence[Member]) -> Iterator[str]:
+    """`members` are those that are up."""
+    yield from _certificates(credentials, members)
+    yield from _secrets(credentials, members)
+    yield from _addresses(members)
+
+
+def _certificates(credentials: Credentials, members: Sequence[Member]) -> Iterator[str]:
+    now = time.time()
+    if credentials.certificate and (end := credentials.certificate.value.validity.warning(now)):
+        yield f"This gateway's certificate {end}"
+    by_end: dict[str, list[Member]] = {}
+    for member in members:
+        if member.info and member.info.certificate:
+            by_end.setdefault(member.info.certificate.warning(now), []).append(member)
+    yield from (f"The certificate of {_named(some)} {end}" for end, some in by_end.items() if end)
+
+
+def _secrets(credentials: Credentials, members: Sequence[Member]) -> Iterator[str]:
+    own = credentials.access.fingerprints
+    held = {each: each.info.secrets for each in members if each.info and each.info.secrets}
+    known = sorted({*own, *(mark for marks in held.values() for mark in marks)})
+    if len(known) == 1:
+        return
+    gaps = []
+    for mark in known:
+        nodes = [member for member, marks in held.items() if mark not in marks]
+        lacking = [*([] if mark in own else ["this gateway"]), *([_named(nodes)] if nodes else [])]
+        if lacking:
+            gaps.append(f"{mark} is not on {' and '.join(lacking)}.")
+    everywhere = "This gateway and every node that is up hold each, so the old one can be removed."
+    yield f"Several cluster secrets are in use: {', '.join(known)}. {' '.join(gaps) or everywhere}"
+
+
+def _addresses(members: Sequence[Member]) -> Iterator[str]:
+    """A repair goes from node to node, at the addresses that the gateway uses."""
+    local = [member for member in members if is_loopback(member.node.url)]
+    hosts = {member.host for member in local}
+    if local and any(each.host not in hosts for each in members if each not in local):
+        yield (
+            f"Repairs on other machines cannot reach the loopback address of {_named(local)}. "
+            "Set --host and --advertise there."
+        )
+
+
+def _named(members: Sequence[Member]) -> str:
+    ids = sorted(member.id for member in members)
+    more = f" and {len(ids) - _MOST_NAMED} more" if ids[_MOST_NAMED:] else ""
+    return f"node{'s' if ids[1:] else ''} {', '.join(ids[:_MOST_NAMED])}{more}"
