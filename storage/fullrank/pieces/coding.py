@@ -8,6 +8,7 @@ from blake3 import blake3
 
 from fullrank import kernel
 from fullrank.codes import Code, ReadPlan
+from fullrank.codes.own.code import label_of
 from fullrank.kernel import Rows
 from fullrank.pieces.descriptor import Descriptor
 from fullrank.pieces.geometry import Geometry, Span, Window
@@ -57,7 +58,7 @@ class ExtentEncoder:
 
     def descriptors(self) -> list[Descriptor]:
         """Describe the n pieces of what has been encoded."""
-        name, version = self._code.name, self._code.version
+        name, version = label_of(self._code), self._code.version
         shape, data = replace(self._shape, size=self.size), self._extent_digest.digest()
         return [
             Descriptor(self._extent, index, name, version, shape, digest.digest(), data)

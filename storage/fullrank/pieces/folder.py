@@ -10,7 +10,8 @@ from typing import BinaryIO
 
 from blake3 import blake3
 
-from fullrank.codes import Code, get_code
+from fullrank.codes import Code
+from fullrank.codes.own.code import code_labelled, name_in
 from fullrank.disk import make_directory, replacing
 from fullrank.errors import (
     DamagedPieceError,
@@ -198,10 +199,11 @@ def _refuse_pieces(folder: Path) -> None:
 def _check_code(reader: PieceReader) -> None:
     own, shape = reader.descriptor, reader.descriptor.geometry
     try:
-        code = get_code(own.code, version=own.code_version)
+        code = code_labelled(own.code, own.code_version)
     except InvalidCodeError:
         raise InvalidCodeError(
-            f"{reader.name} has the code {own.code}, which this release lacks. Upgrade Fullrank."
+            f"{reader.name} has the code {name_in(own.code)}, which this release lacks. "
+            "Upgrade Fullrank."
         ) from None
     if (code.n, code.k, code.alpha) != (shape.n, shape.k, shape.alpha):
         raise DamagedPieceError(f"{reader.name} does not have the shape of {code.name}.")
@@ -209,7 +211,7 @@ def _check_code(reader: PieceReader) -> None:
 
 def _code_of(copies: Copies) -> Code:
     descriptor = next(iter(copies.values()))[0].descriptor
-    return get_code(descriptor.code, version=descriptor.code_version)
+    return code_labelled(descriptor.code, descriptor.code_version)
 
 
 def _read_fully(source: BinaryIO, size: int) -> bytes:

@@ -1,0 +1,195 @@
+"""A user's code, and the two forms in which it is stored. docs/own-codes.md describes them."""
+
+import base64
+import struct
+import zlib
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+from blake3 import blake3
+from msgspec import Struct, msgpack
+
+from fullrank.codes.code import Code
+from fullrank.codes.construction import Builder, Construction, Regeneration
+from fullrank.codes.own import limits
+from fullrank.codes.own.losses import Losses, survey
+from fullrank.codes.own.schemes import Scheme, search
+from fullrank.codes.registry import get_code
+from fullrank.errors import InvalidCodeError, NewerFormatError
+from fullrank.kernel import Value, field
+from fullrank.kernel.field import Matrix
+
+# n, k and α, before the parity rows.
+_SHAPE = struct.Struct("<HHH")
+_LABEL_MARK = ":"
+
+
+class _StoredScheme(Struct, frozen=True):
+    lost: int
+    # Compressed.
+    recipe: bytes
+    given: bool
+
+
+class _Definition(Struct, frozen=True):
+    label: str
+    order: tuple[int, ...]
+    schemes: tuple[_StoredScheme, ...]
+
+
+class OwnConstruction(Construction):
+    """Any systematic code. It assumes nothing: some sets of pieces may overlap in part."""
+
+    def __init__(self, name: str, parity: Matrix, alpha: int, schemes: Sequence[Scheme]) -> None:
+        height, width = parity.shape
+        super().__init__(name, n=(height + width) // alpha, k=width // alpha, alpha=alpha)
+        self.parity = parity
+        self.generator = np.concatenate([np.eye(width, dtype=np.uint8), parity])
+        self.checks = np.concatenate([parity, np.eye(height, dtype=np.uint8)], axis=1)
+        self.schemes = tuple(schemes)
+
+    @cached_property
+    def losses(self) -> Losses:
+        return survey(self.checks, self.alpha)
+
+    def solve(
+        self, builder: Builder, lost: Sequence[int], available: Sequence[int]
+    ) -> list[Value] | None:
+        known = self._rows(available)
+        matrix = field.express(self.generator[self._rows(lost)], self.generator[known])
+        return None if matrix is None else builder.multiply(matrix, self._inputs(builder, known))
+
+    def shortcut(self, builder: Builder, lost: int, available: Sequence[int]) -> list[Value] | None:
+        best = min(self._usable(lost, available), key=lambda x: len(x.rows_read), default=None)
+        if best is None:
+            return None
+        rows = best.rows_read.tolist()
+        return builder.multiply(best.recipe[:, rows], self._inputs(builder, rows))
+
+    def regenerate(self, lost: int, available: Sequence[int]) -> Regeneration | None:
+        usable = self._usable(lost, available) if self.alpha > 1 else []
+        best = min(usable, key=lambda scheme: scheme.cost, default=None)
+        if best is None:
+            return None
+        # What a helper sends is in reduced form, so its share's pivot columns say how to use it.
+        parts = [best.share(x)[:, (rows != 0).argmax(axis=1)] for x, rows in best.sends.items()]
+        return Regeneration(best.sends, np.concatenate(parts, axis=1))
+
+    def rank(self, available: frozenset[int]) -> int:
+        if self.margin(available) >= 0:
+            return self.k * self.alpha
+        return field.rank(self.generator[self._rows(sorted(available))])
+
+    def margin(self, available: frozenset[int]) -> int:
+        return self.losses.margin(frozenset(range(self.n)) - available)
+
+    def _usable(self, lost: int, available: Sequence[int]) -> list[Scheme]:
+        at_hand = set(available)
+        return [x for x in self.schemes if x.lost == lost and at_hand.issuperset(x.helpers)]
+
+    def _rows(self, pieces: Sequence[int]) -> list[int]:
+        return [piece * self.alpha + row for piece in pieces for row in range(self.alpha)]
+
+    def _inputs(self, builder: Builder, rows: list[int]) -> list[Value]:
+        return [builder.input(divmod(row, self.alpha)) for row in rows]
+
+
+class OwnCode(Code):
+    """Two are equal if their definitions are: a name alone is only one cluster's."""
+
+    def __init__(self, stored: _Definition) -> None:
+        name, parity, alpha = _unpack(stored.label)
+        schemes = [
+            Scheme(each.lost, _as_matrix(zlib.decompress(each.recipe), alpha), each.given)
+            for each in stored.schemes
+        ]
+        self.construction = OwnConstruction(name, parity, alpha, schemes)
+        super().__init__(self.construction)
+        self._stored = stored
+        # The name and the matrix, as every piece carries them.
+        self.label = stored.label
+        # The file's number for each piece.
+        self.order = stored.order or tuple(range(self.n))
+        self.digest = blake3(_plain(parity, alpha)).hexdigest(16)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, OwnCode) and self._stored == other._stored
+
+    def __hash__(self) -> int:
+        return hash(self.label)
+
+    @property
+    def definition(self) -> bytes:
+        """All that `load` needs: the label, the order and the repairs."""
+        return bytes([self.version]) + msgpack.encode(self._stored)
+
+    @property
+    def given_repairs(self) -> set[tuple[int, bytes]]:
+        return {(x.lost, x.recipe.tobytes()) for x in self.construction.schemes if x.given}
+
+
+def define(
+    name: str, parity: Matrix, alpha: int, order: Sequence[int], given: Sequence[Scheme]
+) -> OwnCode:
+    """Search for repairs once, so that a definition holds them and no gateway searches again."""
+    draft = OwnConstruction(name, parity, alpha, given)
+    schemes = [*given, *search(draft.generator, draft.checks, alpha, draft.losses)]
+    packed = base64.b64encode(zlib.compress(_plain(parity, alpha), 9)).decode()
+    stored = (_StoredScheme(x.lost, zlib.compress(x.recipe.tobytes()), x.given) for x in schemes)
+    code = OwnCode(_Definition(name + _LABEL_MARK + packed, tuple(order), tuple(stored)))
+    code.construction.losses = draft.losses
+    return code
+
+
+@lru_cache(maxsize=256)
+def load(definition: bytes) -> OwnCode:
+    """Return the code, ready to answer at once. The first call can take seconds."""
+    if definition[0] > Construction.version:
+        raise NewerFormatError("A code's definition", definition[0], Construction.version)
+    code = OwnCode(msgpack.decode(definition[1:], type=_Definition))
+    code.survives()
+    return code
+
+
+def label_of(code: Code) -> str:
+    """Return what a piece says of its code, which is enough to decode it."""
+    return code.label if isinstance(code, OwnCode) else code.name
+
+
+@lru_cache(maxsize=16)
+def code_labelled(label: str, version: int) -> Code:
+    """Undo `label_of`. Raises InvalidCodeError or NewerFormatError."""
+    if not label.startswith(limits.PREFIX):
+        return get_code(label, version=version)
+    if version > Construction.version:
+        raise NewerFormatError(f"The code {name_in(label)}", version, Construction.version)
+    return OwnCode(_Definition(label, (), ()))
+
+
+def name_in(label: str) -> str:
+    return label.partition(_LABEL_MARK)[0]
+
+
+def _plain(parity: Matrix, alpha: int) -> bytes:
+    height, width = parity.shape
+    return _SHAPE.pack((height + width) // alpha, width // alpha, alpha) + parity.tobytes()
+
+
+def _unpack(label: str) -> tuple[str, Matrix, int]:
+    name, _, packed = label.partition(_LABEL_MARK)
+    try:
+        plain = zlib.decompressobj().decompress(base64.b64decode(packed), limits.MAX_ROWS**2)
+        n, k, alpha = _SHAPE.unpack_from(plain)
+        if not (0 < k < n and 0 < n * alpha <= limits.MAX_ROWS):
+            raise ValueError
+        parity = np.frombuffer(plain, np.uint8, offset=_SHAPE.size)
+        parity = parity.reshape((n - k) * alpha, k * alpha)
+    except (ValueError, zlib.error, struct.error):
+        raise InvalidCodeError(f"The matrix of {name} is past what this release reads.") from None
+    limits.check_shape(n, k, alpha)
+    return name, parity, alpha
+
+
+def _as_matrix(flat: bytes, height: int) -> Matrix:
+    return np.frombuffer(flat, dtype=np.uint8).reshape(height, -1)

@@ -1,0 +1,49 @@
+"""How large a user's code may be, and what it may be called."""
+
+import math
+import re
+
+from fullrank.errors import InvalidCodeError
+
+PREFIX = "own-"
+MAX_FILE_BYTES = 1 << 20
+# A set of pieces is one 64-bit mask.
+MAX_PIECES = 64
+# The matrix is dense, and every piece carries a copy.
+MAX_ROWS = 256
+# Every way to lose n - k pieces or fewer is tried, at a cost that grows as α³. These two keep
+# that to a few seconds.
+MAX_PATTERNS = 2_000_000
+MAX_WORK = 20_000_000
+# Each scheme rebuilds α rows, and is checked by an elimination.
+MAX_SCHEME_ROWS = 2_048
+
+_MAX_NAME_LENGTH = 60
+_NAME = re.compile(r"[a-z0-9]+(-[a-z0-9]+)*")
+
+
+def full_name(name: str) -> str:
+    """Return the one spelling of a user's code: "My_Code" is stored as "own-my-code"."""
+    short = re.sub(r"[\s_.]+", "-", name.strip().lower()).removeprefix(PREFIX)
+    if len(short) > _MAX_NAME_LENGTH or not _NAME.fullmatch(short):
+        raise InvalidCodeError(
+            f"{name[:80]!r} cannot name a code. Give it a name of up to {_MAX_NAME_LENGTH} "
+            "letters a to z, digits and single hyphens."
+        )
+    return PREFIX + short
+
+
+def check_shape(n: int, k: int, alpha: int) -> None:
+    if n > MAX_PIECES:
+        raise InvalidCodeError(
+            f"The code has {n} pieces with alpha = {alpha}, and the limit is {MAX_PIECES}. "
+            "If a piece holds several rows, set alpha."
+        )
+    patterns = sum(math.comb(n, lost) for lost in range(n - k + 1))
+    most = min(MAX_PATTERNS, MAX_WORK // alpha**3)
+    if patterns > most:
+        raise InvalidCodeError(
+            f"There are {patterns:,} ways to lose up to {n - k} of {n} pieces, and with "
+            f"alpha = {alpha} the limit is {most:,}. If a piece holds several rows, set alpha. "
+            "Otherwise use fewer pieces."
+        )
