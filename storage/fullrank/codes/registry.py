@@ -1,4 +1,4 @@
-"""Code names, and the code that a bare family name means on a cluster of a given size."""
+"""The names of the built-in codes."""
 
 from functools import lru_cache
 
@@ -31,19 +31,10 @@ def get_code(name: str, *, version: int | None = None) -> Code:
     return code
 
 
-def resolve_code(name: str, nodes: int) -> Code:
-    """Like `get_code`, but a bare family name means its best fit for this many nodes.
-
-    That leaves a node spare for repairs, unless the code would then survive only one loss.
-    On a cluster too small for the family it is the narrowest code, which will not fit.
-    """
-    family, parameters = _split(name)
-    if parameters or name.strip().endswith("-"):
-        return get_code(name)
-    roomy = best_fit(family, nodes - 1)
-    if roomy and roomy.survives() >= 2:
-        return roomy
-    return best_fit(family, nodes) or usual_codes(family)[-1]
+def bare_family(name: str) -> str | None:
+    """Return the family if the name is that and no more. Raises InvalidCodeError."""
+    family, _ = _split(name)
+    return None if "-" in name else family
 
 
 def best_fit(family: str, nodes: int) -> Code | None:

@@ -9,6 +9,7 @@ from fullrank.codes.figures import usual_figures
 
 DOCS = Path(__file__).parents[3] / "docs"
 MANUAL = (DOCS / "codes.md").read_text(encoding="utf-8")
+CHOOSING = (DOCS / "choosing.md").read_text(encoding="utf-8")
 
 
 def table(heading, page=MANUAL):
@@ -59,7 +60,7 @@ def test_the_table_of_xors_is_current():
 
 
 def test_the_table_of_bare_names_agrees_with_the_registry():
-    (_, *families), rows = table("Bare family names")
+    (_, *families), rows = table("Bare family names", CHOOSING)
     assert families == ["mds", "lrc", "msr", "rep"]
     assert rows
     for nodes, *names in rows:
