@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from fullrank.errors import FullrankError
+from fullrank_cli.code_files import named_code
 from fullrank_cli.kernel import checked_kernel
 from fullrank_cli.options import JsonOption, takes_stdout
 from fullrank_cli.output import note, print_json, say
@@ -18,15 +19,14 @@ def encode(
     file: Annotated[str, typer.Argument(metavar="FILE", help="The file, or - for stdin.")],
     folder: Annotated[str, typer.Argument(metavar="DIR", help="A folder that holds no pieces.")],
     code_name: Annotated[
-        str, typer.Option("--code", metavar="CODE", help="A name from 'fullrank codes list'.")
+        str, typer.Option("--code", metavar="CODE", help="A code's name, or a matrix file.")
     ] = "mds-4-2",
     as_json: JsonOption = False,
 ) -> None:
     """Cut a file into pieces in a folder, with no cluster."""
-    from fullrank.codes import get_code
     from fullrank.pieces.folder import encode_to_folder
 
-    code = get_code(code_name)
+    code = named_code(code_name)
     kernel = checked_kernel()
     with reading(file) as source, progress_bar(file, bytes_left(source)) as advance:
         encoded = encode_to_folder(source, local_path(folder), code, advance)

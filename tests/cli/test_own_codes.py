@@ -1,0 +1,98 @@
+"""`codes check`, `codes advise`, and a matrix file in the place of a code's name."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.cli.inline import fullrank
+from tests.cli.manuals import follow
+from tests.cli.support import cause, spawned
+from tests.storage.codes.support import sample_bytes
+
+GROUPS = "1 0 0 0\n0 1 0 0\n0 0 1 0\n0 0 0 1\n1 1 0 0\n0 0 1 1\n1 2 4 8\n"
+
+
+@pytest.fixture(autouse=True)
+def in_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("Two groups.txt").write_text(GROUPS)
+
+
+def lines_of(result):
+    assert result.returncode == 0, result.stderr
+    return [" ".join(line.split()) for line in result.stdout.decode().splitlines()]
+
+
+def test_check_reports_as_json_under_the_file_s_name():
+    report = json.loads(fullrank("codes", "check", "Two groups.txt", "--json").stdout)
+    assert (report["name"], report["distance"], report["locality"]) == ("own-two-groups", 3, 4)
+    assert report["decodable"][2] == {
+        "lost": 3,
+        "decodable": 27,
+        "patterns": 35,
+        "fraction": 27 / 35,
+    }
+    assert report["repairs"][0]["helpers"] == [1, 4]
+
+
+def test_check_reads_stdin_and_shows_a_piece_that_nothing_repairs():
+    lines = lines_of(spawned("codes", "check", "-", feed=b"parity: 1 1 0"))
+    assert {"Losses survived 0", "1 3 4 75.0%", "2 - - impossible -"} <= set(lines)
+
+
+def test_check_shows_a_given_repair_that_is_not_the_cheapest():
+    Path("x.toml").write_text(f'generator = """{GROUPS}"""\n[[repairs]]\nlost=0\nhelpers=[1,2,3,6]')
+    lines = lines_of(fullrank("codes", "check", "x.toml"))
+    assert {"0 2.00 2.00 found 1 4", "0 4.00 4.00 given, spare 1 2 3 6"} <= set(lines)
+
+
+@pytest.mark.parametrize(
+    ("file", "expected"),
+    [("bad.txt", "bad.txt: Row 8 (line 8) has 2"), ("no.txt", "no.txt"), ("/dev/zero", "1 MiB")],
+)
+def test_a_bad_file_is_one_line(file, expected):
+    Path("bad.txt").write_text(GROUPS + "1 2")
+    assert expected in cause(fullrank("codes", "check", file, "--json"))
+
+
+def test_pieces_under_a_file_s_code_decode_without_that_file():
+    Path("in").write_bytes(sample_bytes(700_000))
+    assert fullrank("encode", "in", "pieces", "--code", "Two groups.txt").returncode == 0
+    for name in ("Two groups.txt", "pieces/0.piece", "pieces/1.piece", "pieces/2.piece"):
+        Path(name).unlink()
+    assert json.loads(fullrank("decode", "pieces", "out", "--json").stdout)["code"] == (
+        "own-two-groups"
+    )
+    assert Path("out").read_bytes() == sample_bytes(700_000)
+
+
+def test_advice_takes_the_user_s_needs_assumptions_and_codes():
+    words = "codes advise --nodes 9 --survive 2 --max-overhead 1.75x --json --include msr-10-4"
+    usual = fullrank(*words.split(), "--include", "Two groups.txt")
+    assert usual.stderr == b"fullrank: msr-10-4 is left out: it needs 14 nodes.\n"
+    losses = {x["name"]: x["yearly_loss"] for x in json.loads(usual.stdout)["codes"]}
+    assert "own-two-groups" in losses
+    worse = json.loads(fullrank(*words.split(), "--failure-rate", "10%").stdout)
+    (same,) = [x for x in worse["codes"] if x["name"] == "mds-4-2"]
+    assert same["yearly_loss"] / losses["mds-4-2"] == pytest.approx(2**3, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "expected"),
+    [
+        ("--nodes 0", 2, "--nodes"),
+        ("--nodes 3 --zones 4", 2, "cannot fill"),
+        ("--nodes 9 --max-overhead 0.5", 2, "Write 1.5"),
+        ("--nodes 9 --max-overhead nan", 2, "Write 1.5"),
+        ("--nodes 9 --failure-rate 5", 2, "Write 5%"),
+        ("--nodes 9 --survive 3 --max-overhead 1.2", 1, "1.50, with mds-6-3"),
+    ],
+)
+def test_impossible_needs_are_one_line(words, status, expected):
+    assert expected in cause(fullrank("codes", "advise", *words.split()), status)
+
+
+@pytest.mark.parametrize("page", ["own-codes.md", "choosing.md"])
+def test_the_manual_s_commands_print_what_it_shows(page):
+    follow(page, fullrank)
