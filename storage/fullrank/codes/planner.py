@@ -9,6 +9,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 from cachetools import LRUCache, cached
@@ -61,7 +62,7 @@ def plan_read(
     if not lost:
         rows = _whole(present, code.alpha) if whole_pieces else direct
         return ReadPlan(code.alpha, wanted, _by_piece(rows), None)
-    plans = []
+    candidates = []
     # Pieces that are read anyway come first: they help for free.
     for builder, values in _derivations(code, lost, [*present, *sorted(available - {*present})]):
         outputs = [
@@ -69,20 +70,22 @@ def plan_read(
             for place, piece in enumerate(lost)
             for row in shares[piece]
         ]
-        decoder, rows = builder.finish(outputs, keep=direct)
-        if whole_pieces:
-            decoder, rows = builder.finish(outputs, keep=_whole(_by_piece(rows), code.alpha))
-        plans.append(ReadPlan(code.alpha, wanted, _by_piece(rows), decoder))
-    return min(plans, key=lambda plan: (sum(map(len, plan.fetch.values())), len(plan.fetch)))
+        rows = [*{*direct, *builder.reads(outputs)}]
+        pieces = {piece for piece, _ in rows}
+        rows = _whole(pieces, code.alpha) if whole_pieces else rows
+        candidates.append(((len(rows), len(pieces)), builder, outputs, rows))
+    _, builder, outputs, rows = min(candidates, key=itemgetter(0))
+    decoder, rows = builder.finish(outputs, keep=rows)
+    return ReadPlan(code.alpha, wanted, _by_piece(rows), decoder)
 
 
 @cached(LRUCache(_CACHED_ROWS, _repair_weight), lock=threading.Lock())
 def plan_repair(code: Construction, lost: tuple[int, ...], available: frozenset[int]) -> RepairPlan:
     helpers = sorted(available)
-    combiner, rows = min(
-        (builder.finish(values) for builder, values in _derivations(code, lost, helpers)),
-        key=lambda candidate: len(candidate[1]),
+    builder, values = min(
+        _derivations(code, lost, helpers), key=lambda way: len(way[0].reads(way[1]))
     )
+    combiner, rows = builder.finish(values)
     regenerating = _regenerating(code, lost, helpers)
     if regenerating and regenerating.combiner.inputs < len(rows):
         return regenerating

@@ -1,6 +1,8 @@
 """Writing programs without numbering their rows by hand."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from functools import cache
+from itertools import compress
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -41,6 +43,11 @@ class ProgramBuilder(Generic[Label]):
         self._steps.append(Step(targets, present, matrix.tobytes()))
         return list(targets)
 
+    def reads(self, outputs: Sequence[Value]) -> list[Label]:
+        """Return the inputs that the outputs depend on, for much less work than `finish`."""
+        _, needed = self._prune(outputs)
+        return [label for label, row in self._inputs.items() if row in needed]
+
     def finish(
         self, outputs: Sequence[Value], *, keep: Iterable[Label] = ()
     ) -> tuple[Program, list[Label]]:
@@ -74,11 +81,16 @@ class ProgramBuilder(Generic[Label]):
     def _prune(self, outputs: Sequence[Value]) -> tuple[list[Step], set[int]]:
         needed = {output for output in outputs if output is not None}
         kept = []
+        # A long program repeats a few matrices.
+        narrow = cache(_narrow)
         for step in reversed(self._steps):
             if needed.isdisjoint(step.targets):
                 continue
             if not needed.issuperset(step.targets) or 0 in step.coefficients:
-                step = _narrow(step, needed)
+                wanted = tuple(map(needed.__contains__, step.targets))
+                used, coefficients = narrow(step.coefficients, wanted)
+                targets, sources = compress(step.targets, wanted), compress(step.sources, used)
+                step = Step(tuple(targets), tuple(sources), coefficients)
             needed.update(step.sources)
             kept.append(step)
         return kept[::-1], needed
@@ -91,17 +103,8 @@ def matrix_program(matrix: Matrix) -> Program:
     return Program(inputs, outputs, 0, (step,) if outputs else ())
 
 
-def _matrix(step: Step) -> Matrix:
-    flat = np.frombuffer(step.coefficients, dtype=np.uint8)
-    return flat.reshape(len(step.targets), len(step.sources))
-
-
-def _narrow(step: Step, needed: set[int]) -> Step:
-    """Drop the targets that nothing reads, then the sources that only they used."""
-    matrix = _matrix(step)[[target in needed for target in step.targets]]
+def _narrow(coefficients: bytes, wanted: tuple[bool, ...]) -> tuple[list[bool], bytes]:
+    """Return which sources a step's wanted targets use, and the matrix of just those."""
+    matrix = np.frombuffer(coefficients, dtype=np.uint8).reshape(len(wanted), -1)[list(wanted)]
     used = np.count_nonzero(matrix, axis=0) > 0
-    return Step(
-        tuple(target for target in step.targets if target in needed),
-        tuple(source for source, keep in zip(step.sources, used, strict=True) if keep),
-        matrix[:, used].tobytes(),
-    )
+    return used.tolist(), matrix[:, used].tobytes()

@@ -29,6 +29,13 @@ def test_what_no_output_needs_is_pruned():
     assert builder.finish([kept]) == (Program(2, 1, 0, (Step((2,), (0, 1), b"\2\3"),)), ["a", "c"])
 
 
+def test_the_inputs_that_outputs_read_are_known_before_the_program_is_made():
+    builder = ProgramBuilder()
+    first, second = builder.multiply(matrix([2, 0, 3], [0, 5, 0]), [*map(builder.input, "abc")])
+    assert builder.reads([first, None]) == ["a", "c"]
+    assert builder.reads([second, builder.input("d")]) == ["b", "d"]
+
+
 def test_zero_rows_cost_no_term():
     builder = ProgramBuilder()
     assert builder.multiply(matrix([1, 2], [3, 4]), [None, None]) == [None, None]
