@@ -12,6 +12,7 @@ ROUNDS = 101
 TURN_SECONDS = 0.003
 
 Job = Callable[[], object]
+Clock = Callable[[], float]
 
 
 def compare(ours: Job, theirs: Job, rival: str, data: Rows) -> tuple[float, str]:
@@ -23,25 +24,27 @@ def compare(ours: Job, theirs: Job, rival: str, data: Rows) -> tuple[float, str]
     )
 
 
-def take_turns(*jobs: Job) -> list[list[float]]:
+def take_turns(
+    *jobs: Job, rounds: int = ROUNDS, clock: Clock = time.perf_counter
+) -> list[list[float]]:
     """Return each job's seconds per call in every round."""
     for job in jobs:
         job()
-    calls = max(1, round(TURN_SECONDS / max(_time(job, 3) for job in jobs)))
+    calls = max(1, round(TURN_SECONDS / max(_time(job, 3, clock) for job in jobs)))
     seconds: list[list[float]] = [[] for _ in jobs]
     turns = list(zip(jobs, seconds, strict=True))
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         for job, results in turns:
-            results.append(_time(job, calls))
+            results.append(_time(job, calls, clock))
         turns.reverse()
     return seconds
 
 
-def _time(job: Job, calls: int) -> float:
-    start = time.perf_counter()
+def _time(job: Job, calls: int, clock: Clock) -> float:
+    start = clock()
     for _ in range(calls):
         job()
-    return (time.perf_counter() - start) / calls
+    return (clock() - start) / calls
 
 
 def speed(data: Rows, seconds: list[float]) -> str:
