@@ -1,6 +1,10 @@
 """Codes that are given as a matrix in a file."""
 
+import json
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from http import HTTPStatus
 from pathlib import PurePath
 from typing import TYPE_CHECKING
 
@@ -10,6 +14,7 @@ from fullrank_cli.streams import reading
 if TYPE_CHECKING:
     from fullrank.codes import Code
     from fullrank.codes.own.code import OwnCode
+    from fullrank_cli.client import Client
 
 
 def named_code(name: str) -> "Code":
@@ -19,13 +24,19 @@ def named_code(name: str) -> "Code":
     return read_matrix_file(name)[0] if re.search("[./]", name) else get_code(name)
 
 
+def make_known(code: "Code", client: "Client") -> None:
+    """Add the code to a cluster, unless it is built in."""
+    from fullrank.codes.own.code import OwnCode
+
+    if isinstance(code, OwnCode):
+        client.add_code(code.name, json.dumps(code.source, separators=(",", ":")).encode())
+
+
 def read_matrix_file(file: str) -> tuple["OwnCode", list[str]]:
     from fullrank.codes.own.design import read_code
 
-    try:
-        return read_code(content_of(file), fallback=name_from(file) or "code")
-    except InvalidCodeError as error:
-        raise InvalidCodeError(f"{'Standard input' if file == '-' else file}: {error}") from None
+    with naming(file):
+        return read_code(content_of(file), fallback=_name_from(file) or "code")
 
 
 def content_of(file: str) -> bytes:
@@ -36,6 +47,31 @@ def content_of(file: str) -> bytes:
         return source.read(MAX_FILE_BYTES + 1)
 
 
-def name_from(file: str) -> str | None:
-    """Return what a code is called when neither its file nor its user gives a name."""
-    return "-".join(re.findall("[a-z0-9]+", PurePath(file).stem.lower()[:60])) or None
+def name_for(file: str, content: bytes, chosen: str | None) -> str:
+    """Return the name to add a code under. It lasts for ever, so none is made up."""
+    from fullrank.codes.own.limits import full_name
+    from fullrank.codes.own.source import read_source
+
+    for name in (chosen, read_source(content).name, _name_from(file)):
+        if name is not None:
+            return full_name(name)
+    raise InvalidCodeError("The code has no name. Give it one with --name.")
+
+
+@contextmanager
+def naming(file: str) -> Iterator[None]:
+    """Begin what is said about a matrix, here or by a gateway, with its file."""
+    from fullrank_cli.client.errors import RefusedError
+
+    try:
+        yield
+    except (InvalidCodeError, RefusedError) as error:
+        if isinstance(error, RefusedError) and error.status != HTTPStatus.BAD_REQUEST:
+            raise
+        raise InvalidCodeError(f"{'Standard input' if file == '-' else file}: {error}") from None
+
+
+def _name_from(file: str) -> str | None:
+    # A shell's <(...) is /dev/fd/63.
+    stem = "" if file.startswith(("/dev/", "/proc/")) else PurePath(file).stem
+    return "-".join(re.findall("[a-z0-9]+", stem.lower()[:60])) or None

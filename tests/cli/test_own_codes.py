@@ -1,10 +1,13 @@
 """`codes check`, `codes advise`, and a matrix file in the place of a code's name."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import pytest
 
+from fullrank_cli.launcher import LocalCluster
+from tests.cli.clusters import against
 from tests.cli.inline import fullrank
 from tests.cli.manuals import follow
 from tests.cli.support import cause, spawned
@@ -96,3 +99,38 @@ def test_impossible_needs_are_one_line(words, status, expected):
 @pytest.mark.parametrize("page", ["own-codes.md", "choosing.md"])
 def test_the_manual_s_commands_print_what_it_shows(page):
     follow(page, fullrank)
+
+
+def test_add_names_the_file_of_a_bad_matrix_and_never_makes_a_name_up(run):
+    Path("flat.txt").write_text("1 2\n2 4\n3 6")
+    assert "flat.txt: The matrix has rank 1" in cause(run("codes", "add", "flat.txt"))
+    assert "--name" in cause(spawned("codes", "add", "-", feed=b"parity: 1 1"))
+    assert "no code own-flat" in cause(run("codes", "show", "own-flat"))
+    assert "give its matrix file" in cause(run("encode", "flat.txt", "x", "--code", "own-flat"))
+
+
+def test_an_added_code_is_listed_and_warned_of(run):
+    first, again = (run("codes", "add", "Two groups.txt", "--name", "Wide") for _ in range(2))
+    assert first.stderr == b"fullrank: own-wide needs 7 nodes, and the cluster has fewer.\n"
+    assert lines_of(again)[-1].startswith("The cluster has own-wide already")
+    assert "own-wide 7 4 1 1.75 2 4.00" in lines_of(run("codes", "list"))
+    assert json.loads(run("codes", "show", "OWN-wide", "--json").stdout)["distance"] == 3
+
+
+def test_the_list_does_without_a_cluster_unless_a_flag_names_it(cluster):
+    words = ["codes", "list", "--json"]
+    result = fullrank(*words, env={"FULLRANK_URL": cluster.url, "FULLRANK_TOKEN": "wrong"})
+    assert json.loads(result.stdout)["codes"]
+    assert b"own codes are left out. The API token is wrong" in result.stderr
+    assert "token is wrong" in cause(fullrank(*words, "--url", cluster.url, "--token", "wrong"))
+
+
+@pytest.mark.slow
+def test_the_manual_s_code_runs_on_real_processes_and_survives_two_kills(tmp_path):
+    with LocalCluster(tmp_path / "cluster", nodes=8) as cluster:
+        run = partial(fullrank, env=against(cluster))
+        follow("own-codes.md", run, section="On a cluster")
+        layout = json.loads(run("stat", "default/groups.txt", "--json").stdout)
+        for piece in layout["extents"][0]["pieces"][:2]:
+            cluster.kill_node(cluster.node(piece["node"]))
+        assert run("get", "default/groups.txt", "-").stdout == Path("groups.txt").read_bytes()

@@ -139,6 +139,21 @@ class Client:
     def delete_bucket(self, bucket: str) -> None:
         self._call("DELETE", _target("buckets", bucket))
 
+    def codes(self) -> list[Document]:
+        return list(self._call("GET", _target("codes"), "codes")["codes"])
+
+    def own_code(self, name: str) -> Document:
+        return self._call("GET", _target("codes", name), "digest")
+
+    def add_code(self, name: str, content: bytes) -> tuple[Document, bool]:
+        """Return the code, and whether it is new."""
+        headers = {**self._credentials, "Content-Length": str(len(content))}
+        with self._pool.connection() as connection:
+            connection.begin("PUT", _target("codes", name), headers)
+            connection.send([content], chunked=False)
+            created = self._accept(connection).status == HTTPStatus.CREATED
+            return self._parse(connection, "digest"), created
+
     def status(self) -> Document:
         return self._call("GET", _target("status"), "state")
 

@@ -1,19 +1,21 @@
 """`fullrank codes`: what each code costs and survives, which to choose, and your own."""
 
-import math
-import re
+import os
 from dataclasses import asdict
-from typing import Annotated
+from operator import itemgetter
+from typing import Annotated, Any
 
 import typer
 
 from fullrank.errors import FullrankError
-from fullrank_cli.code_files import named_code, read_matrix_file
-from fullrank_cli.code_reports import print_advice, print_study
+from fullrank_cli import cluster_file
+from fullrank_cli.cluster_file import data_directory
+from fullrank_cli.code_files import content_of, name_for, naming, read_matrix_file
+from fullrank_cli.code_reports import print_study
+from fullrank_cli.commands.code_advice import advise
 from fullrank_cli.kernel import checked_kernel
-from fullrank_cli.options import JsonOption, refusing
+from fullrank_cli.options import DataOption, JsonOption, TokenOption, UrlOption, connect
 from fullrank_cli.output import note, print_json, say
-from fullrank_cli.quantities import parse_duration
 from fullrank_cli.tables import print_fields, print_table
 from fullrank_cli.units import human_size, times
 
@@ -27,20 +29,25 @@ MatrixArgument = Annotated[
 
 
 @app.command("list")
-def list_codes(as_json: JsonOption = False) -> None:
-    """List the usual codes, and the kernel in use."""
+def list_codes(
+    url: UrlOption = None,
+    token: TokenOption = None,
+    data: DataOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """List the usual codes, those added to the cluster if there is one, and the kernel in use."""
     from fullrank.codes import FAMILIES
     from fullrank.codes.figures import usual_figures
 
     kernel = checked_kernel()
-    codes = usual_figures()
+    codes = [*map(asdict, usual_figures()), *_own_codes(url, token, data)]
     if as_json:
-        print_json({"codes": [asdict(code) for code in codes], "kernel": kernel})
+        print_json({"codes": codes, "kernel": kernel})
         return
     headers = ("Code", "n", "k", "Alpha", "Overhead", "Losses survived", "Repair traffic")
+    counts = itemgetter("name", "n", "k", "alpha")
     rows = [
-        (c.name, c.n, c.k, c.alpha, times(c.overhead), c.survives, times(c.repair_traffic))
-        for c in codes
+        (*counts(c), times(c["overhead"]), c["survives"], times(c["repair_traffic"])) for c in codes
     ]
     print_table(headers, rows, right=headers[1:])
     say()
@@ -52,13 +59,21 @@ def list_codes(as_json: JsonOption = False) -> None:
 @app.command()
 def show(
     name: Annotated[str, typer.Argument(metavar="CODE", help="A full name, such as msr-4-2.")],
+    url: UrlOption = None,
+    token: TokenOption = None,
+    data: DataOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Describe one code."""
+    """Describe one code. For own-NAME it asks the cluster."""
     from fullrank.codes import get_code
     from fullrank.codes.figures import figures_of
+    from fullrank.codes.own.limits import is_own
     from fullrank.pieces.coding import geometry_for
 
+    if is_own(name):
+        with connect(url, token, data) as client:
+            (print_json if as_json else print_study)(client.own_code(name))
+        return
     code = get_code(name)
     figures, geometry = figures_of(code), geometry_for(code, 0)
     if as_json:
@@ -83,87 +98,7 @@ def show(
     )
 
 
-def _overhead(text: str) -> float:
-    match = re.fullmatch(r"([0-9]+(?:\.[0-9]*)?)\s*[x×]?", text.strip().lower())
-    if match is None or float(match[1]) < 1:
-        raise ValueError(f"{text!r} is not an overhead. Write 1.5 for 3 bytes stored per 2 of data")
-    return float(match[1])
-
-
-def _failure_rate(text: str) -> float:
-    match = re.fullmatch(r"([0-9]*\.?[0-9]+)\s*(%?)", text.strip())
-    rate = float(match[1]) / (100 if match[2] else 1) if match else 0
-    if not 0 < rate <= 1:
-        raise ValueError(f"{text!r} is not a rate above 0 and up to 1. Write 5% or 0.05")
-    return rate
-
-
-@app.command()
-def advise(
-    nodes: Annotated[
-        int, typer.Option("--nodes", metavar="N", min=1, help="The nodes in the cluster.")
-    ],
-    zones: Annotated[
-        int,
-        typer.Option("--zones", metavar="Z", min=1, help="Survive the loss of one of Z zones."),
-    ] = 1,
-    survive: Annotated[
-        int, typer.Option("--survive", metavar="F", min=0, help="Survive the loss of any F nodes.")
-    ] = 0,
-    max_overhead: Annotated[
-        float | None,
-        typer.Option(
-            "--max-overhead",
-            metavar="X",
-            parser=refusing(_overhead),
-            help="Store at most X bytes per byte of data, such as 1.5.",
-        ),
-    ] = None,
-    include: Annotated[
-        list[str] | None,
-        typer.Option("--include", metavar="CODE", help="Rank this name or matrix file too."),
-    ] = None,
-    failure_rate: Annotated[
-        float | None,
-        typer.Option(
-            "--failure-rate",
-            metavar="RATE",
-            parser=refusing(_failure_rate),
-            help="Failures per node and year. Default: 5%.",
-        ),
-    ] = None,
-    copy_time: Annotated[
-        float | None,
-        typer.Option(
-            "--copy-time",
-            metavar="TIME",
-            parser=refusing(lambda text: parse_duration(text, least=1, most_days=365)),
-            help="How long repairs take to move one node's bytes. Default: 9h.",
-        ),
-    ] = None,
-    as_json: JsonOption = False,
-) -> None:
-    """Rank the codes that fit a cluster."""
-    from fullrank.codes import advice
-    from fullrank.codes.durability import Assumptions
-
-    if zones > nodes:
-        raise typer.BadParameter(f"{nodes} nodes cannot fill {zones} zones", param_hint="--zones")
-    needs = advice.Needs(nodes, zones, survive, max_overhead or math.inf)
-    assumed = Assumptions(
-        failure_rate or Assumptions.failure_rate, copy_time or Assumptions.copy_seconds
-    )
-    included = [named_code(name) for name in include or ()]
-    for code in included:
-        if reason := needs.unmet_by(code):
-            note(f"{code.name} is left out: {reason}.")
-    ratings = advice.advise(needs, assumed, included)
-    if not ratings:
-        raise FullrankError(advice.explain_none(needs))
-    if as_json:
-        print_json({"codes": list(map(asdict, ratings)), "assumptions": asdict(assumed)})
-    else:
-        print_advice(ratings, assumed)
+app.command()(advise)
 
 
 @app.command()
@@ -177,3 +112,49 @@ def check(file: MatrixArgument, as_json: JsonOption = False) -> None:
         print_json(report)
     else:
         print_study(report)
+
+
+@app.command()
+def add(
+    file: MatrixArgument,
+    name: Annotated[
+        str | None,
+        typer.Option("--name", metavar="NAME", help="Default: what the file says, or its name."),
+    ] = None,
+    url: UrlOption = None,
+    token: TokenOption = None,
+    data: DataOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Add your own code to the cluster, as own-NAME. It can never be changed or removed."""
+    content = content_of(file)
+    with naming(file):
+        name = name_for(file, content, name)
+    with connect(url, token, data) as client, naming(file):
+        code, created = client.add_code(name, content)
+    if not code["survives"]:
+        note(f"{code['name']} does not survive every loss of one node.")
+    if not code["fits"]:
+        note(f"{code['name']} needs {code['n']} nodes, and the cluster has fewer.")
+    if as_json:
+        print_json(code)
+        return
+    print_study(code)
+    say()
+    outcome = f"Added {code['name']}" if created else f"The cluster has {code['name']} already"
+    say(f"{outcome}. Use it with --code {code['name']}.")
+
+
+def _own_codes(url: str | None, token: str | None, data: str | None) -> list[dict[str, Any]]:
+    """Return the cluster's. Unless a flag names one, the list does without a cluster."""
+    named = (url, token, data) != (None, None, None)
+    try:
+        if not (named or os.getenv("FULLRANK_URL") or cluster_file.read(data_directory(None))):
+            return []
+        with connect(url, token, data) as client:
+            return [code for code in client.codes() if code["family"] == "own"]
+    except FullrankError as error:
+        if named:
+            raise
+        note(f"The cluster's own codes are left out. {error}")
+        return []

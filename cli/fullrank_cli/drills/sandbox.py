@@ -4,7 +4,7 @@ import random
 from collections.abc import Callable
 from dataclasses import replace
 
-from fullrank.codes import get_code
+from fullrank_cli.code_files import make_known, named_code
 from fullrank_cli.drills.bit_rot import BitRot
 from fullrank_cli.drills.node_loss import NodeLoss
 from fullrank_cli.drills.results import Result
@@ -30,7 +30,7 @@ _LARGE_FILES, _LEAST_LARGE_BYTES = 5, 6 << 20
 def run_drill(kind: str, only: str | None, narrate: Callable[[str], None]) -> list[Result]:
     """Run a round for each family, or for the code `only`. Leaves no process and no file."""
     names = FAMILIES.values() if only is None else [FAMILIES.get(only.strip().lower(), only)]
-    codes = [get_code(name) for name in names]
+    codes = [named_code(name) for name in names]
     # Each round may cost a node, and the last still needs a spare.
     nodes = max(_LEAST_NODES, *(code.n for code in codes)) + len(codes)
     checked_kernel()
@@ -44,6 +44,7 @@ def run_drill(kind: str, only: str | None, narrate: Callable[[str], None]) -> li
         size = human_size(sum(map(len, stock.values())))
         for number, code in enumerate(codes):
             narrate(f"{code.name}: {len(stock)} files, {size}, and clients that write and read.")
+            make_known(code, client)
             stage = Stage(
                 cluster=cluster,
                 client=client,

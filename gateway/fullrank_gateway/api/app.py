@@ -8,6 +8,7 @@ from fastapi.responses import RedirectResponse
 from fullrank_gateway.api import (
     bucket_routes,
     cluster_routes,
+    code_routes,
     documents,
     file_routes,
     job_routes,
@@ -29,7 +30,14 @@ def create_app(services: Services) -> FastAPI:
     )
     app.state.services = services
     problems.install(app)
-    for routes in (file_routes, bucket_routes, cluster_routes, node_routes, job_routes):
+    for routes in (
+        file_routes,
+        bucket_routes,
+        code_routes,
+        cluster_routes,
+        node_routes,
+        job_routes,
+    ):
         app.include_router(routes.router)
 
     @app.get("/", include_in_schema=False)

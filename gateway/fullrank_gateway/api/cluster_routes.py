@@ -1,15 +1,13 @@
-"""/v1/codes, /v1/status, /v1/catalog, /metrics, and the probes."""
+"""/v1/status, /v1/catalog, /metrics, and the probes."""
 
 import asyncio
 import os
 from collections.abc import Iterator
-from dataclasses import asdict
 
 from fastapi import APIRouter, Request
 from fastapi.responses import PlainTextResponse, StreamingResponse
 
 from fullrank import kernel
-from fullrank.codes.figures import usual_figures
 from fullrank_gateway.api import documents, metrics
 from fullrank_gateway.api.services import Authorized, services_of
 from fullrank_gateway.api.setup_notices import setup_notices
@@ -19,17 +17,6 @@ from fullrank_gateway.objects.choice import default_code
 router = APIRouter(tags=["cluster"])
 
 _CHUNK_BYTES = 1 << 20
-
-
-@router.get("/v1/codes")
-async def list_codes(services: Authorized) -> documents.Codes:
-    """List the usual codes. Other sizes of the same families work too."""
-    nodes = services.cluster.size
-    usual = await asyncio.to_thread(usual_figures)
-    return documents.Codes(
-        codes=[documents.Code(**asdict(code), fits=code.n <= nodes) for code in usual],
-        default=await asyncio.to_thread(default_code, nodes),
-    )
 
 
 @router.get("/v1/status")

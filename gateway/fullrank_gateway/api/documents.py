@@ -6,6 +6,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from fullrank.codes.own.study import Decodable, PieceRepair
 from fullrank_gateway.api.downloads import DEFAULT_TYPE
 from fullrank_gateway.catalog import entries
 from fullrank_gateway.cluster.links import LinkTally
@@ -120,6 +121,23 @@ class Code(BaseModel):
     repair_traffic: float | None = Field(description="Bytes moved for each byte of a lost piece")
     repair_helpers: int | None
     fits: bool = Field(description="Whether the cluster has n nodes")
+
+
+class OwnCode(Code):
+    repair_reads: float | None
+    locality: int | None
+    distance: int
+    distance_bound: int
+    fatal_loss: list[int]
+    decodable: list[Decodable]
+    repairs: list[PieceRepair]
+    given_repairs: list[PieceRepair]
+    order: list[int] = Field(description="The number that the file gave each piece")
+    digest: str
+    label_bytes: int
+    source: dict[str, object] = Field(description="A file that gives the code as it is stored")
+    created: str
+    notes: list[str] = Field(description="How the body was read, in the answer to a PUT")
 
 
 class Codes(BaseModel):

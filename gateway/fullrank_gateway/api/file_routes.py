@@ -8,11 +8,11 @@ from fastapi import APIRouter, Query, Request, Response
 from pydantic import BeforeValidator
 from starlette.convertors import PathConvertor, register_url_convertor
 
-from fullrank.codes import get_code
 from fullrank_gateway.api import conditions, documents, requests
 from fullrank_gateway.api.downloads import Download
 from fullrank_gateway.api.forms import Form
 from fullrank_gateway.api.services import Authorized
+from fullrank_gateway.catalog import codes
 from fullrank_gateway.catalog.entries import Version
 from fullrank_gateway.objects import Body, Upload, health
 from fullrank_gateway.objects.choice import choose_code
@@ -87,7 +87,7 @@ async def upload_form(
     bucket, _ = requests.file_name(request)
     if code is not None:
         # The key comes only with the body, which a wrong code need not wait for.
-        await asyncio.to_thread(choose_code, code, services.cluster.size)
+        await choose_code(services.cluster, code)
     body = requests.body_of(request, services.cluster.tuning.client_silence)
     form = Form(request.headers.get("content-type", ""), body)
     await form.open()
@@ -141,10 +141,10 @@ async def show_layout(services: Authorized, request: Request) -> documents.Layou
     """Show where each piece is, and how many more losses the file survives."""
     async with services.files.open(*requests.file_name(request)) as version:
         placed = await services.files.extents(version)
+    code = await services.cluster.catalog.read(codes.named, version.code, version.code_version)
     members = dict(services.cluster.members)
 
     def describe() -> documents.Layout:
-        code = get_code(version.code, version=version.code_version)
         extents = [
             documents.Extent(
                 id=extent.id,

@@ -1,16 +1,15 @@
 """Starting, listing and cancelling jobs."""
 
-import asyncio
 from typing import Annotated
 
 import msgspec
 from fastapi import APIRouter, Query, Request, Response
 
-from fullrank.codes import Code, get_code
 from fullrank_gateway.api import documents, requests
 from fullrank_gateway.api.file_routes import documented
 from fullrank_gateway.api.node_routes import NodeName
 from fullrank_gateway.api.services import Authorized, Services
+from fullrank_gateway.catalog import codes
 from fullrank_gateway.errors import BadRequestError
 from fullrank_gateway.healing.job import Job
 from fullrank_gateway.healing.link_drill import FAULTS
@@ -86,7 +85,7 @@ async def start_drill(
     named = None if order["node"] is None else services.cluster.find(order["node"])
     code = order["code"]
     if code is not None:
-        code = (await asyncio.to_thread(get_code, code)).name
+        code = (await services.cluster.catalog.read(codes.named, code)).name
     if order["kind"] not in FAULTS:
         return _accepted(await intake.drill(named, code), response)
     if named:
@@ -107,7 +106,7 @@ async def recode_bucket(
     """Recode the files with this prefix. With none, the bucket's new files get the code too."""
     requests.allow_only(request, "code", "prefix")
     await services.buckets.get(bucket)
-    chosen = await _code(services, code)
+    chosen = await choose_code(services.cluster, code)
     if not prefix:
         await services.jobs.require_room()
         await services.buckets.put(bucket, chosen.name)
@@ -121,7 +120,7 @@ async def recode_file(
     """Recode one file. The answer waits up to 10 seconds for the job's end."""
     requests.allow_only(request, "code")
     async with services.files.open(*requests.file_name(request)) as version:
-        chosen = await _code(services, code)
+        chosen = await choose_code(services.cluster, code)
     job = await services.intake.recode(version.bucket, version.key, chosen, one_file=True)
     return _accepted(await services.jobs.wait(job, _RECODE_WAIT_SECONDS), response)
 
@@ -169,10 +168,6 @@ async def _named_node(services: Services, request: Request) -> str:
     if (name := (await _order(services, request, _NodeOrder))["node"]) is None:
         raise BadRequestError("Name a node with ?node=. `fullrank nodes` lists them.")
     return name
-
-
-async def _code(services: Services, name: str) -> Code:
-    return await asyncio.to_thread(choose_code, name, services.cluster.size)
 
 
 def _accepted(job: Job, response: Response) -> documents.Job:

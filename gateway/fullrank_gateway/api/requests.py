@@ -108,13 +108,18 @@ def body_of(request: Request, silence: float) -> Body:
     return Body(_chunks(request, silence), size=size, digests=expected_digests(headers))
 
 
+async def small_body(request: Request, silence: float, most: int, what: str) -> bytes:
+    body = body_of(request, silence)
+    announced_fits = (body.size or 0) <= most
+    raw = await body.read(most) if announced_fits else b""
+    if not (announced_fits and await body.ended()):
+        raise TooLargeError(f"{what} has at most {most:,} bytes.")
+    return bytes(raw)
+
+
 async def json_body(request: Request, kind: type[Message], silence: float) -> Message:
     """An empty body reads as an empty object."""
-    body = body_of(request, silence)
-    announced_fits = (body.size or 0) <= MAX_JSON_BYTES
-    raw = await body.read(MAX_JSON_BYTES) if announced_fits else b""
-    if not (announced_fits and await body.ended()):
-        raise TooLargeError(f"A JSON body has at most {MAX_JSON_BYTES:,} bytes.")
+    raw = await small_body(request, silence, MAX_JSON_BYTES, "A JSON body")
     try:
         return msgspec.json.decode(raw.removeprefix(b"\xef\xbb\xbf").strip() or b"{}", type=kind)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:

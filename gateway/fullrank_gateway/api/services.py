@@ -12,7 +12,7 @@ from fullrank_gateway.errors import UnauthorizedError
 from fullrank_gateway.healing import Duty, Healer, Intake, Janitor, Jobs
 from fullrank_gateway.healing.backup import Backups
 from fullrank_gateway.healing.status import Monitor
-from fullrank_gateway.objects import Buckets, Files
+from fullrank_gateway.objects import Buckets, Files, OwnCodes
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Services:
     cluster: Cluster
     files: Files
     buckets: Buckets
+    own_codes: OwnCodes
     janitor: Janitor
     healer: Healer
     duty: Duty

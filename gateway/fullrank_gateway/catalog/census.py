@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, Text, cast, func, select
 
-from fullrank.codes import Code, get_code
+from fullrank.codes import Code
+from fullrank.codes.own.limits import is_own
+from fullrank_gateway.catalog import codes
 from fullrank_gateway.catalog.layout import CURRENT, PieceState, unsound
 from fullrank_gateway.catalog.schema import buckets, extents, pieces, versions
 
@@ -41,12 +43,17 @@ def loads(connection: Connection) -> dict[str, Load]:
 
 def codes_in_use(connection: Connection) -> list[Code]:
     query = select(versions.c.code, versions.c.code_version).where(CURRENT, versions.c.size > 0)
-    return [get_code(name, version=number) for name, number in connection.execute(query.distinct())]
+    return [codes.named(connection, *code) for code in connection.execute(query.distinct()).all()]
 
 
 def codes_of_buckets(connection: Connection) -> dict[str, Code]:
     query = select(buckets.c.name, buckets.c.code).where(buckets.c.code.is_not(None))
-    return {name: get_code(code) for name, code in connection.execute(query)}
+    return {
+        name: codes.named(connection, code)
+        for name, code in connection.execute(query).all()
+        # A rebuild may have found a bucket, and not the code that it is set to.
+        if not is_own(code) or codes.find(connection, code)
+    }
 
 
 def holders_of(connection: Connection, code: str | None) -> set[str]:
@@ -77,9 +84,9 @@ def gaps(
         .where(CURRENT)
         .order_by(versions.c.id)
     )
-    codes: dict[tuple[str, int], Code] = {}
+    known: dict[tuple[str, int], Code] = {}
     with connection.execute(query.execution_options(yield_per=_ROWS_PER_FETCH)) as rows:
         for extent, indices, version, name, number in rows:
-            if (name, number) not in codes:
-                codes[name, number] = get_code(name, version=number)
-            yield Gap(extent, version, codes[name, number], frozenset(map(int, indices.split(","))))
+            if (name, number) not in known:
+                known[name, number] = codes.named(connection, name, number)
+            yield Gap(extent, version, known[name, number], frozenset(map(int, indices.split(","))))

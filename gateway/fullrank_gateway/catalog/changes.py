@@ -1,4 +1,4 @@
-"""Applying entries: the one way in which buckets and files change."""
+"""Applying entries: the one way in which codes, buckets and files change."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -6,14 +6,15 @@ from dataclasses import dataclass, field
 from msgspec import msgpack, structs
 from sqlalchemy import Connection, bindparam, delete, insert, select, update
 
-from fullrank_gateway.catalog import entries, files, history, nodes, queue, records, schema
-from fullrank_gateway.catalog.entries import Bucket, BucketDeleted, Entry, File, Version
-from fullrank_gateway.catalog.layout import PieceState, geometry_of
+from fullrank.pieces import Geometry
+from fullrank_gateway.catalog import codes, entries, files, history, nodes, queue, records, schema
+from fullrank_gateway.catalog.entries import AddedCode, Bucket, BucketDeleted, Entry, File, Version
+from fullrank_gateway.catalog.layout import PieceState
 from fullrank_gateway.catalog.records import Kept
 from fullrank_gateway.errors import ConflictError
 from fullrank_node.wire import Record, Stamp
 
-# A bucket may come to hold files under any code, so every node keeps its record.
+# A bucket may come to hold files under any code, so every node keeps its record. So too a code's.
 BUCKET_COPIES = 256
 
 # Raises if the file's current version, or the lack of one, rules the change out.
@@ -42,9 +43,9 @@ class Proposal:
 @dataclass(frozen=True)
 class Change:
     kept: Kept
-    # What the entry replaced, and what it would take to bring that back.
-    replaced: Version | Bucket | None
-    reverse: Entry
+    # What the entry replaced, and what it would take to bring that back. A new code stays.
+    replaced: Version | Bucket | AddedCode | None
+    reverse: Entry | None
 
 
 def commit(connection: Connection, proposal: Proposal, last: Stamp, collect_after: float) -> Change:
@@ -73,7 +74,7 @@ def revert(
     """Commit the reverse of a change, unless its subject has changed again."""
     latest = records.find(connection, change.kept.record.subject)
     # With no record, the change was a deletion whose tombstone a sweep has dropped.
-    if latest and latest.record.number != change.kept.record.number:
+    if change.reverse is None or (latest and latest.record.number != change.kept.record.number):
         return None
     if isinstance(change.reverse, File) and not _has_version(connection, change.reverse.version):
         return None
@@ -82,9 +83,11 @@ def revert(
 
 def apply(
     connection: Connection, proposal: Proposal, collect_after: float
-) -> Version | Bucket | None:
+) -> Version | Bucket | AddedCode | None:
     """Change the tables, and return what was replaced."""
     entry = proposal.entry
+    if isinstance(entry, AddedCode):
+        return codes.add(connection, entry)
     if isinstance(entry, Bucket):
         return _put_bucket(connection, entry)
     if isinstance(entry, BucketDeleted):
@@ -152,11 +155,12 @@ def _insert_version(
     )
     # The writer may not have heard yet that a node is leaving.
     leaving = nodes.leaving(connection) if placement else set()
+    code = codes.named(connection, version.code, version.code_version)
     for extent in file.extents:
         holders = placement.get(extent.id, {})
         row = structs.asdict(extent) | {"version": version.id}
         digests = row.pop("piece_digests")
-        shape = geometry_of(version.code, version.code_version, extent.row_bytes, extent.size)[1]
+        shape = Geometry(code.n, code.k, code.alpha, extent.row_bytes, extent.size)
         connection.execute(_INSERT[schema.extents], row)
         connection.execute(
             _INSERT[schema.pieces],

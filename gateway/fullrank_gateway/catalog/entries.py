@@ -9,6 +9,8 @@ from msgspec import Struct, msgpack
 from fullrank.errors import NewerFormatError
 
 FORMAT_VERSION = 1
+# Nodes list records by subject, so with this a rebuild meets every code before any file.
+_FIRST_SUBJECTS = bytes(8)
 
 
 class Extent(Struct, frozen=True):
@@ -50,9 +52,17 @@ class BucketDeleted(Struct, frozen=True, tag="bucket-deleted"):
     name: str
 
 
-class File(Struct, frozen=True, tag="file"):
+class AddedCode(Struct, frozen=True, tag="code"):
+    name: str
+    definition: bytes
+    created: int
+
+
+class File(Struct, frozen=True, tag="file", omit_defaults=True):
     version: Version
     extents: tuple[Extent, ...]
+    # The label of a user's code, so that restoring a file takes no record but its own.
+    matrix: str | None = None
 
 
 class FileDeleted(Struct, frozen=True, tag="file-deleted"):
@@ -60,20 +70,25 @@ class FileDeleted(Struct, frozen=True, tag="file-deleted"):
     key: str
 
 
-Entry = Bucket | BucketDeleted | File | FileDeleted
+Entry = AddedCode | Bucket | BucketDeleted | File | FileDeleted
 
 _DECODER: msgpack.Decoder[Entry] = msgpack.Decoder(Entry)
 
 
-def tombstone_for(entry: Entry) -> BucketDeleted | FileDeleted:
+def tombstone_for(entry: Entry) -> BucketDeleted | FileDeleted | None:
+    if isinstance(entry, AddedCode):
+        return None
     if isinstance(entry, File):
         return FileDeleted(entry.version.bucket, entry.version.key)
     return BucketDeleted(entry.name) if isinstance(entry, Bucket) else entry
 
 
 def subject_of(entry: Entry) -> bytes:
-    """Return what all the entries about one file, or one bucket, have in common."""
+    """Return what all the entries about one file, bucket or code have in common."""
+    if isinstance(entry, AddedCode):
+        return _FIRST_SUBJECTS + blake3(entry.name.encode()).digest(8)
     about = tombstone_for(entry)
+    assert about, "all else can be deleted"
     name = about.name if isinstance(about, BucketDeleted) else f"{about.bucket}/{about.key}"
     return blake3(name.encode()).digest(16)
 

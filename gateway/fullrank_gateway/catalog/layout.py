@@ -10,8 +10,9 @@ from msgspec import Struct
 from sqlalchemy import ColumnElement, Connection, Select, bindparam, or_, select, tuple_, update
 
 from fullrank.codes import Code, get_code
+from fullrank.codes.own.limits import PREFIX
 from fullrank.pieces import Geometry
-from fullrank_gateway.catalog import garbage, nodes, queue
+from fullrank_gateway.catalog import codes, garbage, nodes, queue
 from fullrank_gateway.catalog.schema import extents, pieces, versions
 from fullrank_node.wire import PieceId
 
@@ -43,10 +44,12 @@ class PlacedExtent(Struct, frozen=True, gc=False):
     code: str
     code_version: int
     pieces: tuple[Piece, ...]
+    # Set for a user's code, of which the name alone says nothing.
+    own_code: Code | None = None
 
     @property
     def shape(self) -> tuple[Code, Geometry]:
-        return geometry_of(self.code, self.code_version, self.row_bytes, self.size)
+        return _shape(self.own_code or self.code, self.code_version, self.row_bytes, self.size)
 
 
 class Replacement(Struct, frozen=True):
@@ -56,6 +59,7 @@ class Replacement(Struct, frozen=True):
 
 
 _EXTENTS = select(extents, versions.c.code, versions.c.code_version).join_from(extents, versions)
+_CODE = PlacedExtent.__struct_fields__.index("code")
 _PIECES = (
     select(*pieces.c["extent", "position", "digest", "node", "copy", "state"])
     .where(pieces.c.extent.in_(bindparam("extents", expanding=True)))
@@ -76,8 +80,8 @@ _SWITCH = update(pieces).where(
 
 
 @lru_cache(maxsize=1024)
-def geometry_of(code: str, code_version: int, row_bytes: int, size: int) -> tuple[Code, Geometry]:
-    found = get_code(code, version=code_version)
+def _shape(code: Code | str, code_version: int, row_bytes: int, size: int) -> tuple[Code, Geometry]:
+    found = get_code(code, version=code_version) if isinstance(code, str) else code
     return found, Geometry(found.n, found.k, found.alpha, row_bytes, size)
 
 
@@ -228,5 +232,9 @@ def _load(connection: Connection, query: Select[Any], **parameters: object) -> l
     found = connection.execute(_PIECES, {"extents": [row[0] for row in rows]}).all()
     for extent, index, digest, node, copy, state in found:
         by_extent[extent].append(Piece(PieceId(extent, index, copy), digest, node, _STATES[state]))
-    fields: list[list[Any]] = [[*row, tuple(by_extent[row[0]])] for row in rows]
+    names = {row[_CODE] for row in rows}
+    own = {name: codes.own(connection, name) for name in names if name.startswith(PREFIX)}
+    fields: list[list[Any]] = [
+        [*row, tuple(by_extent[row[0]]), own.get(row[_CODE])] for row in rows
+    ]
     return [PlacedExtent(*each) for each in fields]

@@ -1,30 +1,33 @@
-"""Filling a new catalog from commit records, which come in no useful order."""
+"""Filling a new catalog from commit records, which come in the order of their subjects."""
 
 from collections.abc import Iterable
 
+from msgspec import structs
 from sqlalchemy import Connection, delete, select
 
-from fullrank.codes import get_code
-from fullrank_gateway.catalog import changes, entries, files, history, records, schema
+from fullrank.codes.own.code import OwnCode, code_labelled, define_anew
+from fullrank.codes.own.limits import distinct_name
+from fullrank_gateway.catalog import changes, codes, entries, files, history, records, schema
 from fullrank_gateway.catalog.changes import BUCKET_COPIES, Proposal
-from fullrank_gateway.catalog.entries import Bucket, BucketDeleted, File
+from fullrank_gateway.catalog.entries import AddedCode, Bucket, BucketDeleted, File
 from fullrank_gateway.catalog.records import Kept
 from fullrank_node.wire import Record
 
 
 def restore(connection: Connection, latest: Iterable[Record]) -> None:
     """Apply the latest record of each of some subjects. The pieces are left unplaced."""
-    for record in latest:
+    for record in sorted(latest, key=lambda record: record.subject):
         entry = entries.decode(record.body)
         # How widely a deleted file's older records had spread is not known.
         copies = BUCKET_COPIES
         if isinstance(entry, File):
+            entry = _with_its_code(connection, entry)
             version = entry.version
-            copies = get_code(version.code, version=version.code_version).survives() + 1
+            copies = codes.named(connection, version.code, version.code_version).survives() + 1
             if files.find_bucket(connection, version.bucket) is None:
                 stand_in = Bucket(version.bucket, None, version.modified)
                 changes.apply(connection, Proposal(stand_in, BUCKET_COPIES), 0)
-        tombstone = not isinstance(entry, File | Bucket)
+        tombstone = entry == entries.tombstone_for(entry)
         if not tombstone:
             changes.apply(connection, Proposal(entry, copies), 0)
         records.save(connection, Kept(record, copies, tombstone), replacing=False)
@@ -37,3 +40,18 @@ def finish(connection: Connection) -> None:
     if kept and kept.tombstone:
         in_use = select(schema.files.c.key).where(schema.files.c.bucket == name).exists()
         connection.execute(delete(schema.buckets).where(schema.buckets.c.name == name, ~in_use))
+
+
+def _with_its_code(connection: Connection, file: File) -> File:
+    """Add the file's own code if no record has. Never leave the file under another's matrix."""
+    if file.matrix is None:
+        return file
+    version = file.version
+    bare, name = code_labelled(file.matrix, version.code_version), version.code
+    assert isinstance(bare, OwnCode)
+    # After a rebuild that missed this code, its name was free to be given to another.
+    if codes.find(connection, name) and codes.own(connection, name).digest != bare.digest:
+        name = distinct_name(name, bare.digest)
+    if codes.find(connection, name) is None:
+        codes.add(connection, AddedCode(name, define_anew(name, bare).definition, version.modified))
+    return structs.replace(file, version=structs.replace(version, code=name))

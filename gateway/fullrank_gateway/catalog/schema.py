@@ -62,6 +62,15 @@ buckets = Table(
     Column("created", BigInteger, nullable=False),
 )
 
+# Users' own codes. A row never changes, and is never deleted.
+codes = Table(
+    "codes",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("definition", LargeBinary, nullable=False),
+    Column("created", BigInteger, nullable=False),
+)
+
 versions = Table(
     "versions",
     metadata,

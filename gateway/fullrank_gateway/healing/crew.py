@@ -2,7 +2,7 @@
 
 import asyncio
 
-from fullrank.codes import get_code
+from fullrank_gateway.catalog import codes
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.errors import NotFoundError
 from fullrank_gateway.healing import drain
@@ -89,7 +89,7 @@ class Crew:
             await Drill(cluster, self._budget, self._member(job), terms.code, job.report).run()
 
     async def _recode(self, job: Job) -> None:
-        code = await asyncio.to_thread(get_code, job.terms.code or "")
+        code = await self._cluster.catalog.read(codes.named, job.terms.code or "")
         recode = Recode(self._files, code, self._budget.throttle, job.report)
         bucket, _, name = (job.subject or "").partition("/")
         await (recode.one if job.terms.one_file else recode.under)(bucket, name)

@@ -8,6 +8,7 @@ from enum import IntEnum
 from functools import lru_cache
 
 from fullrank.codes import Code, RepairPlan
+from fullrank.codes.own.code import label_of
 from fullrank.codes.plans import Helper
 from fullrank.errors import NotDecodableError
 from fullrank.kernel import Program, Step
@@ -78,7 +79,7 @@ class Order:
         return Descriptor(
             extent=extent.id,
             index=index,
-            code=extent.code,
+            code=label_of(extent.shape[0]),
             code_version=extent.code_version,
             geometry=extent.shape[1],
             piece_digest=extent.pieces[index].digest,

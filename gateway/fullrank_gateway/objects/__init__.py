@@ -5,5 +5,6 @@ from fullrank_gateway.objects.buckets import Buckets
 from fullrank_gateway.objects.commits import Committer
 from fullrank_gateway.objects.files import Files, Upload
 from fullrank_gateway.objects.leases import Leases
+from fullrank_gateway.objects.own_codes import OwnCodes
 
-__all__ = ["Body", "Buckets", "Committer", "Files", "Leases", "Upload"]
+__all__ = ["Body", "Buckets", "Committer", "Files", "Leases", "OwnCodes", "Upload"]

@@ -1,7 +1,5 @@
 """Making, listing and deleting buckets."""
 
-import asyncio
-
 from fullrank_gateway.catalog import files, history
 from fullrank_gateway.catalog.changes import BUCKET_COPIES, Proposal
 from fullrank_gateway.catalog.entries import Bucket, BucketDeleted
@@ -30,7 +28,7 @@ class Buckets:
         check_bucket(name)
         self._cluster.require_current()
         if code is not None:
-            code = (await asyncio.to_thread(choose_code, code, self._cluster.size)).name
+            code = (await choose_code(self._cluster, code)).name
         old = await self._cluster.catalog.read(files.find_bucket, name)
         if old and code in (None, old.code):
             return old, False

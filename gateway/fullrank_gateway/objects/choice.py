@@ -1,17 +1,25 @@
 """Which code an upload gets on this cluster."""
 
-from fullrank.codes import Code, best_fit, resolve_code
+import asyncio
+
+from fullrank.codes import FAMILIES, Code, best_fit, resolve_code
+from fullrank.codes.own.limits import is_own
+from fullrank_gateway.catalog import codes
+from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.errors import BadRequestError
 
 
-def choose_code(name: str | None, nodes: int) -> Code:
+async def choose_code(cluster: Cluster, name: str | None) -> Code:
     """With no name: the MSR code that fits best, or an MDS code where none does.
 
     Raises InvalidCodeError, or BadRequestError if the code is wider than the cluster.
     """
-    if name is None:
-        name = "msr" if best_fit("msr", nodes) else "mds"
-    code = resolve_code(name, nodes)
+    nodes = cluster.size
+    if name is not None and is_own(name):
+        cluster.require_current()
+        code: Code = await cluster.catalog.read(codes.own, name)
+    else:
+        code = await asyncio.to_thread(_built_in, name, nodes)
     if code.n > nodes:
         raise BadRequestError(
             f"{code.name} needs {code.n} nodes and the cluster has {nodes}. "
@@ -22,12 +30,18 @@ def choose_code(name: str | None, nodes: int) -> Code:
 
 def default_code(nodes: int) -> str | None:
     """Name the code of an upload that names none. One node has no code that survives a loss."""
-    return choose_code(None, nodes).name if nodes > 1 else None
+    return _built_in(None, nodes).name if nodes > 1 else None
+
+
+def _built_in(name: str | None, nodes: int) -> Code:
+    if name is None:
+        name = "msr" if best_fit("msr", nodes) else "mds"
+    return resolve_code(name, nodes)
 
 
 def narrower(code: Code, nodes: int) -> str:
     """Return the end of a sentence that offers a code for this many nodes."""
-    fits = (best_fit(family, nodes) for family in (code.family, "mds", "rep"))
+    fits = (best_fit(family, nodes) for family in (code.family, "mds", "rep") if family in FAMILIES)
     return next((f", or use {other.name}" for other in fits if other), "")
 
 

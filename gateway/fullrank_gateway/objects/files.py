@@ -9,6 +9,7 @@ from blake3 import blake3
 from msgspec import structs
 
 from fullrank.codes import Code
+from fullrank.codes.own.code import OwnCode
 from fullrank.errors import DamagedPieceError
 from fullrank_gateway.catalog import files, history, layout
 from fullrank_gateway.catalog.changes import Condition, Proposal
@@ -148,8 +149,7 @@ class Files:
         self._check_name(upload.bucket, upload.key)
         limits.check_metadata(upload.headers, upload.metadata)
         bucket = await self._catalog.read(files.require_bucket, upload.bucket)
-        name, nodes = bucket.code if upload.code is None else upload.code, self._cluster.size
-        code = await asyncio.to_thread(choose_code, name, nodes)
+        code = await choose_code(self._cluster, bucket.code if upload.code is None else upload.code)
         if upload.condition:
             upload.condition(await self._catalog.read(files.find, upload.bucket, upload.key))
         return code
@@ -174,7 +174,9 @@ class Files:
                 except Exception:
                     await writer.discard()
                     raise
-                file, copies = File(stored, tuple(writer.extents)), writer.code.survives() + 1
+                code = writer.code
+                matrix = code.label if isinstance(code, OwnCode) else None
+                file, copies = File(stored, tuple(writer.extents), matrix), code.survives() + 1
                 change = await self._committer.commit(
                     Proposal(file, copies, writer.placement, condition)
                 )

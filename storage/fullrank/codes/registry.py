@@ -51,9 +51,15 @@ def _split(name: str) -> tuple[str, str]:
         raise InvalidCodeError(f"A code's name has at most {_MAX_NAME_LENGTH} characters.")
     family, _, parameters = name.strip().lower().partition("-")
     family = ALIASES.get(family, family)
+    if family == "own":
+        raise InvalidCodeError(
+            f"{name!r} can only be a code that was added to a cluster. Here, give its matrix file."
+        )
     if family not in FAMILIES:
         forms = ", ".join(known.form for known in FAMILIES.values())
-        raise InvalidCodeError(f"There is no code {name!r}. The codes are {forms}.")
+        raise InvalidCodeError(
+            f"There is no code {name!r}. The codes are {forms}, and own-NAME for your own."
+        )
     return family, parameters
 
 

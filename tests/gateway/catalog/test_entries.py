@@ -51,3 +51,12 @@ def test_a_record_is_a_version_byte_and_a_messagepack_map(fields, entry, subject
     assert entries.encode(entry) == body
     assert entries.decode(body) == entry
     assert entries.subject_of(entry) == blake3(subject.encode()).digest()[:16]
+
+
+def test_a_code_s_record_comes_first_and_its_files_carry_its_matrix():
+    fields = {"type": "code", "name": "own-x", "definition": b"\x01", "created": 7}
+    code = entries.decode(b"\x01" + msgpack.encode(fields))
+    assert code == entries.AddedCode("own-x", b"\x01", 7)
+    assert entries.subject_of(code) == bytes(8) + blake3(b"own-x").digest()[:8]
+    fields = {"type": "file", "version": VERSION, "extents": [], "matrix": "own-x:AA=="}
+    assert entries.decode(b"\x01" + msgpack.encode(fields)).matrix == "own-x:AA=="

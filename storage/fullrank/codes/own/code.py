@@ -128,6 +128,17 @@ class OwnCode(Code):
     def given_repairs(self) -> set[tuple[int, bytes]]:
         return {(x.lost, x.recipe.tobytes()) for x in self.construction.schemes if x.given}
 
+    @property
+    def source(self) -> dict[str, object]:
+        """The JSON of a file that gives this code, with its pieces as they are stored."""
+        repairs = [
+            {"lost": x.lost, "helpers": {str(i): rows.tolist() for i, rows in x.sends.items()}}
+            for x in self.construction.schemes
+            if x.given
+        ]
+        parity = self.construction.parity.tolist()
+        return {"name": self.name, "alpha": self.alpha, "parity": parity, "repairs": repairs}
+
 
 def define(
     name: str, parity: Matrix, alpha: int, order: Sequence[int], given: Sequence[Scheme]
@@ -140,6 +151,11 @@ def define(
     code = OwnCode(_Definition(name + _LABEL_MARK + packed, tuple(order), tuple(stored)))
     code.construction.losses = draft.losses
     return code
+
+
+def define_anew(name: str, bare: OwnCode) -> OwnCode:
+    """Give a name, and the repairs that can be found, to a code that was made from its label."""
+    return define(name, bare.construction.parity, bare.alpha, range(bare.n), [])
 
 
 @lru_cache(maxsize=256)

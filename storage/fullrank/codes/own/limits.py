@@ -22,6 +22,10 @@ _MAX_NAME_LENGTH = 60
 _NAME = re.compile(r"[a-z0-9]+(-[a-z0-9]+)*")
 
 
+def is_own(name: str) -> bool:
+    return name.lstrip().lower().startswith(PREFIX)
+
+
 def full_name(name: str) -> str:
     """Return the one spelling of a user's code: "My_Code" is stored as "own-my-code"."""
     short = re.sub(r"[\s_.]+", "-", name.strip().lower()).removeprefix(PREFIX)
@@ -31,6 +35,11 @@ def full_name(name: str) -> str:
             "letters a to z, digits and single hyphens."
         )
     return PREFIX + short
+
+
+def distinct_name(name: str, digest: str) -> str:
+    """Return a name for the code with this digest, when another has its own."""
+    return full_name(f"{name[: _MAX_NAME_LENGTH // 2].rstrip('-')}-{digest[:16]}")
 
 
 def check_shape(n: int, k: int, alpha: int) -> None:

@@ -1,0 +1,70 @@
+"""/v1/codes."""
+
+import asyncio
+from dataclasses import asdict
+from functools import lru_cache
+
+from fastapi import APIRouter, Request, Response
+
+from fullrank.codes.figures import usual_figures
+from fullrank.codes.own.code import load
+from fullrank.codes.own.limits import MAX_FILE_BYTES, full_name
+from fullrank.codes.own.study import Study, study
+from fullrank_gateway.api import documents, requests
+from fullrank_gateway.api.services import Authorized, Services
+from fullrank_gateway.catalog.entries import AddedCode
+from fullrank_gateway.objects.choice import default_code
+
+router = APIRouter(prefix="/v1/codes", tags=["codes"])
+
+_MATRIX_FILE = {"requestBody": {"content": {"text/plain": {"schema": {"type": "string"}}}}}
+
+
+@router.get("")
+async def list_codes(services: Authorized) -> documents.Codes:
+    """List the usual codes, and those that were added. Other sizes of the families work too."""
+    nodes, added = services.cluster.size, await services.own_codes.all()
+
+    def describe() -> documents.Codes:
+        figures = [*map(asdict, usual_figures()), *(vars(_study(x.definition)) for x in added)]
+        codes = [documents.Code(**each, fits=each["n"] <= nodes) for each in figures]
+        return documents.Codes(codes=codes, default=default_code(nodes))
+
+    return await asyncio.to_thread(describe)
+
+
+@router.get("/{name}")
+async def show_own_code(services: Authorized, request: Request, name: str) -> documents.OwnCode:
+    """Show the analysis and the matrix of a code that was added."""
+    requests.allow_only(request)
+    return await asyncio.to_thread(_document, services, await services.own_codes.get(name), [])
+
+
+@router.put("/{name}", status_code=201, openapi_extra=_MATRIX_FILE)
+async def add_own_code(
+    services: Authorized, request: Request, response: Response, name: str
+) -> documents.OwnCode:
+    """Add the code whose matrix is the body (201), unless the name has it already (200)."""
+    requests.allow_only(request)
+    name, silence = full_name(name), services.cluster.tuning.client_silence
+    content = await requests.small_body(request, silence, MAX_FILE_BYTES, "A code's file")
+    added, notes, created = await services.own_codes.add(name, content)
+    response.status_code = 201 if created else 200
+    response.headers["location"] = f"/v1/codes/{added.name}"
+    return await asyncio.to_thread(_document, services, added, notes)
+
+
+@lru_cache(maxsize=1024)
+def _study(definition: bytes) -> Study:
+    return study(load(definition))
+
+
+def _document(services: Services, added: AddedCode, notes: list[str]) -> documents.OwnCode:
+    code = load(added.definition)
+    return documents.OwnCode(
+        **asdict(_study(added.definition)),
+        fits=code.n <= services.cluster.size,
+        source=code.source,
+        created=documents.timestamp(added.created),
+        notes=notes,
+    )

@@ -1,0 +1,59 @@
+"""The codes that users have added. A name keeps its matrix for as long as the cluster lasts."""
+
+from msgspec import structs
+from sqlalchemy import Connection, bindparam, insert, select
+
+from fullrank.codes import Code, get_code
+from fullrank.codes.own.code import OwnCode, load
+from fullrank.codes.own.limits import full_name, is_own
+from fullrank.errors import InvalidCodeError
+from fullrank_gateway.catalog.entries import AddedCode
+from fullrank_gateway.catalog.schema import codes
+from fullrank_gateway.errors import ConflictError
+
+_FIND = select(codes).where(codes.c.name == bindparam("name"))
+
+
+def find(connection: Connection, name: str) -> AddedCode | None:
+    row = connection.execute(_FIND, {"name": name}).first()
+    return AddedCode(*row) if row else None
+
+
+def all_codes(connection: Connection) -> list[AddedCode]:
+    # Sorted here, since PostgreSQL's order may pass over hyphens.
+    return sorted(
+        (AddedCode(*row) for row in connection.execute(select(codes))), key=lambda x: x.name
+    )
+
+
+def named(connection: Connection, name: str, version: int | None = None) -> Code:
+    """Like `get_code`, but it knows the cluster's own codes too."""
+    return own(connection, name) if is_own(name) else get_code(name, version=version)
+
+
+def own(connection: Connection, name: str) -> OwnCode:
+    """Raises InvalidCodeError. A process's first call for a large code can take seconds."""
+    if (added := find(connection, full_name(name))) is None:
+        raise InvalidCodeError(absent(full_name(name)))
+    return load(added.definition)
+
+
+def absent(name: str) -> str:
+    return f"The cluster has no code {name}. Add it with `fullrank codes add`."
+
+
+def add(connection: Connection, new: AddedCode) -> AddedCode | None:
+    """Return the same code if it was there already. Raises ConflictError if another was."""
+    old = find(connection, new.name)
+    if old is None:
+        connection.execute(insert(codes).values(structs.asdict(new)))
+    elif old.definition != new.definition:
+        raise taken(new.name, "another definition")
+    return old
+
+
+def taken(name: str, difference: str) -> ConflictError:
+    return ConflictError(
+        f"The cluster has {name} with {difference}, and a code never changes. "
+        "Add this one under another name."
+    )
