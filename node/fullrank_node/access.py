@@ -6,9 +6,10 @@ import ssl
 from functools import partial
 from pathlib import Path
 
+from fullrank.errors import SetupError
 from fullrank_node import tls
 from fullrank_node.reloading import Followed
-from fullrank_node.settings import MAX_CREDENTIAL_BYTES, split_secrets
+from fullrank_node.settings import MAX_CREDENTIAL_BYTES, MIN_SECRET_LENGTH, split_secrets
 from fullrank_node.small_files import read_text
 from fullrank_node.tasks import together
 
@@ -31,7 +32,7 @@ class Access:
         self._trust: Followed[ssl.SSLContext] | None = None
         # A pipe, as from a shell's <(...), can be read only once.
         if secret_file and secret_file.is_file():
-            self._kept = Followed([secret_file], partial(read_secrets, secret_file), _list)
+            self._kept = Followed([secret_file], partial(self._read, secret_file), _list)
         if ca_file:
             self._trust = Followed(
                 [ca_file], partial(tls.trusting, ca_file), lambda _: "New connections trust it."
@@ -57,6 +58,14 @@ class Access:
 
     async def follow(self) -> None:
         await together(each.follow() for each in (self._kept, self._trust) if each)
+
+    def _read(self, path: Path) -> tuple[str, ...]:
+        secrets = read_secrets(path)
+        # Appending to a file with no final line end would drop the secret that peers still use.
+        for old in set(self.secrets) - set(secrets):
+            if any(x.startswith(old) and len(x) >= len(old) + MIN_SECRET_LENGTH for x in secrets):
+                raise SetupError(f"Two secrets in {path} have run together. Give each a line.")
+        return secrets
 
 
 def read_secrets(path: Path) -> tuple[str, ...]:

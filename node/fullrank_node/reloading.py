@@ -44,10 +44,11 @@ class Followed(Generic[Value]):
             return
         try:
             value = self._load()
-        except SetupError as error:
+        except Exception as error:
             # It is tried again, as a certificate that is not valid yet soon will be.
             if str(error) != self._complaint:
-                log.error("%s What was read before stays in use.", error)
+                is_fault = not isinstance(error, SetupError)
+                log.error("%s What was read before stays in use.", error, exc_info=is_fault)
             self._complaint = str(error)
             return
         if self._marks() == self._seen:

@@ -121,6 +121,11 @@ def test_a_bad_file_is_refused_with_its_name_and_the_cause(gateway, config, cont
     assert "fullrank.toml" in line
 
 
+@pytest.mark.parametrize("zone", ["Bu\u0308ro 1", "Büro\u00a01", " Büro  1"])
+def test_zones_that_look_alike_are_one(config, zone):
+    assert resolve(NODE, config(f'zone = "{zone}"'))["zone"] == "Büro 1"
+
+
 def test_a_bad_value_is_named_by_its_key_and_a_missing_file_by_its_path(gateway, config):
     assert "for 'port' in" in cause(gateway("--config", config("port = 70000")), 2)
     assert "absent.toml cannot be read" in cause(gateway(FULLRANK_CONFIG="absent.toml"))

@@ -77,6 +77,14 @@ def test_a_file_that_is_half_written_emptied_or_removed_changes_nothing(tmp_path
     assert kept.value == (NEW,)
 
 
+async def test_a_secret_appended_with_no_line_end_does_not_replace_the_old(start, tmp_path, caplog):
+    (path := tmp_path / "secret").write_text(SECRET)
+    node = await start(secret_file=path)
+    path.write_text(f"{SECRET}{NEW}\n")
+    await eventually(lambda: "have run together" in caplog.text)
+    assert (await node.api.info()).node == node.id
+
+
 def test_too_many_secrets_are_refused():
     with pytest.raises(SetupError, match="the most is 4"):
         Access(" ".join(f"{SECRET}{number}" for number in range(5)))

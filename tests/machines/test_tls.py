@@ -148,6 +148,17 @@ async def test_a_new_authority_and_certificate_are_taken_up_and_a_bad_one_is_not
     assert cluster.cluster.usable()
 
 
+async def test_an_authority_that_is_removed_loses_its_open_connections_too(
+    secure, authority, tmp_path
+):
+    access = secure.services.credentials.access
+    before = access.trust
+    authority.file.write_bytes(Authority(tmp_path, "next").file.read_bytes())
+    await eventually(lambda: access.trust is not before)
+    await secure.cluster.refresh()
+    assert "no trusted authority" in (await secure.json("/v1/nodes"))["nodes"][0]["problem"]
+
+
 def test_files_that_cannot_serve_are_named_with_the_cause(authority, tmp_path):
     cert, key, _ = authority.issue("good").values()
     other, expired = authority.issue("other"), authority.issue("old", days=(-2, -1))

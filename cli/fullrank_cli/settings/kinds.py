@@ -1,6 +1,7 @@
 """The kinds of value that a setting can have. Each is read from text, and refuses by ValueError."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -41,9 +42,11 @@ def _switch(text: str) -> bool:
 
 
 def _name(text: str) -> str:
-    if not text.strip().isprintable():
+    # Names that look the same must be the same, or one zone would count as two.
+    name = re.sub(r"[^\S\x00-\x1f]+", " ", unicodedata.normalize("NFC", text).strip())
+    if not name.isprintable():
         raise ValueError(f"{text!r} is not printable text")
-    return text.strip()
+    return name
 
 
 def catalog_url(text: str) -> str:
