@@ -22,6 +22,12 @@ async def test_a_node_that_refuses_one_secret_is_offered_the_next(node, send, si
         assert await extent.read(node) == extent.payloads[0]
 
 
+async def test_a_node_joins_a_gateway_that_holds_only_its_second_secret(launch):
+    cluster = await launch(1)
+    node = await cluster.add_node(secret=f"{NEW} {SECRET}", gateways=(cluster.url,))
+    await eventually(lambda: node.id in cluster.cluster.members)
+
+
 async def test_a_refusal_for_another_reason_is_not_blamed_on_the_secret(node):
     await Extent(SMALL).put(node)
     for secrets, expected in {

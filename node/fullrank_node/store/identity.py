@@ -27,8 +27,8 @@ def require_node(directory: Path) -> None:
         (directory / FILE_NAME).stat()
     except (FileNotFoundError, NotADirectoryError):
         raise SetupError(
-            f"{directory} is not a node's data directory. Mount its disk, "
-            "or pass --init to make it a new, empty node. `fullrank init` does only that."
+            f"{directory} is not a node's data directory. Mount its disk. "
+            "To make it a new, empty node, run `fullrank init` on it, or pass --init."
         ) from None
     except OSError as error:
         raise SetupError(
