@@ -7,9 +7,9 @@ a third way, if the family lets helpers send combinations of their rows.
 
 import threading
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
-from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 from cachetools import LRUCache, cached
@@ -25,6 +25,17 @@ _CACHED_ROWS = 80_000
 _PLAN_OVERHEAD_ROWS = 16
 # A dense step holds a byte for each coefficient, and the kernel's form of it a few more.
 _COEFFICIENTS_IN_A_ROW = 64
+
+
+class _Way(NamedTuple):
+    """A derivation that is not yet a program, and the stored rows that it reads."""
+
+    builder: Builder
+    outputs: list[Value]
+    rows: set[tuple[int, int]]
+
+    def pieces(self) -> set[int]:
+        return {piece for piece, _ in self.rows}
 
 
 def _weight(program: Program | None) -> int:
@@ -62,30 +73,24 @@ def plan_read(
     if not lost:
         rows = _whole(present, code.alpha) if whole_pieces else direct
         return ReadPlan(code.alpha, wanted, _by_piece(rows), None)
-    candidates = []
     # Pieces that are read anyway come first: they help for free.
-    for builder, values in _derivations(code, lost, [*present, *sorted(available - {*present})]):
-        outputs = [
-            values[place * code.alpha + row]
-            for place, piece in enumerate(lost)
-            for row in shares[piece]
-        ]
-        rows = [*{*direct, *builder.reads(outputs)}]
-        pieces = {piece for piece, _ in rows}
-        rows = _whole(pieces, code.alpha) if whole_pieces else rows
-        candidates.append(((len(rows), len(pieces)), builder, outputs, rows))
-    _, builder, outputs, rows = min(candidates, key=itemgetter(0))
-    decoder, rows = builder.finish(outputs, keep=rows)
+    helpers = [*present, *sorted(available - {*present})]
+    ways = list(_ways(code, {piece: shares[piece] for piece in lost}, helpers))
+    for way in ways:
+        way.rows.update(direct)
+        if whole_pieces:
+            way.rows.update(_whole(way.pieces(), code.alpha))
+    best = min(ways, key=lambda way: (len(way.rows), len(way.pieces())))
+    decoder, rows = best.builder.finish(best.outputs, keep=best.rows)
     return ReadPlan(code.alpha, wanted, _by_piece(rows), decoder)
 
 
 @cached(LRUCache(_CACHED_ROWS, _repair_weight), lock=threading.Lock())
 def plan_repair(code: Construction, lost: tuple[int, ...], available: frozenset[int]) -> RepairPlan:
     helpers = sorted(available)
-    builder, values = min(
-        _derivations(code, lost, helpers), key=lambda way: len(way[0].reads(way[1]))
-    )
-    combiner, rows = builder.finish(values)
+    ways = _ways(code, dict.fromkeys(lost, range(code.alpha)), helpers)
+    best = min(ways, key=lambda way: len(way.rows))
+    combiner, rows = best.builder.finish(best.outputs)
     regenerating = _regenerating(code, lost, helpers)
     if regenerating and regenerating.combiner.inputs < len(rows):
         return regenerating
@@ -138,27 +143,36 @@ def _matrix_of_one_step(program: Program) -> Matrix:
     return lines[np.ix_(np.argsort(targets), np.argsort(sources))]
 
 
-def _derivations(
-    code: Construction, lost: Sequence[int], available: Sequence[int]
-) -> Iterator[tuple[Builder, list[Value]]]:
-    """Yield each way to derive the lost pieces' rows. Raises NotDecodableError if none exists."""
-    builder: Builder = ProgramBuilder()
-    shortcuts: list[Value] = []
-    for piece in lost:
-        rows = code.shortcut(builder, piece, available)
+def _ways(
+    code: Construction, lost: Mapping[int, range], available: Sequence[int]
+) -> Iterator[_Way]:
+    """Yield the ways to derive these rows of the lost pieces, or raise NotDecodableError."""
+    cheap = _Way(ProgramBuilder(), [], set())
+    for piece, wanted in lost.items():
+        rows = code.shortcut(cheap.builder, piece, available)
         if rows is None:
             break
-        shortcuts += rows
+        outputs = rows[wanted.start : wanted.stop]
+        cheap.outputs.extend(outputs)
+        cheap.rows.update(cheap.builder.reads(outputs))
+        # The general solution never reads this much.
+        if len(cheap.rows) > code.k * code.alpha:
+            break
     else:
-        yield builder, shortcuts
-    builder = ProgramBuilder()
-    solution = code.solve(builder, lost, available)
+        yield cheap
+    builder: Builder = ProgramBuilder()
+    solution = code.solve(builder, list(lost), available)
     if solution is None:
         raise NotDecodableError(
             f"{code.name} cannot recover pieces {list(lost)}: pieces {sorted(available)} have "
             f"rank {code.rank(frozenset(available))} of {code.k * code.alpha}."
         )
-    yield builder, solution
+    outputs = [
+        solution[place * code.alpha + row]
+        for place, wanted in enumerate(lost.values())
+        for row in wanted
+    ]
+    yield _Way(builder, outputs, set(builder.reads(outputs)))
 
 
 def _whole(pieces: Iterable[int], alpha: int) -> list[tuple[int, int]]:
