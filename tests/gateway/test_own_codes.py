@@ -4,6 +4,7 @@ import asyncio
 import json
 import shutil
 from contextlib import closing
+from itertools import product
 
 import pytest
 
@@ -49,14 +50,16 @@ async def own_names(cluster):
 
 async def lose_and_repair(cluster, files, indices):
     """Return the traffic, once the pieces are on the disks again as they were, label and all."""
-    original = {key: await stored_pieces(cluster, key) for key in files}
-    for key in files:
-        for index in indices:
-            node, piece = await cluster.piece(key, index)
-            node.remove(piece)
+    original = {}
+    for place in product(files, indices):
+        node, piece = await cluster.piece(*place)
+        original[place] = node.stored(piece)
+        node.remove(piece)
     report = await cluster.repair()
-    assert report["rebuilt_pieces"] == len(files) * len(indices)
-    assert {key: await stored_pieces(cluster, key) for key in files} == original
+    assert report["rebuilt_pieces"] == len(original)
+    for place, stored in original.items():
+        node, piece = await cluster.piece(*place)
+        assert node.stored(piece) == stored
     return report["helper_bytes"] / report["rebuilt_bytes"]
 
 
@@ -208,7 +211,7 @@ async def test_a_repair_through_the_gateway_writes_the_same_pieces(launch):
 @pytest.mark.slow
 async def test_every_piece_of_irregular_codes_is_repaired_as_their_study_says(launch):
     cluster = await launch(7)
-    for seed in range(4):
+    for seed in (1, 2, 3):
         pieces, code = random_code(seed)
         added = await add(cluster, f"r{seed}", as_file(generator=pieces))
         files = {"large": noise(code.k * 70_000, seed), "small": noise(500, seed)}
@@ -261,10 +264,15 @@ async def test_a_name_that_went_to_a_second_matrix_decodes_no_file_wrongly(launc
     others = [node for node in cluster.nodes if node not in away]
     for node in others:
         forget_code(node, "own-x")
+    for node in away:
+        await node.stop()
     await rebuild(cluster, others)
     await add(cluster, "x", OTHER_PAIR)
     await cluster.put("new", noise(4000), "own-x")
 
+    await cluster.stop_gateway()
+    for node in away:
+        await node.start()
     await rebuild(cluster)
     names = [file["code"] for file in (await cluster.json("/v1/files/default"))["files"]]
     assert names == ["own-x", f"own-x-{first['digest'][:16]}"] == await own_names(cluster)

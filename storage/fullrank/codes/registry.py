@@ -4,6 +4,7 @@ from functools import lru_cache
 
 from fullrank.codes.code import Code
 from fullrank.codes.families import ALIASES, FAMILIES
+from fullrank.codes.own.limits import is_own
 from fullrank.errors import InvalidCodeError, NewerFormatError
 
 _MAX_NAME_LENGTH = 64
@@ -51,14 +52,15 @@ def _split(name: str) -> tuple[str, str]:
         raise InvalidCodeError(f"A code's name has at most {_MAX_NAME_LENGTH} characters.")
     family, _, parameters = name.strip().lower().partition("-")
     family = ALIASES.get(family, family)
-    if family == "own":
+    if is_own(name):
         raise InvalidCodeError(
             f"{name!r} can only be a code that was added to a cluster. Here, give its matrix file."
         )
     if family not in FAMILIES:
         forms = ", ".join(known.form for known in FAMILIES.values())
         raise InvalidCodeError(
-            f"There is no code {name!r}. The codes are {forms}, and own-NAME for your own."
+            f"There is no code {name!r}. The codes are {forms}, and own-NAME for a matrix "
+            "file that `fullrank codes add` has added."
         )
     return family, parameters
 

@@ -7,6 +7,8 @@ from fullrank.errors import InvalidCodeError
 
 PREFIX = "own-"
 MAX_FILE_BYTES = 1 << 20
+# Room for the largest matrix with an entry on each line.
+MAX_LINES = 100_000
 # A set of pieces is one 64-bit mask.
 MAX_PIECES = 64
 # The matrix is dense, and every piece carries a copy.
@@ -16,7 +18,7 @@ MAX_ROWS = 256
 MAX_PATTERNS = 2_000_000
 MAX_WORK = 20_000_000
 # Each scheme rebuilds α rows, and is checked by an elimination.
-MAX_SCHEME_ROWS = 2_048
+MAX_SCHEME_ROWS = 1_024
 
 _MAX_NAME_LENGTH = 60
 _NAME = re.compile(r"[a-z0-9]+(-[a-z0-9]+)*")

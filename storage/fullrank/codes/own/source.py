@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fullrank.codes.own.limits import MAX_FILE_BYTES, MAX_ROWS, MAX_SCHEME_ROWS
+from fullrank.codes.own.limits import MAX_FILE_BYTES, MAX_LINES, MAX_ROWS, MAX_SCHEME_ROWS
 from fullrank.codes.own.table import Row, are_words, entries, read_table
 from fullrank.errors import InvalidCodeError
 from fullrank.kernel.field import Matrix
@@ -95,7 +95,11 @@ def _text(content: bytes) -> str:
         text = content.decode("latin-1")
     if "\0" in text:
         raise InvalidCodeError("The file is not text. Save it as JSON, TOML or rows of numbers.")
-    return _FENCE.sub("", "\n".join(text.replace("\xa0", " ").splitlines()))
+    if len(lines := text.replace("\xa0", " ").splitlines()) > MAX_LINES:
+        raise InvalidCodeError(
+            f"The file has {len(lines):,} lines, and the limit is {MAX_LINES:,}."
+        )
+    return _FENCE.sub("", "\n".join(lines))
 
 
 def _document(text: str) -> dict[str, object]:
@@ -105,6 +109,9 @@ def _document(text: str) -> dict[str, object]:
         if _JSON.match(bare):
             return _fields(json.loads(bare, object_pairs_hook=_unique), _KEYS, "The file")
         if _TOML.search(text):
+            # tomllib takes time and memory as the square of a dotted key's length.
+            if any(part.count(".") > MAX_ROWS for part in re.split("[,;\n]", text)):
+                raise InvalidCodeError(f"A row or a key is past the limit of {MAX_ROWS} entries.")
             return _fields(tomllib.loads(text), _KEYS, "The file")
         if re.match(r"\s*\[\s*\[\s*\[", bare):
             return {"generator": json.loads(bare)}

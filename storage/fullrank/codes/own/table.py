@@ -4,12 +4,13 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from fullrank.codes.own.limits import MAX_ROWS
 from fullrank.errors import InvalidCodeError
 from fullrank.kernel.field import power_of_two
 
 # A spreadsheet's #DIV/0! or #N/A is a bad cell. As a comment it would take its row away unseen.
 _COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]{3,8}[!?]|#+[,;\t])|(?<![0-9])%|//).*")
-_SETTING = re.compile(r"(name|alpha|α|base|field|n|k)\s*[=:]\s*(.*?)[\s,;]*", re.IGNORECASE)
+_SETTING = re.compile(r"(name|alpha|α|base|field|n|k)\s*[=:]\s*(.*)", re.IGNORECASE)
 # "G =" before the matrix, and "node 3:" before a row.
 _LABEL = re.compile(r"^([^\W\d][\w ]{0,30}?)\s*[=:]")
 # What numpy, galois and LaTeX print around the numbers, and the rules of a drawn table.
@@ -40,15 +41,19 @@ class Table:
 
 
 def read_table(text: str) -> Table:
-    """Find the rows and the settings. The cells are left as words, for `entries` to judge."""
+    """Find the rows and the settings. The cells are left as words, for `entries` to judge.
+
+    It stops at the first row past the limit.
+    """
     table, lines = Table(), list[tuple[int, str]]()
     for number, raw in enumerate(text.splitlines(), 1):
-        line = " ".join(_COMMENT.sub("", raw).replace("\t", ",").split())
+        if not (line := " ".join(_COMMENT.sub("", raw).replace("\t", ",").split())):
+            continue
         if setting := _SETTING.fullmatch(line.replace('"', "").replace("'", "")):
             key = setting[1].lower().replace("α", "alpha")
             if key in table.settings:
                 raise InvalidCodeError(f"Line {number} sets {key} a second time.")
-            table.settings[key] = setting[2]
+            table.settings[key] = setting[2].rstrip(" ,;")
             continue
         if label := _LABEL.match(line):
             line = line[label.end() :]
@@ -63,6 +68,8 @@ def read_table(text: str) -> Table:
     for number, row in _split_rows(lines):
         if cells := _cells(row):
             table.rows.append(Row(cells, f"Row {len(table.rows) + 1} (line {number})"))
+        if len(table.rows) > MAX_ROWS:
+            break
     return table
 
 

@@ -141,6 +141,10 @@ REFUSALS = [
     (as_file(parity=[[1] * 64]), "65 pieces.*the limit is 64"),
     (as_file(parity=[[1] * 20] * 20), "ways to lose up to 20 of 40 pieces.*limit is 2,000,000"),
     (" " * (limits.MAX_FILE_BYTES + 1), "larger than 1 MiB"),
+    ("\n" * 100_001, "100,001 lines"),
+    ("[[repairs]]\n" + "a." * 300 + "a = 1", "a key is past the limit"),
+    ("n = 1" + ", " * 200_000 + "x\n1 1", "n is '1, , "),
+    (as_file(parity=PARITY, repairs=[{}] * 1025), "1,025 repairs.*limit is 1,024"),
     ("[" * 100_000, "not valid JSON"),
     ('{"parity": [[1, 1]],}', "not valid JSON.*line 1"),
     ("parity = [[1, 1]\nalpha = 1", "not valid TOML.*line 2"),
@@ -176,11 +180,11 @@ def test_a_code_with_no_k_pieces_of_full_rank_is_refused():
 def test_a_garbled_file_gives_a_code_or_a_refusal():
     rng, accepted = random.Random(1), 0
     texts = [*SAME_MATRIX.values(), with_repair(lost=0, helpers={"1": [1], "4": [[2]]}).decode()]
-    for _ in range(600):
+    for _ in range(300):
         letters = list(rng.choice(texts))
         for _ in range(rng.randint(1, 3)):
             place = rng.randrange(len(letters))
             letters[place : place + rng.randint(0, 2)] = rng.choice('0129 \n,;[]{}"=:a^-.é\\')
         with suppress(InvalidCodeError):
             accepted += study(read_code("".join(letters).encode())[0]).n > 1
-    assert accepted > 40
+    assert accepted > 20

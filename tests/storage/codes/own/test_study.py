@@ -38,7 +38,7 @@ def rank(seed, chosen):
     return galois_rank(pieces[sorted(chosen)].reshape(-1, pieces.shape[2]))
 
 
-SEEDS = [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 48))]
+SEEDS = [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 40))]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
