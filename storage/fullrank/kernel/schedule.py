@@ -43,7 +43,8 @@ class Schedule(NamedTuple):
 def schedule(program: Program) -> Schedule:
     sweeps = [sweep for step in program.steps for sweep in _split(step)]
     if not program.scratch:
-        return Schedule(program.inputs, program.outputs, 0, list(_bundle(sweeps)))
+        # Bundles pay between the stages of a long program, and slow a short one down.
+        return Schedule(program.inputs, program.outputs, 0, sweeps)
     return _reuse_scratch(program, list(_bundle(_order(program, sweeps))))
 
 
