@@ -44,6 +44,7 @@ class ClayConstruction(Construction):
                 f"{MAX_ALPHA:,}. Use fewer pieces."
             )
         super().__init__(name, n=n, k=k, alpha=self.q**self.t)
+        self._place_values: list[int] = [self.q**y for y in range(self.t)]
         virtual = self.q * self.t - n
         self.positions = [piece if piece < k else piece + virtual for piece in range(n)]
         self.inner = np.concatenate(
@@ -97,7 +98,7 @@ class ClayConstruction(Construction):
         return len(available) - self.k
 
     def digit(self, z: int, y: int) -> int:
-        return z // int(self.q**y) % self.q
+        return z // self._place_values[y] % self.q
 
     def mate(self, position: int, z: int) -> tuple[int, int] | None:
         """Return the position and layer that this row is coupled with, if it is paired."""
@@ -105,7 +106,7 @@ class ClayConstruction(Construction):
         digit = self.digit(z, y)
         if digit == x:
             return None
-        return y * self.q + digit, z + (x - digit) * self.q**y
+        return y * self.q + digit, z + (x - digit) * self._place_values[y]
 
 
 class _Layers:

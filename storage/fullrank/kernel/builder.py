@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cache
 from itertools import compress
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 
@@ -35,7 +35,8 @@ class ProgramBuilder(Generic[Label]):
         """Add the step matrix·sources, and return a row for each row of the matrix."""
         if None in sources:
             matrix = matrix[:, [source is not None for source in sources]]
-        present = tuple(source for source in sources if source is not None)
+            sources = [source for source in sources if source is not None]
+        present = cast("tuple[int, ...]", tuple(sources))
         if not present or not len(matrix):
             return [None] * len(matrix)
         targets = tuple(range(self._count, self._count + len(matrix)))

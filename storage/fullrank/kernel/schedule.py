@@ -6,6 +6,7 @@ and its place is then used again.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 from fullrank.kernel.program import Program, Step
@@ -41,28 +42,38 @@ class Schedule(NamedTuple):
 
 
 def schedule(program: Program) -> Schedule:
-    sweeps = [sweep for step in program.steps for sweep in _split(step)]
+    sweeps = list(_sweeps(program.steps))
     if not program.scratch:
         # Bundles pay between the stages of a long program, and slow a short one down.
         return Schedule(program.inputs, program.outputs, 0, sweeps)
     return _reuse_scratch(program, list(_bundle(_order(program, sweeps))))
 
 
-def _split(step: Step) -> Iterator[Sweep]:
-    """Group the targets that multiply mostly the same sources, so that one read serves all."""
-    if len(step.targets) == 1:
-        yield _without_unused_sources(step.targets, step.sources, [step.coefficients])
-        return
-    width = len(step.sources)
-    lines = {
-        target: step.coefficients[i * width : (i + 1) * width]
-        for i, target in enumerate(step.targets)
-    }
+def _sweeps(steps: Sequence[Step]) -> Iterator[Sweep]:
+    # A long program repeats a few matrices.
+    split = cache(_split)
+    for targets, sources, coefficients in steps:
+        for lines, columns, matrix in split(coefficients, len(targets)):
+            read = sources if len(columns) == len(sources) else [sources[j] for j in columns]
+            written = targets if len(targets) == 1 else [targets[i] for i in lines]
+            yield Sweep(written, read, matrix)
+
+
+def _split(coefficients: bytes, height: int) -> list[Sweep]:
+    """Group the targets that multiply mostly the same sources, so that one read serves all.
+
+    The sweeps name targets and sources by their places in the step.
+    """
+    width = len(coefficients) // height
+    lines = {i: coefficients[i * width : (i + 1) * width] for i in range(height)}
+    sweeps = []
     for group in _similar_targets(lines):
         count = -(-len(group) // MAX_TARGETS)
         for part in range(count):
             targets = group[part::count]
-            yield _without_unused_sources(targets, step.sources, [lines[t] for t in targets])
+            matrix = [lines[target] for target in targets]
+            sweeps.append(_without_unused_sources(targets, range(width), matrix))
+    return sweeps
 
 
 def _similar_targets(lines: dict[int, bytes]) -> list[list[int]]:
