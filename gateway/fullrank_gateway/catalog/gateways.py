@@ -86,6 +86,11 @@ def heard_until(connection: Connection, own: str, now: float) -> tuple[Board, fl
     return _board(connection) or Board(), until
 
 
+def is_listed(connection: Connection, gateway: str) -> bool:
+    """One that counts as dead is not, until its next beat."""
+    return connection.scalar(_IS_HEALING, {"gateway": gateway}) is not None
+
+
 def require_healing(connection: Connection, gateway: str) -> None:
     if not connection.scalar(_IS_HEALING, {"gateway": gateway}):
         raise DeposedError("This gateway was silent for too long, and another has taken over.")

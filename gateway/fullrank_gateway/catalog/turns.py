@@ -2,17 +2,16 @@
 
 from collections.abc import Collection
 
-from sqlalchemy import Connection, bindparam, delete, insert, select
+from sqlalchemy import Connection, and_, bindparam, delete, insert, select
 
 from fullrank_gateway.catalog.schema import gateways, turns
 from fullrank_gateway.errors import UnavailableError
 
 _THE_SUBJECT = turns.c.subject == bindparam("of_subject")
 _OF_GATEWAY = turns.c.gateway == bindparam("of_gateway")
-_HOLDER = (
-    select(turns.c.gateway, gateways.c.id)
-    .outerjoin(gateways, gateways.c.id == turns.c.gateway)
-    .where(_THE_SUBJECT)
+# Each gateway that lives, and whether it has the turn. A dead one's turns go with its row.
+_HOLDS = select(gateways.c.id, turns.c.subject.is_not(None)).outerjoin(
+    turns, and_(turns.c.gateway == gateways.c.id, _THE_SUBJECT)
 )
 _INSERT = insert(turns)
 _RELEASE = delete(turns).where(_THE_SUBJECT, _OF_GATEWAY)
@@ -22,13 +21,22 @@ class TakenError(UnavailableError):
     """Another gateway has the turn."""
 
 
+class LapsedError(UnavailableError):
+    """The gateway has counted as dead, so the others have not waited for its change."""
+
+    def __init__(self) -> None:
+        super().__init__("This gateway was silent for too long. Nothing was changed. Try again.")
+
+
 def take(connection: Connection, subject: bytes, gateway: str) -> None:
-    """Raises TakenError. The turn of a gateway that counts as dead is free."""
-    if row := connection.execute(_HOLDER, {"of_subject": subject}).first():
-        holder, alive = row
-        if alive and holder != gateway:
-            raise TakenError("Another gateway is still changing this. Try again.")
-        release(connection, subject, holder)
+    """Raises TakenError or LapsedError."""
+    holds = dict(connection.execute(_HOLDS, {"of_subject": subject}).all())
+    if gateway not in holds:
+        raise LapsedError
+    if holds[gateway]:
+        return
+    if any(holds.values()):
+        raise TakenError("Another gateway is still changing this. Try again.")
     connection.execute(_INSERT, {"subject": subject, "gateway": gateway})
 
 

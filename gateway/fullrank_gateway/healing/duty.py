@@ -28,6 +28,7 @@ from fullrank_gateway.healing.loops import in_background, repeat
 from fullrank_gateway.healing.runner import Runner
 from fullrank_gateway.healing.silence import Silence
 from fullrank_gateway.objects import Committer, Leases
+from fullrank_gateway.objects.commits import Tenure
 
 log = logging.getLogger("fullrank.healing")
 
@@ -126,6 +127,9 @@ class Duty:
             self._runner.postponed = dict(board.findings.postponed)
         await self._cluster.witness.review()
         await self._cluster.sync()
+        # Only now, or an upload could go to a node that was drained meanwhile.
+        if self._committer.tenure.over:
+            self._committer.tenure = Tenure()
         if own.healing and self._term is None:
             log.info("This gateway, %s, heals the cluster.", self._id)
             await self._begin_term()
@@ -138,10 +142,14 @@ class Duty:
         held, until = self._leases.held, self._cluster.garbage_due()
         subjects, progress = list(self._committer.under_way), self._runner.progress()
         findings = self._findings() if self._term else None
+        tenure, was_healing = self._committer.tenure, self._term is not None
 
         def write(connection: Connection) -> tuple[list[Gateway], Board, list[str]]:
             expelled = gateways.expel(connection, dead)
-            everyone = gateways.check_in(connection, own, resigning=resigning)
+            tenure.over |= not gateways.is_listed(connection, own.id)
+            # Its work must stop even if nobody heals now: another may have ended those jobs.
+            is_deposed = was_healing and tenure.over
+            everyone = gateways.check_in(connection, own, resigning=resigning or is_deposed)
             if held:
                 garbage.extend_leases(connection, held, until)
             turns.release_others(connection, own.id, subjects)

@@ -5,6 +5,8 @@ import random
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from typing import TypeVar
 from weakref import WeakValueDictionary
 
 from sqlalchemy import Connection
@@ -19,6 +21,9 @@ from fullrank_gateway.errors import CatalogAwayError, UnavailableError
 from fullrank_gateway.objects.leases import Leases
 from fullrank_node.wire import Stamp
 
+Argument = TypeVar("Argument")
+Result = TypeVar("Result")
+
 # With fewer copies of its record than this, one loss could take back an acknowledged change.
 _LEAST_COPIES = 2
 # Between tries for a turn that another gateway has.
@@ -31,6 +36,17 @@ def least_copies(cluster: Cluster, copies: int) -> int:
     return max(1, min(copies, cluster.size, _LEAST_COPIES))
 
 
+@dataclass
+class Tenure:
+    """A time in which the other gateways never took this one for dead.
+
+    Only for so long do they wait for its changes: before they call a node drained, delete strays,
+    or change the same subject.
+    """
+
+    over: bool = False
+
+
 class Committer:
     def __init__(self, cluster: Cluster, leases: Leases) -> None:
         self._cluster = cluster
@@ -38,14 +54,15 @@ class Committer:
         self._turns: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()
         # The subjects whose turn this gateway has, or is about to take.
         self.under_way: set[bytes] = set()
+        self.tenure = Tenure()
         # Called when a record has fewer copies than it should.
         self.on_shortfall: Callable[[], None] = lambda: None
         # Called when the nodes' records may name a version that the catalog has replaced.
         self.on_unrecorded: Callable[[], None] = lambda: None
 
-    async def commit(self, proposal: Proposal) -> Change:
+    async def commit(self, proposal: Proposal, began_in: Tenure | None = None) -> Change:
         """If too few nodes take the record, bring the old state back and raise UnavailableError."""
-        cluster = self._cluster
+        cluster, tenure = self._cluster, began_in or self.tenure
         cluster.require_current()
         least = least_copies(cluster, proposal.copies)
         if len(cluster.writable()) < least:
@@ -60,7 +77,7 @@ class Committer:
         async with self._turns.setdefault(subject, asyncio.Lock()):
             self.under_way.add(subject)
             try:
-                return await self._commit_or_revert(proposal, subject)
+                return await self._commit_or_revert(proposal, subject, tenure)
             except (asyncio.CancelledError, CatalogAwayError):
                 # The catalog may have the change all the same.
                 self.on_unrecorded()
@@ -68,36 +85,47 @@ class Committer:
             finally:
                 self.under_way.remove(subject)
 
-    async def _commit_or_revert(self, proposal: Proposal, subject: bytes) -> Change:
-        catalog, witness = self._cluster.catalog, self._cluster.witness
-        if not catalog.shared:
-            change = await catalog.write(changes.commit, proposal, *self._terms())
-            return await self._record_or_revert(proposal, change)
-        change = await self._commit_in_turn(proposal, subject)
+    async def _commit_or_revert(self, proposal: Proposal, subject: bytes, tenure: Tenure) -> Change:
+        catalog = self._cluster.catalog
+        change = await self._in_turn(subject, tenure, changes.commit, proposal)
         try:
-            return await self._record_or_revert(proposal, change)
+            return await self._record_or_revert(proposal, change, tenure)
         finally:
-            # If this fails, the gateway's next beat frees the turn.
-            with suppress(FullrankError):
-                await catalog.write(turns.release, subject, witness.run)
+            if catalog.shared:
+                # If this fails, the gateway's next beat frees the turn.
+                with suppress(FullrankError):
+                    await catalog.write(turns.release, subject, self._cluster.witness.run)
 
-    async def _commit_in_turn(self, proposal: Proposal, subject: bytes) -> Change:
-        def commit(connection: Connection, last: Stamp, collect_after: float) -> Change:
-            turns.take(connection, subject, last.run)
-            return changes.commit(connection, proposal, last, collect_after)
+    async def _in_turn(
+        self,
+        subject: bytes,
+        tenure: Tenure,
+        step: Callable[[Connection, Argument, Stamp, float], Result],
+        argument: Argument,
+    ) -> Result:
+        cluster = self._cluster
 
-        until, pause = time.monotonic() + self._cluster.tuning.most_patience, _FIRST_PAUSE_SECONDS
+        def write(connection: Connection, last: Stamp, collect_after: float) -> Result:
+            if tenure.over:
+                raise turns.LapsedError
+            if cluster.catalog.shared:
+                turns.take(connection, subject, last.run)
+            return step(connection, argument, last, collect_after)
+
+        until, pause = time.monotonic() + cluster.tuning.most_patience, _FIRST_PAUSE_SECONDS
         while True:
             try:
-                return await self._cluster.catalog.write(commit, *self._terms())
+                return await cluster.catalog.write(
+                    write, cluster.witness.own, cluster.garbage_due()
+                )
             except turns.TakenError:
                 if time.monotonic() > until:
                     raise
             await asyncio.sleep(random.uniform(0, pause))
             pause = min(2 * pause, _LAST_PAUSE_SECONDS)
 
-    async def _record_or_revert(self, proposal: Proposal, change: Change) -> Change:
-        catalog = self._cluster.catalog
+    async def _record_or_revert(self, proposal: Proposal, change: Change, tenure: Tenure) -> Change:
+        subject = change.kept.record.subject
         with ExitStack() as leases:
             # Until this ends, the nodes' latest record may name either version.
             if isinstance(change.replaced, Version):
@@ -107,7 +135,7 @@ class Committer:
             if (problem := await self._record(change)) is None:
                 return change
             with suppress(FullrankError):
-                if back := await catalog.write(changes.revert, change, *self._terms()):
+                if back := await self._in_turn(subject, tenure, changes.revert, change):
                     await self._record(back)
             self.on_unrecorded()
         raise UnavailableError(f"Too few nodes could record the change. {problem}")
@@ -128,6 +156,3 @@ class Committer:
         if len(result.holders) >= least_copies(cluster, copies):
             return None
         return str(result.failures[0]) if result.failures else "Start the nodes that are down."
-
-    def _terms(self) -> tuple[Stamp, float]:
-        return self._cluster.witness.own, self._cluster.garbage_due()

@@ -166,6 +166,7 @@ class Files:
         write: Callable[[], Awaitable[Version]],
         condition: Condition | None,
     ) -> tuple[Version, bool]:
+        tenure = self._committer.tenure
         with closing(writer):
             try:
                 try:
@@ -178,7 +179,7 @@ class Files:
                 matrix = code.label if isinstance(code, OwnCode) else None
                 file, copies = File(stored, tuple(writer.extents), matrix), code.survives() + 1
                 change = await self._committer.commit(
-                    Proposal(file, copies, writer.placement, condition)
+                    Proposal(file, copies, writer.placement, condition), tenure
                 )
             except BaseException:
                 # The catalog may hold the file after all, so it decides what is garbage.

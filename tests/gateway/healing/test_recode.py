@@ -69,14 +69,14 @@ async def test_a_change_during_a_recode_wins(launch, monkeypatch, change):
     await cluster.put("file", b"old", "rep-2")
     commit = Committer.commit
 
-    async def after_the_change(self, proposal):
+    async def after_the_change(*arguments):
         monkeypatch.undo()
         await (
             cluster.put("file", b"new", "rep-2")
             if change == "overwrite"
             else delete(cluster, "file")
         )
-        return await commit(self, proposal)
+        return await commit(*arguments)
 
     monkeypatch.setattr(Committer, "commit", after_the_change)
     report = await run(cluster, "recode/default", prefix="f", code="mds-2-1")

@@ -99,9 +99,9 @@ async def test_refused_changes_that_overlap_leave_the_acknowledged_value(
     await cluster.put("file", b"old", "rep-3")
     begun, commit = [], Committer.commit
 
-    async def spy(self, proposal):
+    async def spy(self, proposal, *rest):
         begun.append(proposal)
-        return await commit(self, proposal)
+        return await commit(self, proposal, *rest)
 
     monkeypatch.setattr(Committer, "commit", spy)
     for node in cluster.nodes:

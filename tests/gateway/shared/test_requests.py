@@ -4,7 +4,10 @@ import asyncio
 import random
 from contextlib import aclosing
 
+import pytest
+
 from fullrank_gateway.catalog import turns
+from fullrank_gateway.objects.writing import FileWriter
 from tests.gateway.api.support import problem
 from tests.gateway.healing.support import assert_whole, delete, join, node_entry, start, status
 from tests.gateway.healing.test_drain import drained
@@ -116,6 +119,42 @@ async def test_a_dead_gateway_does_not_keep_a_key_to_itself(pair):
     await stall(first)
     await asyncio.gather(earlier, later)
     assert [each.version.size for each in copies(first, "file")] == [len(b"later")] * 2
+
+
+@pytest.mark.parametrize("beats_first", [False, True])
+async def test_a_gateway_that_wakes_commits_no_upload_whose_pieces_have_gone(
+    pair, monkeypatch, beats_first
+):
+    healer, sleeper = await pair(2, gateway_timeout=AT_ONCE, quarantine=0)
+    await healer.put("file", b"old", "rep-2")
+
+    async def pause(_):
+        await outlive(healer)
+        await healer.services.janitor.sweep()
+        await healer.collect_everything()
+        assert len(healer.pieces()) == 2
+        if beats_first:
+            await beat(sleeper)
+
+    monkeypatch.setattr(FileWriter, "require_still_safe", pause)
+    answer = await sleeper.http.put(path_of("file"), content=b"new", params={"code": "rep-2"})
+    assert "silent for too long" in problem(answer, 503)
+    assert await healer.get("file") == b"old"
+
+
+async def test_a_gateway_that_wakes_takes_back_no_change_that_has_stood_meanwhile(
+    pair, monkeypatch
+):
+    healer, sleeper = await pair(2, gateway_timeout=AT_ONCE)
+
+    async def pause(_):
+        await outlive(healer)
+        await healer.services.janitor.sweep()
+        return "Every wait has timed out."
+
+    monkeypatch.setattr(sleeper.services.duty._committer, "_record", pause)
+    problem(await sleeper.http.put(path_of("file"), content=b"new", params={"code": "rep-2"}), 503)
+    assert await healer.get("file") == b"new"
 
 
 async def test_a_read_through_one_gateway_outlasts_the_collection_by_the_other(pair):

@@ -7,6 +7,7 @@ import pytest
 from fullrank_gateway.catalog.gateways import DeposedError
 from fullrank_gateway.catalog.jobs import find
 from fullrank_gateway.healing.job import Job
+from tests.gateway.api.support import problem
 from tests.gateway.healing.support import (
     assert_whole,
     bring_up,
@@ -117,9 +118,23 @@ async def test_a_gateway_that_wakes_too_late_changes_nothing_more(pair):
     await second.catalog.write(Job("scrub").snapshot().save)
     with pytest.raises(DeposedError):
         await adopt(first)
-    # It still serves its clients.
+    assert "silent for too long" in problem(await first.http.put("/v1/buckets/new"), 503)
+    await beat(first)
     await first.put("file", b"new", "rep-1")
     assert await second.get("file") == b"new"
+
+
+async def test_a_gateway_that_wakes_alone_does_not_go_on_with_a_job_that_was_cancelled(pair):
+    first, second = await pair(1, gateway_timeout=AT_ONCE)
+    await first.put("file", b"data", "rep-1")
+    await stall(first, "verify")
+    job = await start(first, "scrubs")
+    await outlive(second)
+    assert (await cancel(second, job))["state"] == "cancelled"
+    await second.stop_gateway()
+    await beat(first, first)
+    assert await healing(first) == [id_of(first)]
+    assert [each["state"] for each in await jobs(first)] == ["cancelled"]
 
 
 async def test_a_slow_database_gets_nobody_expelled(pair):
