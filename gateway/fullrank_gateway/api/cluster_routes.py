@@ -102,7 +102,7 @@ async def check_readiness(request: Request) -> documents.Health:
     """The catalog answers and is current, and a node is up. Needs no token."""
     cluster = services_of(request).cluster
     try:
-        cluster.catalog.require_present()
+        cluster.witness.require_checked()
     except CatalogAwayError:
         # The cause names the database's address, and this route needs no token.
         raise UnavailableError("The catalog's database is away.") from None

@@ -1,10 +1,9 @@
 """Telling when the catalog lacks changes that have been made."""
 
 import logging
-from collections.abc import Mapping
 
 from fullrank_gateway.catalog import Catalog, history
-from fullrank_gateway.errors import UnavailableError
+from fullrank_gateway.errors import CatalogAwayError, UnavailableError
 from fullrank_node.wire import Stamp
 
 log = logging.getLogger("fullrank.cluster")
@@ -22,6 +21,9 @@ class Witness:
         self.stamp = start
         # For each run, the latest change that the catalog is known to have had.
         self._seen = {start.run: start.number}
+        # For each run, a later change that a node has seen, and which node that is.
+        self._heard: dict[str, tuple[int, str]] = {}
+        self._is_checked = True
         # Why the catalog may not know every file.
         self.behind: str | None = None
         if state.behind:
@@ -40,29 +42,51 @@ class Witness:
     def require_current(self) -> None:
         if self.behind:
             raise UnavailableError(self.behind)
+        self.require_checked()
+
+    def require_checked(self) -> None:
+        """Raises CatalogAwayError from the start of an outage until a check after it."""
+        self._catalog.require_present()
+        if not (self._is_checked or self.behind):
+            raise CatalogAwayError("The catalog's database is away, or has only just come back.")
+
+    def lose_touch(self) -> None:
+        """What comes back may lack changes, and new ones would hide that from the nodes' stamps."""
+        self._is_checked = False
 
     async def hear(self, node: str, stamp: Stamp) -> None:
         """Check the latest change that a node has seen."""
-        if not self.behind and stamp.number > self._seen.get(stamp.run, 0):
-            await self._check({stamp.run: stamp.number}, f"Node {node}")
+        if stamp.number > self._seen.get(stamp.run, 0):
+            news = stamp.number, f"Node {node}"
+            self._heard[stamp.run] = max(news, self._heard.get(stamp.run, news))
+        if self._heard or not self._is_checked:
+            await self.review()
 
     async def review(self) -> None:
         """A shared catalog can be restored, or found to be behind, while this gateway runs."""
         if not self.behind:
-            await self._check(dict(self._seen), "A gateway")
+            try:
+                await self._check()
+            except CatalogAwayError:
+                self.lose_touch()
+                raise
+            self._is_checked = True
 
     def fall_behind(self, evidence: str) -> None:
         self._refuse(f"The catalog is behind the nodes. {evidence} {REBUILD_ADVICE}")
 
-    async def _check(self, changes: Mapping[str, int], source: str) -> None:
-        state, reached = await self._catalog.read(history.reach, [self.run, *changes])
-        for run, number in changes.items():
+    async def _check(self) -> None:
+        seen = ((run, (number, "A gateway")) for run, number in self._seen.items())
+        changes = [*self._heard.items(), *seen]
+        state, reached = await self._catalog.read(history.reach, {run for run, _ in changes})
+        for run, (number, source) in changes:
             if number > max(reached.get(run, 0), state.floor):
                 evidence = f"{source} has seen change {number}, and it has not."
                 self.fall_behind(evidence)
                 await self._catalog.write(history.mark_behind, evidence)
                 return
             self._seen[run] = max(number, reached.get(run, 0), self._seen.get(run, 0))
+        self._heard = {run: x for run, x in self._heard.items() if x[0] > self._seen.get(run, 0)}
         if state.behind:
             self.fall_behind(state.behind)
         elif self.run not in reached:

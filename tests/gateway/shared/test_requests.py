@@ -5,8 +5,10 @@ import random
 from contextlib import aclosing
 
 import pytest
+from sqlalchemy import update
 
-from fullrank_gateway.catalog import turns
+from fullrank_gateway.catalog import schema, turns
+from fullrank_gateway.errors import CatalogAwayError
 from fullrank_gateway.objects.writing import FileWriter
 from tests.gateway.api.support import problem
 from tests.gateway.healing.support import assert_whole, delete, join, node_entry, start, status
@@ -220,6 +222,35 @@ async def test_a_drain_waits_for_an_upload_through_the_other_gateway(pair):
     assert (await node_entry(other, victim))["state"] == "drained"
     await victim.stop()
     await assert_whole(other, {"slow": noise(2 * KIB)}, survives=1)
+
+
+@pytest.mark.parametrize("noticed_by", ["probe", "beat"])
+async def test_no_write_hides_that_the_database_came_back_without_a_dead_gateways_change(
+    pair, monkeypatch, noticed_by
+):
+    """As when one machine had both that gateway and the database, and a replica lags."""
+    survivor, other = await pair(2)
+    await other.put("file", b"acknowledged", "rep-2")
+    await other.stop_gateway()
+
+    def lose_the_change(connection):
+        connection.execute(update(schema.state).values(counter=0))
+        connection.execute(update(schema.runs).values(last_number=0))
+
+    def away():
+        raise CatalogAwayError("It is away.")
+
+    await survivor.catalog.write(lose_the_change)
+    with monkeypatch.context() as patch:
+        patch.setattr(survivor.catalog, "require_present", away)
+        if noticed_by == "probe":
+            await survivor.cluster._probe(survivor.nodes[0].address.url)
+        else:
+            await beat(survivor)
+    for key in "ab":
+        problem(await survivor.http.put(path_of(key), params={"code": "rep-2"}), 503)
+    await survivor.cluster.refresh()
+    assert "catalog rebuild" in problem(await survivor.http.get(path_of("file")), 503)
 
 
 async def test_status_lists_the_gateways_and_says_how_they_differ(pair):
