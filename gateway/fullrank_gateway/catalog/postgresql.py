@@ -50,11 +50,12 @@ _MIGRATION_LOCK = int.from_bytes(b"fullrank")
 # This table has one row from the start, and a migration changes it.
 _WRITE_LOCK = "SELECT version_num FROM alembic_version FOR UPDATE"
 _PING = "SELECT version_num, extract(epoch FROM clock_timestamp()) FROM alembic_version"
-# The server's own idle_in_transaction_session_timeout misses a client that stops amid a pipeline.
+# The server's own idle_in_transaction_session_timeout misses a client that stops amid a pipeline,
+# or amid an answer that is larger than the socket's buffers.
 _CUT_OFF_STALLED = """
 SELECT pg_terminate_backend(pid) FROM pg_stat_activity
-WHERE backend_xid = (SELECT xmax FROM alembic_version) AND wait_event = 'ClientRead'
-    AND query_start < clock_timestamp() - make_interval(secs => %s)
+WHERE backend_xid = (SELECT xmax FROM alembic_version) AND wait_event_type = 'Client'
+    AND state_change < clock_timestamp() - make_interval(secs => %s)
 """
 _DISK_FULL = "53100"
 # The classes of connection failures, and of shutdowns.

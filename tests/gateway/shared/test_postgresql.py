@@ -3,7 +3,9 @@
 import asyncio
 import logging
 import socket
+from contextlib import closing
 
+import psycopg
 import pytest
 
 from fullrank.errors import NewerFormatError, SetupError
@@ -78,6 +80,16 @@ async def test_a_request_does_not_hang_on_a_frozen_server(launch, postgresql, mo
         await assert_unavailable(cluster)
     await eventually(lambda: answers(cluster, "/readyz", 200))
     await assert_whole(cluster, files, survives=1)
+
+
+@pytest.mark.parametrize("last_words", [b"SELECT 1", b"SELECT repeat('x', 64 << 20)"])
+async def test_a_gateway_that_stalls_amid_a_write_is_cut_off(catalog_url, monkeypatch, last_words):
+    monkeypatch.setattr(backend, "_STALL_SECONDS", 0.1)
+    async with open_catalog(catalog_url) as catalog:
+        with closing(psycopg.connect(catalog_url)) as stalled:
+            stalled.execute(backend._WRITE_LOCK)
+            stalled.pgconn.send_query(last_words)
+            assert await catalog.write(lambda _: "written") == "written"
 
 
 async def test_an_upload_that_an_outage_refuses_leaves_the_old_file(launch, postgresql):
