@@ -6,7 +6,7 @@ import signal
 import threading
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from fullrank_cli import systemd
 from fullrank_cli.allocator import tune_allocator
@@ -22,6 +22,7 @@ def serve(
     import uvloop
 
     async def run() -> None:
+        asyncio.get_running_loop().set_exception_handler(_report)
         stopping = asyncio.Event()
         async with server as running:
             for number in stop_signals():
@@ -36,6 +37,18 @@ def serve(
     # The work is done, so a repeated signal must not turn the exit into a failure.
     for number in stop_signals():
         signal.signal(number, signal.SIG_IGN)
+
+
+def _report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """Log what the loop meets, except the end of a handshake that nobody waits for.
+
+    If a request is cancelled just as its connection opens, uvloop closes the socket without
+    telling its TLS layer, which may yet answer the peer.
+    """
+    error = context.get("exception")
+    is_closed = isinstance(error, RuntimeError) and str(error).endswith("the handler is closed")
+    if not (is_closed and type(context.get("protocol")).__name__ == "SSLProtocol"):
+        loop.default_exception_handler(context)
 
 
 def end_with_stdin() -> None:
