@@ -94,6 +94,8 @@ class Runner:
 
     async def run_automatic(self, kind: str) -> Job | None:
         """See one through. It is saved only if it does something, or others should see it."""
+        # The catalog may hold one that a lost connection has interrupted.
+        await self.adopt()
         if self._context is None:
             return None
         same = (job for job in self.running() if job.automatic and job.kind == kind)

@@ -97,6 +97,14 @@ async def test_a_dead_gateways_repair_is_finished_by_the_other(pair, combining, 
     await assert_whole(first, files, survives=1)
 
 
+async def test_an_automatic_job_that_was_interrupted_is_not_started_a_second_time(pair):
+    first, _ = await pair(1)
+    await first.put("file", b"data", "rep-1")
+    await first.catalog.write((interrupted := Job("scrub", automatic=True)).snapshot().save)
+    await first.services.healer.scrub_if_due()
+    assert [(job["id"], job["state"]) for job in await jobs(first)] == [(interrupted.id, "done")]
+
+
 async def test_a_gateway_that_stops_hands_over_with_no_wait(pair):
     first, second = await pair(2)
     files = await put_files(first, 3, KIB, "rep-2")
