@@ -102,21 +102,21 @@ def _add_previous_row(builder: Builder, rows: Diagonals) -> Piece:
     return [add(builder, [sums[c], sums[c - 1]]) for c in range(len(rows) - 1)]
 
 
-def evenodd(k: int, parities: int, classic: int = False) -> Construction:
+def evenodd(k: int, parities: int, classic: int | None = None) -> Construction:
     name = _checked_name("evenodd", k, parities, classic)
     if classic:
         return ClassicEvenodd(name, n=k + parities, k=k, alpha=_odd_prime_from(k) - 1)
     return BinaryLabelConstruction(name, _add_last_row, n=k + parities, k=k)
 
 
-def rdp(k: int, parities: int, classic: int = False) -> Construction:
+def rdp(k: int, parities: int, classic: int | None = None) -> Construction:
     name = _checked_name("rdp", k, parities, classic)
     if classic:
         return ClassicRdp(name, n=k + parities, k=k, alpha=_odd_prime_from(k + 1) - 1)
     return BinaryLabelConstruction(name, _add_previous_row, n=k + parities, k=k)
 
 
-def _checked_name(family: str, k: int, parities: int, classic: int) -> str:
+def _checked_name(family: str, k: int, parities: int, classic: int | None) -> str:
     name = f"{family}-{k}-{parities}" + ("-classic" if classic else "")
     check_size(name, n=k + parities, k=k)
     if parities not in PARITIES:

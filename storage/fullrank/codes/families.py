@@ -16,19 +16,20 @@ from fullrank.codes.product_matrix import pm
 from fullrank.codes.spread import spread
 from fullrank.errors import InvalidCodeError
 
-Shape = tuple[int, ...]
+Shape = tuple[int | None, ...]
 
 
 @dataclass(frozen=True)
 class Family:
     form: str
     # Matches what follows the family's name. Its groups are the arguments of `build`: a number
-    # as it is, and a word as 1.
+    # as it is, a word as 1, and None for one that is left out.
     parameters: str
     build: Callable[..., Construction]
     # The parameters that the bare name may mean, widest first.
     usual: str
-    # Arguments of `build` that give n pieces: all that are valid, and perhaps others.
+    # Arguments of `build` that give n pieces: all that are valid, and perhaps others. An LRC's
+    # groups are always even here.
     shapes: Callable[[int], Iterable[Shape]]
 
     def shape(self, parameters: str) -> Shape | None:
@@ -36,10 +37,10 @@ class Family:
         match = re.fullmatch(self.parameters, parameters, re.ASCII)
         if match is None:
             return None
-        return tuple(int(part) if part.isdigit() else 1 for part in match.groups() if part)
+        return tuple(None if x is None else int(x) if x.isdigit() else 1 for x in match.groups())
 
 
-def _splits(n: int) -> list[Shape]:
+def _splits(n: int) -> list[tuple[int, int]]:
     return [(k, n - k) for k in range(n, 0, -1)]
 
 
@@ -68,7 +69,7 @@ _TWO = r"(\d+)-(\d+)"
 _THREE = r"(\d+)-(\d+)-(\d+)"
 _HELPERS = r"(?:-d(\d+))?"
 _CLASSIC = r"(-classic)?"
-_P = r"(?:-p(\d+))?"
+_GROUPS = r"(?:-p(\d+))?(?:-r(\d+))?"
 
 FAMILIES = {
     "mds": Family("mds-K-M", _TWO, mds, "10-4 8-3 6-3 4-2 3-2 2-2 2-1 1-1", _splits),
@@ -76,7 +77,11 @@ FAMILIES = {
     "msr": Family("msr-K-M[-dD]", _TWO + _HELPERS, msr, "10-4 8-3 6-3 4-2 3-2 2-2", _with_helpers),
     "rep": Family("rep-N", r"(\d+)", replication, "3 2 1", lambda n: [(n,)]),
     "glrc": Family(
-        "glrc-K-L-G[-pP]", _THREE + _P, glrc, "12-2-3 6-2-2-p2 6-2-3 3-2-1", _with_local_parities
+        "glrc-K-L-G[-pP][-rR]",
+        _THREE + _GROUPS,
+        glrc,
+        "12-2-3 6-2-2-p2 6-2-3 3-2-1",
+        _with_local_parities,
     ),
     "pm": Family("pm-K-M[-dD]", _TWO + _HELPERS, pm, "6-6 5-4 4-3 3-2 2-2", _with_helpers),
     "spread": Family("spread-2-M", _TWO, spread, "2-3 2-2", _splits),
@@ -90,7 +95,7 @@ ALIASES = {"rs": "mds"}
 
 
 def names_for(family: str, n: int) -> list[str]:
-    """Return the stored name of each of the family's codes that has exactly n pieces."""
+    """Return the stored name of each of the family's codes that has n pieces, but none with -r."""
     names = []
     for shape in FAMILIES[family].shapes(n):
         with suppress(InvalidCodeError):

@@ -1,10 +1,11 @@
-"""`glrc-K-L-G[-pP]`: the two-layer locally repairable code over a Gabidulin code.
+"""`glrc-K-L-G[-pP][-rR]`: the two-layer locally repairable code over a Gabidulin code.
 
 After section 5.5 of H. Xie, *Advanced Error Control Scheme for Noncoherent Random Linear
 Network Coding*. A piece is one element of F = GF(256)[y]/(y^m + 2), so α = m. The first layer
 has N = k + G ≤ m pieces: the values at 1, y, .., y^(N-1) of a linearized polynomial with k
 coefficients, the first k values being the data. The second layer deals them to L groups, and
-gives each group P local parities with coefficients in GF(256).
+gives each group P local parities with coefficients in GF(256). The groups are as even as can be,
+or with -rR each has R and the last takes what is left, as in the thesis.
 
 Every piece is thus the polynomial's value at a GF(256)-combination of its group's points, and
 any k independent points determine the polynomial. So the code is maximally recoverable for any
@@ -103,15 +104,33 @@ class GabidulinConstruction(ScheduledConstruction):
         return np.concatenate([np.eye(r, dtype=np.uint8), parity_rows(len(group), r)])
 
 
-def glrc(k: int, group_count: int, global_parities: int, local_parities: int = 1) -> Construction:
+def glrc(
+    k: int,
+    group_count: int,
+    global_parities: int,
+    local_parities: int | None = None,
+    r: int | None = None,
+) -> Construction:
+    local_parities = 1 if local_parities is None else local_parities
     name = f"glrc-{k}-{group_count}-{global_parities}"
     name += "" if local_parities == 1 else f"-p{local_parities}"
-    return two_layers(name, k, group_count, global_parities, local_parities)
+    even = two_layers(name, k, group_count, global_parities, local_parities)
+    if r is None:
+        return even
+    name, size = f"{name}-r{r}", k + global_parities
+    if not (group_count - 1) * r < size <= group_count * r:
+        raise InvalidCodeError(
+            f"{name} has {size} data and global pieces, which do not make {group_count} groups "
+            f"of {r} with only the last one short. L must be (K+G)/R, rounded up."
+        )
+    sizes = [min(r, size - start) for start in range(0, size, r)]
+    groups = Groups.cut(k, sizes, local_parities)
+    return even if groups == even.groups else GabidulinConstruction(name, groups)
 
 
 def two_layers(
     name: str, k: int, group_count: int, global_parities: int, local_parities: int = 1
-) -> Construction:
+) -> GabidulinConstruction:
     if local_parities < 1:
         raise InvalidCodeError(f"{name} has no local parity. A group needs at least 1.")
     check_size(name, n=k + global_parities + group_count * local_parities, k=k)

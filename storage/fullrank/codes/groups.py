@@ -4,7 +4,7 @@ A group of r *first-layer* pieces and P local parities spans at most r pieces' w
 data. A code is *maximally recoverable* if that is the only bound on what its pieces span.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -18,16 +18,20 @@ class Groups:
 
     @classmethod
     def deal(cls, k: int, count: int, global_parities: int, local_parities: int = 1) -> "Groups":
-        """Deal the data and then the global parities as evenly as possible, longer groups first.
+        """Cut the data and the global parities as evenly as possible, longer groups first."""
+        share, longer = divmod(k + global_parities, count)
+        return cls.cut(k, [share + (group < longer) for group in range(count)], local_parities)
+
+    @classmethod
+    def cut(cls, k: int, sizes: Sequence[int], local_parities: int) -> "Groups":
+        """Cut the data and then the global parities into runs of these sizes.
 
         Data pieces are numbered first, and then the parities in the order of the groups.
         """
-        share, longer = divmod(k + global_parities, count)
         data = iter(range(k))
-        parities = iter(range(k, k + global_parities + count * local_parities))
+        parities = iter(range(k, sum(sizes) + len(sizes) * local_parities))
         members = []
-        for group in range(count):
-            size = share + (group < longer)
+        for size in sizes:
             own = list(islice(data, size))
             members.append((*own, *islice(parities, size + local_parities - len(own))))
         return cls(k, tuple(members), local_parities)

@@ -3,7 +3,7 @@
 from functools import lru_cache
 
 from fullrank.codes.code import Code
-from fullrank.codes.families import ALIASES, FAMILIES
+from fullrank.codes.families import ALIASES, FAMILIES, Shape
 from fullrank.codes.own.limits import is_own
 from fullrank.errors import InvalidCodeError, NewerFormatError
 
@@ -66,5 +66,5 @@ def _split(name: str) -> tuple[str, str]:
 
 
 @lru_cache(maxsize=64)
-def _build(family: str, parameters: tuple[int, ...]) -> Code:
+def _build(family: str, parameters: Shape) -> Code:
     return Code(FAMILIES[family].build(*parameters))

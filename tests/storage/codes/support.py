@@ -21,6 +21,8 @@ SMALL = [
     *["msr-3-2", "msr-2-3", "msr-3-3-d4", "msr-2-4-d4", "msr-4-3-d5"],
     # Xie's example, a short last group, two local parities, and groups that hold no data.
     *["glrc-3-2-1", "glrc-4-2-1", "glrc-2-2-1-p2", "glrc-1-3-2", "glrc-2-1-0", "lrc-2-2-3"],
+    # A last group that is shorter by two.
+    "glrc-3-2-1-r3",
     # With d = 2k - 2, shortened, and with d < n - 1.
     *["pm-3-2", "pm-1-2", "pm-2-4-d4", "spread-2-2", "spread-2-3"],
     *["array-1-1", "array-2-2", "array-3-3"],
@@ -31,7 +33,7 @@ LARGE = [
     *["rep-256", "mds-10-4", "mds-10-6", "mds-1-255", "mds-255-1", "mds-251-4", "mds-224-32"],
     *["lrc-12-2-2", "lrc-13-3-2", "lrc-237-17-2"],
     *["msr-6-3", "msr-4-3", "msr-4-4-d5", "msr-4-4-d6", "msr-6-3-d7"],
-    *["lrc-6-2-3", "glrc-4-2-2-p2", "glrc-3-2-2-p3"],
+    *["lrc-6-2-3", "glrc-4-2-2-p2", "glrc-3-2-2-p3", "glrc-4-2-1-p2-r4"],
     *["pm-4-4", "pm-5-4", "pm-2-83-d3"],
     *["array-10-4", "array-30-3"],
     *["evenodd-16-2", "rdp-15-3", "evenodd-6-3-classic", "rdp-6-2-classic"],
@@ -128,14 +130,16 @@ def fewest_pieces(name, available, targets):
 
 def counts_of(name):
     """Return an LRC's K, L, G and P."""
-    return [*map(int, name.replace("-p", "-").split("-")[1:]), 1][:4]
+    return [*map(int, name.partition("-r")[0].replace("-p", "-").split("-")[1:]), 1][:4]
 
 
 def local_groups(name):
     """Return an LRC's groups by the rule in docs/codes.md."""
     k, count, global_parities, local_parities = counts_of(name)
     groups, next_parity = [], k
-    for places in np.array_split(range(k + global_parities), count):
+    r = int(name.partition("-r")[2] or 0)
+    cuts = range(r, count * r, r) if r else count
+    for places in np.array_split(range(k + global_parities), cuts):
         data = [int(place) for place in places if place < k]
         parities = range(next_parity, next_parity + len(places) + local_parities - len(data))
         groups.append([*data, *parities])

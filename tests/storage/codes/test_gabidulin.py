@@ -7,9 +7,6 @@ import numpy as np
 import pytest
 
 from fullrank import get_code
-from fullrank.codes import Code
-from fullrank.codes.gabidulin import GabidulinConstruction
-from fullrank.codes.groups import Groups
 from tests.storage.codes.support import (
     counts_of,
     fetched_rows,
@@ -60,7 +57,7 @@ def evaluate(coefficients, point):
     ("name", "m"),
     [
         *[("glrc-2-2-1", 3), ("glrc-3-2-1", 5), ("glrc-2-2-3-p2", 5), ("lrc-4-2-3", 15)],
-        *[("glrc-3-5-13-p3", 17), ("glrc-2-2-16", 51)],
+        *[("glrc-3-5-13-p3", 17), ("glrc-2-2-16", 51), ("glrc-4-3-3-p2-r3", 15)],
     ],
 )
 def test_pieces_are_the_values_of_a_linearized_polynomial_and_their_local_parities(name, m):
@@ -126,13 +123,16 @@ def test_the_distance_bound_is_met_under_the_conditions_of_lemma_13_and_never_pa
     assert misses > 0
 
 
-def test_a_last_group_that_is_much_shorter_than_the_others_works_too():
-    groups = Groups(4, ((0, 1, 2, 4), (3, 5, 6, 7), (8, 9)), 1)
-    code, data = Code(GabidulinConstruction("xie", groups)), sample_bytes(200)
-    pieces = code.encode(data)
-    assert code.survives() + 1 == distance_bound(10, 4, 3, 2) == 6
-    for chosen in [range(5), *combinations(range(3, 10), 5)]:
-        assert code.decode({i: pieces[i] for i in chosen}, size=len(data)) == data
+def test_with_a_last_group_of_any_length_lemma_13_says_when_the_bound_is_met():
+    outcomes = set()
+    for k, extra, local, r in product(range(2, 9), range(5), (1, 2), range(2, 6)):
+        count = ceil((k + extra) / r)
+        code, last = get_code(f"glrc-{k}-{count}-{extra}-p{local}-r{r}"), (k + extra - 1) % r + 1
+        if count > 1:
+            met = code.survives() + 1 == distance_bound(code.n, k, r, local + 1)
+            assert met == (last == r or last >= k % r > 0), code
+            outcomes.add((met, last < r - 1))
+    assert len(outcomes) == 4
 
 
 # Tables 5.3 and 5.4: the first-layer symbols that each node adds up in each of its three rows.

@@ -66,6 +66,8 @@ DIGESTS = {
     ("glrc-4-3-3-p3", 1): "f97f5623c41e125e1dd5ccf4a3b2a9b7",
     ("glrc-14-4-3", 1): "9dd1c5759727db6fbbbae9fb20b4f738",
     ("glrc-15-2-3", 1): "7d920be4fd152ccbd2b88ec53906436a",
+    ("glrc-3-2-1-r3", 1): "5790a3cc5a311ede45b196376e8f5d30",
+    ("glrc-4-3-3-p2-r3", 1): "ca6f83778144bb2b8ca59be6bfc34c8f",
     ("pm-2-2", 1): "bbf3badbad350120357f94d1acbffa44",
     ("pm-3-2", 1): "61c0e90ee66f5cbb2165406cc239bd7b",
     ("pm-4-3", 1): "9cd1f4ac63a7ed2e4141ecc722dae212",

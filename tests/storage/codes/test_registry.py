@@ -21,7 +21,7 @@ def test_the_contract_tests_cover_every_family():
 @pytest.mark.parametrize("name", CODES)
 def test_a_code_keeps_its_name_and_has_the_counts_that_it_states(name):
     code = get_code(name)
-    family, *counts = re.sub(r"-[dp]\d+|-classic", "", name).split("-")
+    family, *counts = re.sub(r"-[dpr]\d+|-classic", "", name).split("-")
     if family == "glrc":
         counts[1] = int(counts[1]) * counts_of(name)[3]
     assert (code.name, code.family) == (name, family)
@@ -38,6 +38,8 @@ def test_a_code_keeps_its_name_and_has_the_counts_that_it_states(name):
         ("MSR-4-3-D5", "msr-4-3-d5"),
         ("msr-4-2-d5", "msr-4-2"),
         ("GLRC-4-2-2-P1", "glrc-4-2-2"),
+        ("glrc-4-2-1-r3", "glrc-4-2-1"),
+        ("GLRC-4-2-1-P1-R4", "glrc-4-2-1-r4"),
         ("RDP-4-2-Classic", "rdp-4-2-classic"),
     ],
 )
@@ -94,6 +96,7 @@ def test_a_malformed_name_is_refused_with_its_family_s_form(name):
         ("lrc-25-2-26", "α = 51 and a parity matrix of 1,820,700 entries.*limit is 1,048,576"),
         ("glrc-4-0-2", "0 groups. It can have 1 to 6"),
         ("glrc-2-4-1", "4 groups. It can have 1 to 3"),
+        *((f"glrc-4-2-2-r{r}", f"do not make 2 groups of {r}") for r in (0, 2, 6, 10**24)),
         ("glrc-0-1-1", "no data piece"),
         (f"glrc-4-{10**24}-2-p0", "no local parity"),
         (f"glrc-4-2-2-p{10**24}", "the limit is 256"),
