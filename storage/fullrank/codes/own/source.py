@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fullrank.codes.own.limits import MAX_FILE_BYTES, MAX_LINES, MAX_ROWS, MAX_SCHEME_ROWS
-from fullrank.codes.own.table import Row, are_words, entries, read_table
+from fullrank.codes.own.table import Row, Table, are_words, entries, read_table
 from fullrank.errors import InvalidCodeError
 from fullrank.kernel.field import Matrix
 
@@ -23,6 +23,8 @@ _FIELDS = ("2", "256", "2^8", "gf(2)", "gf(256)", "gf(2^8)")
 _TOML = re.compile(r"^[ \t]*(\[\[?repairs?\b|(generator|parity\w*) *= *[\[\"'])", re.I | re.M)
 _JSON = re.compile(r"\s*\{\s*[^\s\d{]")
 _FENCE = re.compile(r"^```\w* *$", re.M)
+# Far more than a file needs, and far less than `str` gives up at.
+_MOST_DEPTH, _MOST_BITS = 16, 2_000
 _TOP_COMMENTS = re.compile(r"(?:[ \t]*(?:(?:#|//).*)?\n)*+")
 
 
@@ -54,16 +56,20 @@ def read_source(content: bytes) -> Source:
     if len(content) > MAX_FILE_BYTES:
         raise InvalidCodeError(f"The file is larger than {MAX_FILE_BYTES >> 20} MiB, the limit.")
     document = _document(_text(content))
+    for key, value in document.items():
+        _require_printable(value, key)
     kinds = [kind for kind in MATRICES if kind in document]
     if len(kinds) != 1:
         raise InvalidCodeError(
             f"The file needs one of generator, parity and parity_check, and has {len(kinds)}."
         )
-    rows, settings, notes = _rows(document[kinds[0]])
-    kind = str(settings.pop("matrix", kinds[0])).replace("checks", "parity_check")
+    table = _table(document[kinds[0]])
+    kind, rows, settings = _kind(table, kinds[0]), table.rows, table.settings
     for key in settings.keys() & document.keys():
         if str(settings[key]) != str(document[key]):
-            raise InvalidCodeError(f"The file sets {key} to {document[key]}, and its rows differ.")
+            raise InvalidCodeError(
+                f"The file sets {key} to {str(document[key])[:24]!r}, and its rows differ."
+            )
     document |= settings
     if str(document.get("field", 256)).lower().replace(" ", "") not in _FIELDS:
         raise InvalidCodeError(
@@ -82,7 +88,7 @@ def read_source(content: bytes) -> Source:
         alpha=alpha,
         stated={key: _count(document[key], key) for key in ("n", "k") if key in document},
         repairs=_repairs(document.get("repairs", []), alpha, base),
-        notes=notes,
+        notes=_notes(table),
     )
 
 
@@ -124,6 +130,17 @@ def _document(text: str) -> dict[str, object]:
     return {"generator": text}
 
 
+def _require_printable(value: object, key: str, depth: int = 0) -> None:
+    """Any value may be turned into text later, and TOML allows some that cannot be."""
+    if depth > _MOST_DEPTH:
+        raise InvalidCodeError(f"{key} is nested more than {_MOST_DEPTH} deep.")
+    if isinstance(value, int) and value.bit_length() > _MOST_BITS:
+        raise InvalidCodeError(f"{key} has a number of more than {_MOST_BITS:,} bits.")
+    if isinstance(value, dict | list):
+        for part in value.values() if isinstance(value, dict) else value:
+            _require_printable(part, key, depth + 1)
+
+
 def _unique(pairs: list[tuple[str, object]]) -> dict[str, object]:
     fields: dict[str, object] = {}
     for key, value in pairs:
@@ -148,12 +165,30 @@ def _fields(value: object, known: tuple[str, ...], place: str) -> dict[str, obje
     return _unique(pairs)
 
 
-def _rows(value: object) -> tuple[list[Row], dict[str, object], list[str]]:
-    """Return the rows, the settings that they imply, and what the user should know."""
+def _kind(table: Table, key: str) -> str:
+    """Checks read as a generator give the dual code, which is valid and not what was meant."""
+    if table.kind is None and key == "generator" and table.mentions_checks:
+        raise InvalidCodeError(
+            f"Line {table.mentions_checks} speaks of parity checks. Write H = before the rows if "
+            "that is what they are, or G = if they are a generator."
+        )
+    if table.kind and key not in ("generator", table.kind):
+        raise InvalidCodeError(f"The file gives {key}, and its rows are headed as {table.kind}.")
+    return table.kind or key
+
+
+def _notes(table: Table) -> list[str]:
+    notes = [f"Line {number} was skipped as a title." for number in table.skipped[:5]]
+    first = table.rows[0]
+    counts = [str(x) for x in range(len(first.cells) + 1)]
+    if len(first.cells) > 2 and first.cells in (counts[:-1], counts[1:]):
+        notes.append(f"{first.place} was read as part of the matrix. If it is a header, delete it.")
+    return notes
+
+
+def _table(value: object) -> Table:
     if isinstance(value, str):
-        table = read_table(value)
-        notes = [f"Line {number} was skipped as a title." for number in table.skipped[:5]]
-        return table.rows, table.settings, notes
+        return read_table(value)
     if not isinstance(value, list):
         raise InvalidCodeError("The matrix must be a list of rows.")
     settings: dict[str, object] = {}
@@ -166,7 +201,7 @@ def _rows(value: object) -> tuple[list[Row], dict[str, object], list[str]]:
                     f"piece 0 has {alpha}."
                 )
         value = [row for own in value for row in own]
-    return [_row(row, f"Row {number}") for number, row in enumerate(value, 1)], settings, []
+    return Table([_row(row, f"Row {number}") for number, row in enumerate(value, 1)], settings)
 
 
 def _row(value: object, place: str) -> Row:

@@ -13,10 +13,18 @@ _COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]{3,8}[!?]|#+[,;\t])|(?<![0-9])%|//).*")
 _SETTING = re.compile(r"(name|alpha|α|base|field|n|k)\s*[=:]\s*(.*)", re.IGNORECASE)
 # "G =" before the matrix, and "node 3:" before a row.
 _LABEL = re.compile(r"^([^\W\d][\w ]{0,30}?)\s*[=:]")
+# What says which matrix follows: "H =", "$\mathbf{G} =" or "Parity-check matrix:".
+_KIND = re.compile(
+    r"(?:\$+|\\\[)? ?(?:\\\w{1,12}\{)?(?:(?P<generator>g|generator(?: matrix)?(?: g)?)"
+    r"|(?P<parity_check>h|(?:parity[-_ ]?)?checks?(?:[_ ]matrix)?(?: h)?)|(?P<parity>parity))"
+    r"\}? ?[=:]",
+    re.IGNORECASE,
+)
+_CHECKS_IN_PROSE = re.compile(r"(?i:check[-_ ]matrix)|\bH(_[\w{},]{1,9})?\W{0,3}(=|$)")
 # What numpy, galois and LaTeX print around the numbers, and the rules of a drawn table.
 _WRAPPING = re.compile(
     r"[A-Za-z_][\w.]{0,30}\(|,\s*dtype=[\w.]+|,\s*order=(2\^8|256|2)(?=\))"
-    r"|\\begin\{array\}\{[clr|]*\}|\\(begin|end)\{\w+\}|\\(hline|left|right)\b|[$\"']"
+    r"|\\begin\{array\}\{[clr|]*\}|\\(begin|end)\{\w+\}|\\(hline|left|right)\b|\\\]$|[$\"']"
     r"|^[\s|:+=-]*$|^sep=.$"
 )
 _POWER = re.compile(r"(?:\\alpha|[aαgw])(?:\^(-?[0-9]{1,9}))?")
@@ -38,6 +46,9 @@ class Table:
     settings: dict[str, object] = field(default_factory=dict)
     # The lines above the matrix that were taken for titles.
     skipped: list[int] = field(default_factory=list)
+    # Which matrix the text says this is, and a title or comment that speaks of parity checks.
+    kind: str | None = None
+    mentions_checks: int | None = None
 
 
 def read_table(text: str) -> Table:
@@ -47,6 +58,8 @@ def read_table(text: str) -> Table:
     """
     table, lines = Table(), list[tuple[int, str]]()
     for number, raw in enumerate(text.splitlines(), 1):
+        if not lines and _CHECKS_IN_PROSE.search(raw):
+            table.mentions_checks = number
         if not (line := " ".join(_COMMENT.sub("", raw).replace("\t", ",").split())):
             continue
         if setting := _SETTING.fullmatch(line.replace('"', "").replace("'", "")):
@@ -55,10 +68,10 @@ def read_table(text: str) -> Table:
                 raise InvalidCodeError(f"Line {number} sets {key} a second time.")
             table.settings[key] = setting[2].rstrip(" ,;")
             continue
-        if label := _LABEL.match(line):
+        if not lines and (kind := _KIND.match(line)):
+            table.kind, line = kind.lastgroup, line[kind.end() :]
+        elif label := _LABEL.match(line):
             line = line[label.end() :]
-            if not lines and label[1].lower() in ("h", "parity_check", "parity check", "parity"):
-                table.settings["matrix"] = "parity" if label[1].lower() == "parity" else "checks"
         line = re.sub(r"\^\{(-?\w+)\}", r"^\1", line)
         line = _WRAPPING.sub(lambda match: "(" * match[0].endswith("("), line)
         if not lines and _is_title(line):
@@ -90,9 +103,11 @@ def entries(row: Row, base: int | None) -> list[int]:
 
 
 def are_words(rows: list[Row]) -> bool:
-    """Whether each row is one word of bits, such as 0110, and could not be one number."""
+    """Whether each row is one word of bits, such as 0110, and is hardly meant as one number."""
     words = [row.cells[0] if len(row.cells) == 1 else None for row in rows]
     bits = [word for word in words if isinstance(word, str) and _DIGITS[2].fullmatch(word)]
+    if len(bits) == len(rows) and {len(word) for word in bits} in ({2}, {3}):
+        return True
     return 2 * len(bits) > len(rows) and any(len(w) > 3 or w[0] == "0" != w for w in bits)
 
 

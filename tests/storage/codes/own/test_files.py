@@ -53,6 +53,11 @@ SAME_MATRIX = {
     "LaTeX": "\\begin{pmatrix}\n" + rows(between=" & ", end=" \\\\\n") + "\\end{pmatrix}",
     "Markdown": "| a0 | a1 | a2 | a3 |\n|---|---|---|---|\n" + rows(between="|", end="|\n"),
     "parity checks": "H =\n" + rows(CHECKS),
+    "checks in words": "Parity-check matrix:\n" + rows(CHECKS),
+    "checks in words and a letter": "parity check matrix H =\n" + rows(CHECKS),
+    "checks in LaTeX": "$\\mathbf{H} = \\begin{bmatrix}\n" + rows(CHECKS, " & ", " \\\\\n"),
+    "checks in display maths": "\\[ H = \\begin{bmatrix}\n" + rows(CHECKS, " & ") + "\\]",
+    "a generator made from checks": "# from the parity-check matrix\nG =\n" + rows(),
     "JSON list": str(GENERATOR),
     "JSON of pieces": str([[row] for row in GENERATOR]),
     "JSON": as_file(Generator=GENERATOR, description="x", alpha="1", name=None).decode(),
@@ -77,12 +82,21 @@ def test_words_of_bits_are_rows():
     assert (code.n, code.k, code.construction.parity[-1].tolist()) == (4, 2, [1, 0, 1, 1])
 
 
+def test_short_words_of_bits_are_not_taken_for_decimal_numbers():
+    assert read_code(b"110\n101\n111\n100")[0].k == 3
+    assert read_code(b"base = 10\n110\n101\n111\n100")[0].k == 1
+
+
 def test_the_notes_say_what_was_assumed():
     assert read_code(("Our code\n" + rows(COLUMNS)).encode())[1] == [
         "Line 1 was skipped as a title.",
         "Read 4 rows of 7 entries as a generator with a column for each stored row, "
         "with alpha = 1.",
     ]
+
+
+def test_a_first_row_that_numbers_the_columns_is_pointed_out():
+    assert "If it is a header" in read_code(("0,1,2,3\n" + rows(between=",")).encode())[1][0]
 
 
 def test_any_generator_is_stored_as_a_systematic_one_with_the_same_codewords():
@@ -127,6 +141,11 @@ REFUSALS = [
     ("#DIV/0!,0\n0,1\n1,1\n1,2", "Row 1.*'#DIV/0!' is not a whole number"),
     ("1,0\n#N/A,#N/A\n1,1\n1,2", "Row 2.*'#N/A' is not a whole number"),
     ("1 0\n0 1\n1 5%", "Row 3.*'5%' is not a whole number"),
+    # As a generator, these would be the dual code.
+    ("# Parity-check matrix of our code\n" + rows(CHECKS), "Line 1 speaks of parity checks"),
+    ("Our code\nH_{7,4} =\n" + rows(CHECKS), "Line 2 speaks of parity checks"),
+    (as_file(parity="H =\n" + rows(CHECKS)), "gives parity, and its rows are headed as parity_c"),
+    (as_file(generator=[[[1]], [[1]]], alpha="\ud800\x1b" * 99), "sets alpha to '.{120}', and"),
     ("1 0\n0 0\n0 1", r"Row 2 \(line 2\) is all zeros"),
     ("1 0 0 1\n0 0 1 1", "Column 2 would always store zeros"),
     ("1 0 1 1\n0 1 1 2\n1 1 0 3", r"rank 2 and needs 3. Row 3 \(line 3\) is a combination of rows"),
@@ -145,6 +164,8 @@ REFUSALS = [
     ("[[repairs]]\n" + "a." * 300 + "a = 1", "a key is past the limit"),
     ("n = 1" + ", " * 200_000 + "x\n1 1", "n is '1, , "),
     (as_file(parity=PARITY, repairs=[{}] * 1025), "1,025 repairs.*limit is 1,024"),
+    (f"parity = [[1, 0x{'f' * 5000}]]", "parity has a number of more than 2,000 bits"),
+    ("parity = [[1]]\nname = " + ("{" + "a." * 200 + "a = [\n") * 8 + "]}" * 8, "name is nested"),
     ("[" * 100_000, "not valid JSON"),
     ('{"parity": [[1, 1]],}', "not valid JSON.*line 1"),
     ("parity = [[1, 1]\nalpha = 1", "not valid TOML.*line 2"),
