@@ -2,12 +2,14 @@
 
 import base64
 import struct
+import threading
 import zlib
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from blake3 import blake3
+from cachetools import LRUCache, cached
 from msgspec import Struct, msgpack
 
 from fullrank.codes.code import Code
@@ -48,10 +50,16 @@ class OwnConstruction(Construction):
         self.generator = np.concatenate([np.eye(width, dtype=np.uint8), parity])
         self.checks = np.concatenate([parity, np.eye(height, dtype=np.uint8)], axis=1)
         self.schemes = tuple(schemes)
+        self._losses: Losses | None = None
+        self._surveying = threading.Lock()
 
-    @cached_property
+    @property
     def losses(self) -> Losses:
-        return survey(self.checks, self.alpha)
+        # The first call can take seconds and hundreds of megabytes, so others wait for its result.
+        with self._surveying:
+            if self._losses is None:
+                self._losses = survey(self.checks, self.alpha)
+            return self._losses
 
     def solve(
         self, builder: Builder, lost: Sequence[int], available: Sequence[int]
@@ -149,7 +157,7 @@ def define(
     packed = base64.b64encode(zlib.compress(_plain(parity, alpha), 9)).decode()
     stored = (_StoredScheme(x.lost, zlib.compress(x.recipe.tobytes()), x.given) for x in schemes)
     code = OwnCode(_Definition(name + _LABEL_MARK + packed, tuple(order), tuple(stored)))
-    code.construction.losses = draft.losses
+    code.construction._losses = draft.losses
     return code
 
 
@@ -158,14 +166,19 @@ def define_anew(name: str, bare: OwnCode) -> OwnCode:
     return define(name, bare.construction.parity, bare.alpha, range(bare.n), [])
 
 
-@lru_cache(maxsize=256)
 def load(definition: bytes) -> OwnCode:
     """Return the code, ready to answer at once. The first call can take seconds."""
+    code = _decoded(definition)
+    _ = code.construction.losses
+    return code
+
+
+# Unlike lru_cache, this gives one object to all the threads that miss together.
+@cached(LRUCache(256), lock=threading.Lock())
+def _decoded(definition: bytes) -> OwnCode:
     if definition[0] > Construction.version:
         raise NewerFormatError("A code's definition", definition[0], Construction.version)
-    code = OwnCode(msgpack.decode(definition[1:], type=_Definition))
-    code.survives()
-    return code
+    return OwnCode(msgpack.decode(definition[1:], type=_Definition))
 
 
 def label_of(code: Code) -> str:

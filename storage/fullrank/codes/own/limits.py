@@ -1,4 +1,7 @@
-"""How large a user's code may be, and what it may be called."""
+"""How large a user's code may be, and what it may be called.
+
+Stored labels are held to the limits on a code's shape too, so those may rise and never fall.
+"""
 
 import math
 import re

@@ -3,13 +3,16 @@
 import base64
 import io
 import struct
+import threading
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import numpy as np
 import pytest
 
 from fullrank import InvalidCodeError
+from fullrank.codes.own import code as stored
 from fullrank.codes.own.code import code_labelled, load
 from fullrank.codes.own.design import read_code
 from fullrank.errors import NewerFormatError
@@ -50,6 +53,21 @@ def test_a_definition_keeps_the_repairs_so_that_nothing_is_searched_again(monkey
     monkeypatch.delattr("fullrank.codes.own.code.search")
     assert load(code.definition) == code
     assert load(code.definition).plan_repair([3]).traffic == 2.5
+
+
+def test_callers_that_load_a_code_together_share_one_analysis(monkeypatch):
+    definition, surveys = code_of(parity=PARITY, name="crowded").definition, []
+    unpack, survey, together = stored._unpack, stored.survey, threading.Barrier(3, timeout=30)
+    monkeypatch.setattr(stored, "_unpack", lambda text: (together.wait(), unpack(text))[1])
+    monkeypatch.setattr(stored, "survey", lambda *code: surveys.append(code) or survey(*code))
+    with ThreadPoolExecutor(3) as threads:
+        assert [code.survives() for code in threads.map(load, [definition] * 3)] == [2] * 3
+    assert len(surveys) == 1
+
+
+@pytest.mark.parametrize(("n", "k", "alpha"), [(48, 43, 1), (64, 60, 3), (64, 61, 4), (4, 1, 64)])
+def test_a_label_at_the_limits_of_release_0_1_still_opens(n, k, alpha):
+    assert code_labelled(label(n, k, alpha, bytes((n - k) * k * alpha**2)), 1).n == n
 
 
 def test_codes_of_one_name_are_told_apart_by_their_matrices():
