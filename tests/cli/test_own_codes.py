@@ -81,6 +81,15 @@ def test_advice_takes_the_user_s_needs_assumptions_and_codes():
     assert same["yearly_loss"] / losses["mds-4-2"] == pytest.approx(2**3, rel=0.01)
 
 
+@pytest.mark.parametrize(("nodes", "default"), [("3", "mds-2-1"), ("4", "msr-2-2")])
+def test_advice_names_the_default_code_when_another_comes_first(nodes, default):
+    text = " ".join(lines_of(fullrank("codes", "advise", "--nodes", nodes)))
+    assert "use --code rep-3." in text
+    assert f"this many nodes use {default}." in text
+    report = json.loads(fullrank("codes", "advise", "--nodes", nodes, "--json").stdout)
+    assert report["default"] == default
+
+
 @pytest.mark.parametrize(
     ("words", "status", "expected"),
     [

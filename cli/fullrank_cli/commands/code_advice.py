@@ -91,7 +91,9 @@ def advise(
     ratings = advice.advise(needs, assumed, included)
     if not ratings:
         raise FullrankError(advice.explain_none(needs))
+    default = advice.default_code(nodes).name if nodes > 1 else None
     if as_json:
-        print_json({"codes": list(map(asdict, ratings)), "assumptions": asdict(assumed)})
+        codes = list(map(asdict, ratings))
+        print_json({"codes": codes, "default": default, "assumptions": asdict(assumed)})
     else:
-        print_advice(ratings, assumed)
+        print_advice(ratings, default, assumed)

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from fullrank.codes import FAMILIES, Code, best_fit, resolve_code
+from fullrank.codes import FAMILIES, Code, advice, best_fit, resolve_code
 from fullrank.codes.own.limits import is_own
 from fullrank_gateway.catalog import codes
 from fullrank_gateway.cluster import Cluster
@@ -30,13 +30,11 @@ async def choose_code(cluster: Cluster, name: str | None) -> Code:
 
 def default_code(nodes: int) -> str | None:
     """Name the code of an upload that names none. One node has no code that survives a loss."""
-    return _built_in(None, nodes).name if nodes > 1 else None
+    return advice.default_code(nodes).name if nodes > 1 else None
 
 
 def _built_in(name: str | None, nodes: int) -> Code:
-    if name is None:
-        name = "msr" if best_fit("msr", nodes) else "mds"
-    return resolve_code(name, nodes)
+    return advice.default_code(nodes) if name is None else resolve_code(name, nodes)
 
 
 def narrower(code: Code, nodes: int) -> str:

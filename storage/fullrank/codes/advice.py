@@ -10,7 +10,7 @@ from fullrank.codes.code import Code
 from fullrank.codes.durability import Assumptions, decodable_fractions, yearly_loss
 from fullrank.codes.families import FAMILIES, names_for
 from fullrank.codes.own.code import OwnCode
-from fullrank.codes.registry import bare_family, get_code, usual_codes
+from fullrank.codes.registry import bare_family, best_fit, get_code, usual_codes
 
 # The exponents of a code's cost, beside 1 for its overhead. Halving the repair traffic is worth
 # 7% more storage, halving the disk reads 3.5%, and a tenth of the chance of loss 4.7%.
@@ -105,6 +105,11 @@ def resolve_code(name: str, nodes: int) -> Code:
     """
     family = bare_family(name)
     return get_code(name) if family is None else _first_of(family, nodes)
+
+
+def default_code(nodes: int) -> Code:
+    """Return the code of an upload that names none. On one node it does not fit."""
+    return _first_of("msr" if best_fit("msr", nodes) else "mds", nodes)
 
 
 @lru_cache(maxsize=256)
