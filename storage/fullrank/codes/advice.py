@@ -9,7 +9,6 @@ from itertools import chain, islice
 from fullrank.codes.code import Code
 from fullrank.codes.durability import Assumptions, decodable_fractions, yearly_loss
 from fullrank.codes.families import FAMILIES, names_for
-from fullrank.codes.own.code import OwnCode
 from fullrank.codes.registry import bare_family, best_fit, get_code, usual_codes
 
 # The exponents of a code's cost, beside 1 for its overhead. Halving the repair traffic is worth
@@ -92,10 +91,10 @@ def explain_none(needs: Needs) -> str:
     best = min((x for x in codes if not roomy.unmet_by(x)), key=lambda x: x.overhead, default=None)
     if best is None:
         return f"No code of up to {_MOST_WIDTH} pieces survives that much on {needs.nodes} nodes."
-    return (
-        f"No code fits. The least overhead that survives as much is {best.overhead:.2f}, with "
-        f"{best.name}."
-    )
+    least = f"The least overhead that survives as much is {best.overhead:.2f}, with {best.name}."
+    if needs.nodes > _MOST_WIDTH:
+        return f"No code of up to {_MOST_WIDTH} pieces fits. {least} Try wider ones with --include."
+    return f"No code fits. {least}"
 
 
 def resolve_code(name: str, nodes: int) -> Code:
@@ -182,7 +181,8 @@ def rate(code: Code, nodes: int, assumptions: Assumptions) -> Rating:
 def _measures(code: Code) -> tuple[float | None, float | None, list[float]]:
     if not code.survives():
         return None, None, decodable_fractions(code)
-    # In the families no piece is dearer than the first, and planning them all would take seconds.
-    plans = [code.plan_repair([x]) for x in range(code.n if isinstance(code, OwnCode) else 1)]
+    # In the other families no piece is dearer than the first, and planning all would take seconds.
+    uneven = code.family in ("own", "spread")
+    plans = [code.plan_repair([x]) for x in range(code.n if uneven else 1)]
     rows_read = max(sum(len(helper.rows) for helper in plan.helpers) for plan in plans)
     return max(plan.traffic for plan in plans), rows_read / code.alpha, decodable_fractions(code)

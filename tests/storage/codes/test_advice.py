@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.durability import as_modelled, as_planned, plain_years, rare_losses
 from fullrank import get_code
-from fullrank.codes import FAMILIES, resolve_code
+from fullrank.codes import FAMILIES, resolve_code, usual_codes
 from fullrank.codes.advice import Needs, advise, explain_none, rate
 from fullrank.codes.durability import Assumptions, decodable_fractions, yearly_loss
 from tests.storage.codes.own.support import PARITY, code_of
@@ -104,6 +104,14 @@ def test_the_first_choice(needs, first):
     assert names(needs)[0] == first
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+def test_disk_reads_are_those_of_the_dearest_piece(family):
+    for code in (code for code in usual_codes(family) if code.n <= 6 and code.survives()):
+        plans = [code.plan_repair([piece]) for piece in range(code.n)]
+        rows = max(sum(len(helper.rows) for helper in plan.helpers) for plan in plans)
+        assert rate(code, 9, Assumptions()).repair_reads == rows / code.alpha
+
+
 def test_a_user_s_code_is_ranked_by_its_dearest_piece():
     code = code_of(parity=PARITY, name="x")
     (rating,) = [x for x in advise(Needs(9), also=[code, code]) if x.name == "own-x"]
@@ -116,6 +124,8 @@ def test_a_user_s_code_is_ranked_by_its_dearest_piece():
     [
         (Needs(5, survive=5), "takes 6 nodes"),
         (Needs(10, survive=3, max_overhead=1.2), "1.43, with mds-7-3"),
+        # mds-2-31 would do, and is wider than the advice looks.
+        pytest.param(Needs(33, 1, 31, 20), "up to 32 pieces fits", marks=pytest.mark.slow),
     ],
 )
 def test_when_nothing_fits_the_nearest_thing_is_named(needs, reason):
