@@ -9,7 +9,7 @@ KERNEL_SOURCES := $(wildcard storage/fullrank/kernel/native/*.[ch])
 # pip compiles nothing of an editable install, and a cluster starts a dozen interpreters at once.
 COMPILE := $(BIN)/python -m compileall -q storage node gateway cli
 
-.PHONY: demo test test-slow test-postgresql soak lint bench reproduce clean
+.PHONY: demo test test-slow test-postgresql test-cluster image soak lint bench reproduce clean
 
 demo: $(VENV)/.installed
 	@$(BIN)/fullrank demo $(if $(FILE),"$$FILE")
@@ -22,6 +22,13 @@ test-slow: $(VENV)/.installed-dev
 
 test-postgresql: $(VENV)/.installed-dev
 	TEST_CATALOG=postgresql $(PYTEST) tests/gateway
+
+test-cluster: $(VENV)/.installed-dev
+	$(BIN)/pytest -q tests/cluster
+
+image:
+	base=$$(deploy/base-image) && docker build --file deploy/Dockerfile \
+	    --build-arg FULLRANK_BASE_IMAGE="$$base" --tag "$${FULLRANK_IMAGE:-fullrank}" .
 
 soak: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.soak $(if $(SEED),--seed $(SEED)) --operations $(OPERATIONS) --faults $(FAULTS)
