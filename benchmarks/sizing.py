@@ -24,6 +24,7 @@ from fullrank_cli.client import Client
 from fullrank_cli.launcher import LocalCluster
 from fullrank_gateway.catalog import changes, entries, history, nodes, open_catalog, records, turns
 from fullrank_gateway.catalog.database import FILE_NAME
+from fullrank_gateway.catalog.gateways import Gateway, check_in
 from tests.postgresql import Server, running_postgresql
 
 CODE, PIECES, OVERHEAD = "msr-6-3", 9, 1.5
@@ -32,7 +33,7 @@ FILES, SMALL_BYTES = 5_000, 4 << 10
 # Their pieces are too large to be rebuilt in batches.
 REPAIRED_FILES, REPAIRED_BYTES = 200, MIB
 STREAM_BYTES = 1 << 30
-IDLE_SECONDS, ROUNDS, COMMITS = 10, 5, 1_000
+IDLE_SECONDS, ROUNDS, COMMITS = 10, 20, 1_000
 
 # The clusters of the estimate.
 SIZES = (10, 100, 1_000)
@@ -94,7 +95,8 @@ def _measure(count: int, server: Server | None, url: str | None) -> Costs:
         def whole_passes() -> Iterator[float]:
             # With nothing to mend, a repair is a sweep and a survey.
             for work in (client.status, client.repair):
-                yield min(spent(work) for _ in range(ROUNDS))
+                work()
+                yield spent(lambda work=work: [work() for _ in range(ROUNDS)]) / ROUNDS
 
         def sizes() -> Iterator[int]:
             yield _catalog_bytes(place, server, url)
@@ -170,6 +172,7 @@ async def _time_commits(place: Path | str) -> float:
     """Time the catalog's part of uploads that arrive together. Only one gateway does it at once."""
     async with open_catalog(place) as catalog:
         _, stamp = await catalog.write(history.begin_run)
+        await catalog.write(check_in, Gateway(stamp.run, "", "", 0, 0, ""))
         holders = [node.id for node in await catalog.read(nodes.all_nodes)][:PIECES]
         (kept,) = await catalog.read(records.page, b"", 1)
         model = entries.decode(kept.record.body)
