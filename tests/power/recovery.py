@@ -1,10 +1,13 @@
 """Starting a cluster on what a power cut left, and holding it to its promise."""
 
+from unittest.mock import patch
+
 from fullrank.errors import DamagedPieceError
 from fullrank.pieces import PieceReader
 from fullrank_gateway.catalog import layout
 from fullrank_gateway.healing.restoration import rebuild_catalog
-from tests.harness import ACCESS
+from fullrank_gateway.healing.runner import Runner
+from tests.harness import ACCESS, eventually
 from tests.power.promise import File
 from tests.power.scenario import CODE, idle_harness
 
@@ -21,7 +24,9 @@ async def assert_recovers(directory, before, after, *, rebuild):
         if rebuild and await _any_has_joined(cluster.nodes):
             urls = [node.address.url for node in cluster.nodes]
             await rebuild_catalog(cluster.data, urls, ACCESS, cluster.tuning)
-        await cluster.start_gateway()
+        # An interrupted job would change the disks under the checks, and hide what the cut did.
+        with patch.object(Runner, "_may_start", return_value=False):
+            await cluster.start_gateway()
         # First, since a cut must not leave the catalog meaning to delete what is needed.
         await cluster.collect_everything()
 
@@ -33,8 +38,24 @@ async def assert_recovers(directory, before, after, *, rebuild):
         lacking = {name for _, name in await _listed_pieces(cluster, files) - sound}
         assert lacking <= before.unrepaired | after.unrepaired, f"Lost or damaged: {lacking}"
 
+        if await _job_states(cluster) - {"done"}:
+            await cluster.services.jobs._runner.adopt()
+            await eventually(lambda: _jobs_have_ended(cluster))
+            assert await _job_states(cluster) == {"done"}
+            assert await _read_everything(cluster) in allowed, "A job went on, and did harm."
+
         await cluster.put("new", b"written after the cut", CODE)
         assert await cluster.get("new") == b"written after the cut"
+
+
+async def _job_states(cluster):
+    return {job["state"] for job in (await cluster.json("/v1/jobs"))["jobs"]}
+
+
+async def _jobs_have_ended(cluster):
+    # A drain waits for this.
+    await cluster.collect_everything()
+    return "running" not in await _job_states(cluster)
 
 
 async def _any_has_joined(nodes):
