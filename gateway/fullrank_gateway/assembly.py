@@ -11,7 +11,7 @@ from fullrank_gateway.credentials import Credentials
 from fullrank_gateway.healing import Crew, Duty, Healer, Intake, Janitor, Jobs, Runner
 from fullrank_gateway.healing.backup import Backups
 from fullrank_gateway.healing.status import Monitor
-from fullrank_gateway.objects import Buckets, Committer, Files, Leases, OwnCodes
+from fullrank_gateway.objects import Buckets, Committer, Files, Keys, Leases, Multipart, OwnCodes
 from fullrank_gateway.settings import GatewaySettings
 from fullrank_node.access import Access
 from fullrank_node.settings import node_url
@@ -45,7 +45,9 @@ async def open_services(
             cluster=cluster,
             files=files,
             buckets=Buckets(cluster, committer),
+            multipart=Multipart(cluster, committer),
             own_codes=OwnCodes(cluster, committer),
+            keys=Keys(cluster, committer),
             janitor=janitor,
             healer=healer,
             duty=duty,

@@ -1,12 +1,15 @@
 """A gateway's API token, cluster secret and certificate. It can generate the first two."""
 
+import base64
 import hmac
 import secrets
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from fullrank.disk import replacing
 from fullrank.errors import SetupError
+from fullrank_gateway.catalog.entries import AccessKey
 from fullrank_node.access import Access, read_secrets
 from fullrank_node.reloading import Followed
 from fullrank_node.settings import MAX_CREDENTIAL_BYTES, check_secret
@@ -22,6 +25,17 @@ class Credentials:
     token: str = field(repr=False)
     access: Access
     certificate: Followed[Certificate] | None = None
+
+    @cached_property
+    def root_key(self) -> AccessKey:
+        """The API token as an S3 key: gateways that share the one agree on the other."""
+        name, secret = (
+            hmac.digest(self.token.encode(), purpose, "sha256")
+            for purpose in (b"fullrank s3 access key", b"fullrank s3 secret key")
+        )
+        return AccessKey(
+            f"FR{base64.b32encode(name).decode()[:18]}", secret.hex()[:40], "", False, (), 0
+        )
 
     def is_token(self, offered: str) -> bool:
         return hmac.compare_digest(offered.encode(), self.token.encode())

@@ -7,16 +7,65 @@ class BadRequestError(FullrankError):
     """The request is wrong as it stands. Change it."""
 
 
+class BadBucketNameError(BadRequestError):
+    """No bucket can have this name."""
+
+
+class LongKeyError(BadRequestError):
+    """No file can have this key."""
+
+
+class LargeMetadataError(BadRequestError):
+    """A file's metadata is past its limit."""
+
+
+class ShortBodyError(BadRequestError):
+    """The body is not as long as its sender said. Send it again."""
+
+
+class BadDigestError(BadRequestError):
+    """The body is not what its sender said. Send it again."""
+
+
 class UnauthorizedError(FullrankError):
     """The token is missing or wrong."""
+
+
+class ForbiddenError(FullrankError):
+    """The key is known, and may not do this."""
 
 
 class NotFoundError(FullrankError):
     """There is no such file, bucket, node or job."""
 
 
+class NoBucketError(NotFoundError):
+    def __init__(self, bucket: str) -> None:
+        super().__init__(f"There is no bucket {bucket!r}. Make it with `fullrank mb`.")
+        self.bucket = bucket
+
+
+class NoFileError(NotFoundError):
+    def __init__(self, bucket: str, key: str) -> None:
+        super().__init__(f"There is no file {key!r} in the bucket {bucket!r}.")
+        self.key = key
+
+
+class NoUploadError(NotFoundError):
+    def __init__(self, upload: str) -> None:
+        super().__init__(
+            "There is no such multipart upload. It may have been completed or aborted, "
+            "or have expired."
+        )
+        self.upload = upload
+
+
 class ConflictError(FullrankError):
     """The request clashes with what is stored. Change that first."""
+
+
+class BucketNotEmptyError(ConflictError):
+    """Delete its files first."""
 
 
 class PreconditionError(FullrankError):

@@ -33,6 +33,8 @@ _LAST_SECONDS = 0.2
 class Gateway:
     url: str
     port: int
+    s3_url: str | None
+    s3_port: int | None
     services: Services
 
 
@@ -58,7 +60,7 @@ async def running_gateway(settings: GatewaySettings) -> AsyncIterator[Gateway]:
         )
         await stack.enter_async_context(_serving(services, settings, listener, certificate))
         url = url_of(listener, secure=bool(certificate))
-        yield Gateway(url, listener.getsockname()[1], services)
+        yield Gateway(url, listener.getsockname()[1], None, None, services)
 
 
 class _Server(uvicorn.Server):

@@ -1,5 +1,6 @@
 """How a gateway is started."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -7,6 +8,8 @@ _HOUR = 60 * 60.0
 _DAY = 24 * _HOUR
 
 LINK_SETTINGS = ("auto", "kk-16-14", "kk-16-12", "off")
+S3_DOMAINS = ("localhost", "s3.localhost")
+STORAGE_CLASSES: Mapping[str, str] = {"STANDARD_IA": "lrc"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +30,8 @@ class Tuning:
     quarantine: float = 7 * _DAY
     # One of LINK_SETTINGS.
     link_code: str = "auto"
+    # A multipart upload is dropped once it has taken no part for this long.
+    upload_expiry: float = 7 * _DAY
 
     extent_bytes: int = 128 << 20
 
@@ -66,6 +71,8 @@ class Tuning:
     client_silence: float = 60.0
     # A connection has this long to bring a request's complete headers.
     idle_connection: float = 20.0
+    # S3 clients give up on a silent server, so a copy that takes longer sends a space this often.
+    s3_heartbeat: float = 10.0
 
     def with_quarantine(self, seconds: float) -> "Tuning":
         """Return it with this quarantine, and with the times that must fit inside that."""
@@ -84,6 +91,13 @@ class GatewaySettings:
     host: str = "127.0.0.1"
     # 0 takes a free port.
     port: int = 8080
+    # None serves no S3. If the port may move, a free one is taken when this one is not.
+    s3_port: int | None = None
+    s3_port_may_move: bool = False
+    # The host BUCKET.DOMAIN names a bucket.
+    s3_domains: tuple[str, ...] = S3_DOMAINS
+    # The code or family for each S3 storage class.
+    storage_classes: Mapping[str, str] = field(default_factory=lambda: STORAGE_CLASSES)
     # Each of these two is generated at the first start, unless it is given.
     token: str | None = field(default=None, repr=False)
     secret: str | None = field(default=None, repr=False)

@@ -20,6 +20,7 @@ _STATUS: dict[type, int] = {
     InvalidCodeError: 400,
     errors.BadRequestError: 400,
     errors.UnauthorizedError: 401,
+    errors.ForbiddenError: 403,
     errors.NotFoundError: 404,
     errors.TooSlowError: 408,
     errors.ConflictError: 409,

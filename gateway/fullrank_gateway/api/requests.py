@@ -12,7 +12,7 @@ import msgspec
 from fastapi import Request
 from starlette.datastructures import Headers
 
-from fullrank_gateway.errors import BadRequestError, TooLargeError, TooSlowError
+from fullrank_gateway.errors import BadRequestError, ShortBodyError, TooLargeError, TooSlowError
 from fullrank_gateway.objects import Body
 
 Message = TypeVar("Message")
@@ -137,7 +137,7 @@ async def _chunks(request: Request, silence: float) -> AsyncIterator[bytes]:
                 f"No part of the body came for {silence:g} seconds. Nothing was stored."
             ) from None
         if message["type"] == "http.disconnect":
-            raise BadRequestError("The body stopped short. Nothing was stored.")
+            raise ShortBodyError("The body stopped short. Nothing was stored.")
         more = message.get("more_body", False)
         yield message.get("body", b"")
 

@@ -12,7 +12,7 @@ from fullrank_gateway.errors import UnauthorizedError
 from fullrank_gateway.healing import Duty, Healer, Intake, Janitor, Jobs
 from fullrank_gateway.healing.backup import Backups
 from fullrank_gateway.healing.status import Monitor
-from fullrank_gateway.objects import Buckets, Files, OwnCodes
+from fullrank_gateway.objects import Buckets, Files, Keys, Multipart, OwnCodes
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,9 @@ class Services:
     cluster: Cluster
     files: Files
     buckets: Buckets
+    multipart: Multipart
     own_codes: OwnCodes
+    keys: Keys
     janitor: Janitor
     healer: Healer
     duty: Duty

@@ -10,7 +10,7 @@ from fullrank.codes import Code
 from fullrank.codes.own.limits import is_own
 from fullrank_gateway.catalog import codes
 from fullrank_gateway.catalog.layout import CURRENT, PieceState, unsound
-from fullrank_gateway.catalog.schema import buckets, extents, pieces, versions
+from fullrank_gateway.catalog.schema import buckets, extents, parts, pieces, versions
 
 _ROWS_PER_FETCH = 2_000
 _HOLDERS = select(pieces.c.node).select_from(pieces.join(extents).join(versions)).where(CURRENT)
@@ -29,6 +29,8 @@ class Gap(NamedTuple):
     version: str
     code: Code
     lacking: frozenset[int]
+    # It is in an unfinished multipart upload, and so in no file yet.
+    in_part: bool
 
 
 def loads(connection: Connection) -> dict[str, Load]:
@@ -79,14 +81,16 @@ def gaps(
         .subquery()
     )
     query = (
-        select(lacking, *versions.c["id", "code", "code_version"])
+        select(lacking, *versions.c["id", "code", "code_version"], parts.c.number)
         .select_from(lacking.join(extents, extents.c.id == lacking.c.extent).join(versions))
+        .outerjoin(parts, parts.c.version == versions.c.id)
         .where(CURRENT)
         .order_by(versions.c.id)
     )
     known: dict[tuple[str, int], Code] = {}
     with connection.execute(query.execution_options(yield_per=_ROWS_PER_FETCH)) as rows:
-        for extent, indices, version, name, number in rows:
+        for extent, indices, version, name, number, part in rows:
             if (name, number) not in known:
                 known[name, number] = codes.named(connection, name, number)
-            yield Gap(extent, version, known[name, number], frozenset(map(int, indices.split(","))))
+            lost = frozenset(map(int, indices.split(",")))
+            yield Gap(extent, version, known[name, number], lost, part is not None)

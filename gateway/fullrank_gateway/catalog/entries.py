@@ -4,7 +4,7 @@ An entry never says where pieces are: the nodes know that, so a repair needs no 
 """
 
 from blake3 import blake3
-from msgspec import Struct, msgpack
+from msgspec import Struct, field, msgpack
 
 from fullrank.errors import NewerFormatError
 
@@ -23,8 +23,26 @@ class Extent(Struct, frozen=True):
     piece_digests: tuple[bytes, ...]
 
 
-class Version(Struct, frozen=True):
-    """One upload of a file. It never changes."""
+class Checksum(Struct, frozen=True):
+    """One that a client can work out for itself, as S3 defines them."""
+
+    algorithm: str
+    value: bytes
+    # It is the checksum of the parts' checksums, and not of the bytes.
+    composite: bool = False
+
+
+class Part(Struct, frozen=True, array_like=True):
+    """What is remembered of a part once its multipart upload is complete."""
+
+    number: int
+    size: int
+    # Under the algorithm of the file's checksum.
+    checksum: bytes
+
+
+class Version(Struct, frozen=True, omit_defaults=True):
+    """One upload of a file. Its bytes and their code never change."""
 
     id: str
     bucket: str
@@ -39,13 +57,31 @@ class Version(Struct, frozen=True):
     # Content-Type and its kin, and the user's own pairs, by lower-case name.
     headers: dict[str, str]
     metadata: dict[str, str]
+    tags: dict[str, str] = field(default_factory=dict)
+    # None is S3's STANDARD.
+    storage_class: str | None = None
+    checksum: Checksum | None = None
+    # How many parts it was uploaded in, or 0 if it came whole.
+    parts: int = 0
 
 
-class Bucket(Struct, frozen=True, tag="bucket"):
+class CorsRule(Struct, frozen=True):
+    origins: tuple[str, ...]
+    methods: tuple[str, ...]
+    headers: tuple[str, ...]
+    exposed: tuple[str, ...]
+    max_age: int | None
+    id: str | None
+
+
+class Bucket(Struct, frozen=True, tag="bucket", omit_defaults=True):
     name: str
     # For uploads that name no code.
     code: str | None
     created: int
+    # What an S3 client named as it made the bucket. It has no bearing on where pieces go.
+    region: str | None = None
+    cors: tuple[CorsRule, ...] = ()
 
 
 class BucketDeleted(Struct, frozen=True, tag="bucket-deleted"):
@@ -63,6 +99,7 @@ class File(Struct, frozen=True, tag="file", omit_defaults=True):
     extents: tuple[Extent, ...]
     # The label of a user's code, so that restoring a file takes no record but its own.
     matrix: str | None = None
+    parts: tuple[Part, ...] = ()
 
 
 class FileDeleted(Struct, frozen=True, tag="file-deleted"):
@@ -70,26 +107,51 @@ class FileDeleted(Struct, frozen=True, tag="file-deleted"):
     key: str
 
 
-Entry = AddedCode | Bucket | BucketDeleted | File | FileDeleted
+class AccessKey(Struct, frozen=True, tag="key"):
+    id: str
+    # Kept as it is, since a signature cannot be checked against a hash of it.
+    secret: str
+    name: str
+    read_only: bool
+    # With none, it holds for all.
+    buckets: tuple[str, ...]
+    created: int
+
+    def __repr__(self) -> str:
+        return f"AccessKey({self.id!r})"
+
+
+class KeyRevoked(Struct, frozen=True, tag="key-revoked"):
+    id: str
+
+
+Tombstone = BucketDeleted | FileDeleted | KeyRevoked
+Entry = AccessKey | AddedCode | Bucket | File | Tombstone
 
 _DECODER: msgpack.Decoder[Entry] = msgpack.Decoder(Entry)
 
 
-def tombstone_for(entry: Entry) -> BucketDeleted | FileDeleted | None:
+def tombstone_for(entry: Entry) -> Tombstone | None:
     if isinstance(entry, AddedCode):
         return None
     if isinstance(entry, File):
         return FileDeleted(entry.version.bucket, entry.version.key)
+    if isinstance(entry, AccessKey):
+        return KeyRevoked(entry.id)
     return BucketDeleted(entry.name) if isinstance(entry, Bucket) else entry
 
 
 def subject_of(entry: Entry) -> bytes:
-    """Return what all the entries about one file, bucket or code have in common."""
+    """Return what all the entries about one file, bucket, code or access key have in common."""
     if isinstance(entry, AddedCode):
         return _FIRST_SUBJECTS + blake3(entry.name.encode()).digest(8)
     about = tombstone_for(entry)
     assert about, "all else can be deleted"
-    name = about.name if isinstance(about, BucketDeleted) else f"{about.bucket}/{about.key}"
+    if isinstance(about, KeyRevoked):
+        # No bucket's name has a colon.
+        name = f"key:{about.id}"
+    else:
+        name = about.name if isinstance(about, BucketDeleted) else f"{about.bucket}/{about.key}"
     return blake3(name.encode()).digest(16)
 
 

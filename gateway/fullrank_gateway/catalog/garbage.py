@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator
 
 from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
 
-from fullrank_gateway.catalog.schema import extents, garbage, pieces, strays, versions
+from fullrank_gateway.catalog.schema import extents, garbage, part_lists, pieces, strays, versions
 from fullrank_node.wire import PieceId
 
 _CONDEMNED = select(garbage.c.name).where(
@@ -31,11 +31,13 @@ def due_versions(connection: Connection, now: float, limit: int) -> list[str]:
 def collect_versions(connection: Connection, ids: Collection[str], now: float) -> None:
     """Forget those of the versions that are still due, and condemn their pieces."""
     due = versions.c.id.in_(ids), versions.c.collect_after <= now
-    their_extents = extents.c.version.in_(select(versions.c.id).where(*due))
+    due_ids = select(versions.c.id).where(*due)
+    their_extents = extents.c.version.in_(due_ids)
     their_pieces = pieces.c.extent.in_(select(extents.c.id).where(their_extents))
     rows = connection.execute(select(pieces).where(their_pieces, pieces.c.node.is_not(None))).all()
     connection.execute(delete(pieces).where(their_pieces))
     connection.execute(delete(extents).where(their_extents))
+    connection.execute(delete(part_lists).where(part_lists.c.version.in_(due_ids)))
     connection.execute(delete(versions).where(*due))
     if rows:
         connection.execute(

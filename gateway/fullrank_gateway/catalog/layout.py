@@ -13,7 +13,7 @@ from fullrank.codes import Code, get_code
 from fullrank.codes.own.limits import PREFIX
 from fullrank.pieces import Geometry
 from fullrank_gateway.catalog import codes, garbage, nodes, queue
-from fullrank_gateway.catalog.schema import extents, pieces, versions
+from fullrank_gateway.catalog.schema import extents, parts, pieces, versions
 from fullrank_node.wire import PieceId
 
 
@@ -74,6 +74,8 @@ _AT_OFFSET = (
 # Written so that no index serves it, or SQLite would go through every version to find a few.
 CURRENT = (versions.c.collect_after + 0).is_(None)
 _BY_ID = _EXTENTS.where(extents.c.id.in_(bindparam("ids", expanding=True)), CURRENT)
+# A statement takes only so many parameters.
+_EXTENTS_PER_QUERY = 5_000
 _SWITCH = update(pieces).where(
     pieces.c.extent == bindparam("of_extent"), pieces.c.position == bindparam("at_position")
 )
@@ -92,6 +94,15 @@ def extent_at(connection: Connection, version: str, offset: int) -> PlacedExtent
 
 def extents_of(connection: Connection, version: str) -> list[PlacedExtent]:
     return _load(connection, _OF_VERSION.order_by(extents.c.start), version=version)
+
+
+def extents_of_parts(connection: Connection, upload: str) -> dict[str, list[PlacedExtent]]:
+    """Return a multipart upload's extents, in order, by the version of their part."""
+    theirs = extents.c.version.in_(select(parts.c.version).where(parts.c.upload == upload))
+    by_part = defaultdict(list)
+    for extent in _load(connection, _EXTENTS.where(theirs).order_by(extents.c.start)):
+        by_part[extent.version].append(extent)
+    return by_part
 
 
 def current_extents(connection: Connection, ids: Collection[str]) -> dict[str, PlacedExtent]:
@@ -136,9 +147,12 @@ def unsound(gone: Collection[str]) -> ColumnElement[bool]:
 
 def file_name(connection: Connection, version: str) -> str | None:
     """Return BUCKET/KEY, unless the version has been overwritten or deleted."""
-    query = select(versions.c.bucket, versions.c.key).where(versions.c.id == version, CURRENT)
-    row = connection.execute(query).first()
-    return f"{row.bucket}/{row.key.decode()}" if row else None
+    query = select(versions.c.bucket, versions.c.key, parts.c.number).outerjoin(parts)
+    row = connection.execute(query.where(versions.c.id == version, CURRENT)).first()
+    if row is None:
+        return None
+    name = f"{row.bucket}/{row.key.decode()}"
+    return f"{name} (part {row.number} of an unfinished upload)" if row.number else name
 
 
 def filling_gaps(
@@ -229,9 +243,12 @@ def replace(
 def _load(connection: Connection, query: Select[Any], **parameters: object) -> list[PlacedExtent]:
     rows: Sequence[Sequence[Any]] = connection.execute(query, parameters).all()
     by_extent = defaultdict(list)
-    found = connection.execute(_PIECES, {"extents": [row[0] for row in rows]}).all()
-    for extent, index, digest, node, copy, state in found:
-        by_extent[extent].append(Piece(PieceId(extent, index, copy), digest, node, _STATES[state]))
+    for start in range(0, len(rows), _EXTENTS_PER_QUERY):
+        ids = [row[0] for row in rows[start : start + _EXTENTS_PER_QUERY]]
+        found = connection.execute(_PIECES, {"extents": ids}).all()
+        for extent, index, digest, node, copy, state in found:
+            piece = Piece(PieceId(extent, index, copy), digest, node, _STATES[state])
+            by_extent[extent].append(piece)
     names = {row[_CODE] for row in rows}
     own = {name: codes.own(connection, name) for name in names if name.startswith(PREFIX)}
     fields: list[list[Any]] = [

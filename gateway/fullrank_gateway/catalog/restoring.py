@@ -8,7 +8,7 @@ from sqlalchemy import Connection, delete, select
 from fullrank.codes.own.code import OwnCode, code_labelled, define_anew
 from fullrank.codes.own.limits import distinct_name
 from fullrank_gateway.catalog import changes, codes, entries, files, history, records, schema
-from fullrank_gateway.catalog.changes import BUCKET_COPIES, Proposal
+from fullrank_gateway.catalog.changes import BUCKET_COPIES
 from fullrank_gateway.catalog.entries import AddedCode, Bucket, BucketDeleted, File
 from fullrank_gateway.catalog.records import Kept
 from fullrank_node.wire import Record
@@ -26,10 +26,10 @@ def restore(connection: Connection, latest: Iterable[Record]) -> None:
             copies = codes.named(connection, version.code, version.code_version).survives() + 1
             if files.find_bucket(connection, version.bucket) is None:
                 stand_in = Bucket(version.bucket, None, version.modified)
-                changes.apply(connection, Proposal(stand_in, BUCKET_COPIES), 0)
+                changes.apply(connection, stand_in)
         tombstone = entry == entries.tombstone_for(entry)
         if not tombstone:
-            changes.apply(connection, Proposal(entry, copies), 0)
+            changes.apply(connection, entry)
         records.save(connection, Kept(record, copies, tombstone), replacing=False)
 
 

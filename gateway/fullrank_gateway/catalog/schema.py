@@ -60,6 +60,15 @@ buckets = Table(
     Column("name", Text, primary_key=True),
     Column("code", Text),
     Column("created", BigInteger, nullable=False),
+    Column("region", Text),
+    Column("cors", LargeBinary),
+)
+
+access_keys = Table(
+    "access_keys",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("document", LargeBinary, nullable=False),
 )
 
 # Users' own codes. A row never changes, and is never deleted.
@@ -85,9 +94,47 @@ versions = Table(
     Column("modified", BigInteger, nullable=False),
     Column("headers", LargeBinary, nullable=False),
     Column("metadata", LargeBinary, nullable=False),
-    # Null while it is a file's current version.
+    # Null while it is a file's current version, or a part of a multipart upload.
     Column("collect_after", Double),
+    Column("tags", LargeBinary),
+    Column("storage_class", Text),
+    Column("checksum", LargeBinary),
+    Column("parts", Integer),
     Index("versions_by_collect_after", "collect_after"),
+)
+
+# The parts that a version was put together from. Apart from it, since there may be 10,000.
+part_lists = Table(
+    "part_lists",
+    metadata,
+    Column("version", Text, ForeignKey("versions.id"), primary_key=True),
+    Column("parts", LargeBinary, nullable=False),
+)
+
+# Multipart uploads. They have no commit records: only the file that one ends in does.
+uploads = Table(
+    "uploads",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("bucket", Text, ForeignKey("buckets.name"), nullable=False),
+    Column("key", LargeBinary, nullable=False),
+    Column("document", LargeBinary, nullable=False),
+    # When it last took a part, or was completed.
+    Column("touched", Double, nullable=False),
+    # The ETag of the file that it became.
+    Column("completed", Text),
+    Index("uploads_in_order", "bucket", "key", "id"),
+    Index("uploads_by_touched", "touched"),
+)
+
+# Each part is a version that no file names, so that healing treats it like any other.
+parts = Table(
+    "parts",
+    metadata,
+    Column("upload", Text, ForeignKey("uploads.id"), primary_key=True),
+    Column("number", Integer, primary_key=True, autoincrement=False),
+    Column("version", Text, ForeignKey("versions.id"), nullable=False),
+    Index("parts_by_version", "version"),
 )
 
 files = Table(

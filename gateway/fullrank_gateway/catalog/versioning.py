@@ -7,7 +7,7 @@ from sqlalchemy import Connection
 
 from fullrank.errors import NewerFormatError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def migrate(connection: Connection, version: int = FORMAT_VERSION) -> None:

@@ -3,13 +3,14 @@
 from collections.abc import Collection
 from contextlib import suppress
 
-from fullrank_gateway.catalog import garbage, layout
+from fullrank_gateway.catalog import garbage, layout, multipart
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import attending
 from fullrank_gateway.objects import Leases
 from fullrank_node.errors import NodeError
 from fullrank_node.tasks import together
 
+_UPLOADS_PER_WRITE = 10
 _VERSIONS_PER_WRITE = 100
 _PIECES_PER_REQUEST = 500
 
@@ -22,6 +23,9 @@ async def collect(cluster: Cluster, leases: Leases, now: float) -> bool:
     catalog = cluster.catalog
     if cluster.behind:
         return False
+    expiry = now - cluster.tuning.upload_expiry
+    while idle := await catalog.read(multipart.idle_since, expiry, _UPLOADS_PER_WRITE):
+        await catalog.write(multipart.expire, idle, expiry)
     while due := await catalog.read(garbage.due_versions, now, _VERSIONS_PER_WRITE):
         # The regular renewal may have been held up, as on a machine that was asleep.
         await leases.renew()

@@ -25,6 +25,9 @@ class Exposure:
     degraded_files: int = 0
     degraded_pieces: int = 0
     unreadable_files: int = 0
+    # Of unfinished multipart uploads.
+    degraded_parts: int = 0
+    unreadable_parts: int = 0
     # The nodes without which a file that can be read now could not be.
     needed: set[str] = field(default_factory=set)
     # For each zone, whether the files that can be read now could be without it.
@@ -50,7 +53,7 @@ def assess(
         found.zones = dict.fromkeys(zones, True)
         return found
     _count_gaps(connection, gone, found)
-    if found.unreadable_files:
+    if found.unreadable_files or found.unreadable_parts:
         found.needed |= _last_resorts(connection, gone, lingering)
     for code, tolerance in tolerances.items():
         if not tolerance:
@@ -65,12 +68,17 @@ def _count_gaps(connection: Connection, gone: Collection[str], found: Exposure) 
     critical: list[Gap] = []
     for gap in census.gaps(connection, gone):
         margin = _margin(gap)
-        found.survives = min(margin, found.survives or 0)
-        found.degraded_pieces += len(gap.lacking)
-        found.degraded_files += gap.version != degraded
+        is_newly_unreadable = margin < 0 and gap.version != unreadable
+        if gap.in_part:
+            found.degraded_parts += gap.version != degraded
+            found.unreadable_parts += is_newly_unreadable
+        else:
+            found.survives = min(margin, found.survives or 0)
+            found.degraded_pieces += len(gap.lacking)
+            found.degraded_files += gap.version != degraded
+            found.unreadable_files += is_newly_unreadable
         degraded = gap.version
         if margin < 0:
-            found.unreadable_files += gap.version != unreadable
             unreadable = gap.version
         elif margin == 0 and not found.needed >= found.loads.keys() - gone:
             critical.append(gap)
@@ -121,7 +129,7 @@ def _loses_no_more(
         for gap in gaps:
             if gap.version != last and _margin(gap) < 0:
                 unreadable, last = unreadable + 1, gap.version
-                if unreadable > found.unreadable_files:
+                if unreadable > found.unreadable_files + found.unreadable_parts:
                     return False
     return True
 

@@ -128,6 +128,11 @@ class Monitor:
                 f"{count(exposure.degraded_files, 'file')} cannot be counted on. Repair is "
                 "automatic, given a spare node. `fullrank repair` starts it at once."
             )
+        if exposure.degraded_parts:
+            problems.append(
+                f"Pieces of {count(exposure.degraded_parts, 'part')} of unfinished multipart "
+                "uploads cannot be counted on. They are repaired like those of files."
+            )
         return problems
 
     def _node_notice(self, member: Member) -> str | None:
@@ -191,7 +196,9 @@ def _node_problem(member: Member, exposure: Exposure) -> str | None:
     else:
         advice = f"If it will not come back, run `fullrank repair --node {member.id}`."
         # The catalog lists nothing on a node that missed its rebuild, whatever the node holds.
-        if member.id not in exposure.loads and not exposure.degraded_files:
+        if member.id not in exposure.loads and not (
+            exposure.degraded_files or exposure.degraded_parts
+        ):
             advice = f"No file needs it any more. {advice}"
     return f"Node {member.id} is down: {member.problem} {advice}"
 

@@ -3,8 +3,21 @@
 from fullrank_gateway.objects.body import Body
 from fullrank_gateway.objects.buckets import Buckets
 from fullrank_gateway.objects.commits import Committer
-from fullrank_gateway.objects.files import Files, Upload
+from fullrank_gateway.objects.files import Files
+from fullrank_gateway.objects.keys import Keys
 from fullrank_gateway.objects.leases import Leases
+from fullrank_gateway.objects.multipart import Multipart
 from fullrank_gateway.objects.own_codes import OwnCodes
+from fullrank_gateway.objects.uploads import Upload
 
-__all__ = ["Body", "Buckets", "Committer", "Files", "Leases", "OwnCodes", "Upload"]
+__all__ = [
+    "Body",
+    "Buckets",
+    "Committer",
+    "Files",
+    "Keys",
+    "Leases",
+    "Multipart",
+    "OwnCodes",
+    "Upload",
+]

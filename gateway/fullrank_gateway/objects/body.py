@@ -1,17 +1,19 @@
 """The bytes of an upload, checked against what their sender said of them."""
 
 import base64
-import hashlib
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from functools import partial
 
-from fullrank_gateway.errors import BadRequestError
+from fullrank_gateway.errors import BadDigestError, ShortBodyError
+from fullrank_gateway.objects.digests import Digests
 from fullrank_gateway.objects.limits import check_size
-from fullrank_gateway.objects.work import compute
+
+# Is given the body's digest, and raises if that is not the right one.
+Check = Callable[[bytes], None]
 
 
 class Body:
-    """`digests` pairs hashlib's names with values. `source` raises if it is cut off."""
+    """`digests` pairs algorithms with the expected values. `source` raises if it is cut off."""
 
     def __init__(
         self,
@@ -22,39 +24,45 @@ class Body:
     ) -> None:
         check_size(size or 0)
         self.size = size
+        # By algorithm, once the body has ended.
+        self.digests: dict[str, bytes] = {}
         self._source = source
-        self._expected = digests
-        self._hashes = {name: hashlib.new(name, usedforsecurity=False) for name, _ in digests}
+        self._running = Digests()
+        self._checks: list[tuple[str, Check]] = []
         self._waiting = memoryview(b"")
         self._received = 0
+        for algorithm, expected in digests:
+            self.track(algorithm, partial(_require_digest, algorithm, expected))
+
+    def track(self, algorithm: str, check: Check | None = None) -> None:
+        """Have this digest computed. Only before the first read."""
+        self._running.track(algorithm)
+        if check:
+            self._checks.append((algorithm, check))
 
     async def read(self, size: int) -> bytearray:
-        """Return `size` bytes, or fewer at the end."""
+        """Return `size` bytes, or fewer at the end. Other threads may still be reading them."""
         # Gathered as they come: a list of one-byte chunks would take 200 times their size.
         data = bytearray()
         while len(data) < size and await self._fill():
             room = size - len(data)
             data += self._waiting[:room]
             self._waiting = self._waiting[room:]
-        for running in self._hashes.values():
-            await compute(partial(running.update, data), len(data))
+        await self._running.update(data)
         return data
 
     async def ended(self) -> bool:
-        """Whether all has been read. Then raises BadRequestError unless it is what was promised."""
+        """Whether all has been read. Then it raises unless that is what was promised."""
         if await self._fill():
             return False
         if self.size not in (None, self._received):
-            raise BadRequestError(
+            raise ShortBodyError(
                 f"The body has {self._received:,} bytes of the {self.size:,} that were announced. "
                 "Nothing was stored."
             )
-        for name, expected in self._expected:
-            if (found := self._hashes[name].digest()) != expected:
-                raise BadRequestError(
-                    f"The body does not match its digest: its {name} is "
-                    f"{base64.b64encode(found).decode()}. Nothing was stored."
-                )
+        self.digests = await self._running.results()
+        for algorithm, check in self._checks:
+            check(self.digests[algorithm])
         return True
 
     async def _fill(self) -> bool:
@@ -65,3 +73,11 @@ class Body:
             check_size(self._received)
             self._waiting = memoryview(chunk)
         return True
+
+
+def _require_digest(algorithm: str, expected: bytes, found: bytes) -> None:
+    if found != expected:
+        raise BadDigestError(
+            f"The body does not match its digest: its {algorithm} is "
+            f"{base64.b64encode(found).decode()}. Nothing was stored."
+        )

@@ -1,8 +1,13 @@
 """Making, listing and deleting buckets."""
 
-from fullrank_gateway.catalog import files, history
-from fullrank_gateway.catalog.changes import BUCKET_COPIES, Proposal
-from fullrank_gateway.catalog.entries import Bucket, BucketDeleted
+from collections.abc import Callable
+
+from msgspec import structs
+from sqlalchemy import Connection
+
+from fullrank_gateway.catalog import entries, files, history
+from fullrank_gateway.catalog.changes import BUCKET_COPIES, Proposal, Revision
+from fullrank_gateway.catalog.entries import Bucket, BucketDeleted, CorsRule
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.objects.choice import choose_code
 from fullrank_gateway.objects.commits import Committer
@@ -23,7 +28,9 @@ class Buckets:
         self._cluster.require_current()
         return await self._cluster.catalog.read(files.require_bucket, name)
 
-    async def put(self, name: str, code: str | None) -> tuple[Bucket, bool]:
+    async def put(
+        self, name: str, code: str | None, region: str | None = None
+    ) -> tuple[Bucket, bool]:
         """Return the bucket, and whether it is new. With no `code`, it keeps the one it has."""
         check_bucket(name)
         self._cluster.require_current()
@@ -32,10 +39,27 @@ class Buckets:
         old = await self._cluster.catalog.read(files.find_bucket, name)
         if old and code in (None, old.code):
             return old, False
-        bucket = Bucket(name, code, old.created if old else history.now())
-        change = await self._committer.commit(Proposal(bucket, BUCKET_COPIES))
-        return bucket, change.replaced is None
+
+        def revise(connection: Connection) -> Bucket:
+            if old := files.find_bucket(connection, name):
+                return structs.replace(old, code=code or old.code)
+            return Bucket(name, code, history.now(), region)
+
+        return await self._commit(name, revise)
+
+    async def set_cors(self, name: str, rules: tuple[CorsRule, ...]) -> None:
+        check_bucket(name)
+        await self._commit(
+            name, lambda known: structs.replace(files.require_bucket(known, name), cors=rules)
+        )
 
     async def delete(self, name: str) -> None:
+        """Its unfinished multipart uploads go with it."""
         check_bucket(name)
         await self._committer.commit(Proposal(BucketDeleted(name), BUCKET_COPIES))
+
+    async def _commit(self, name: str, make: Callable[[Connection], Bucket]) -> tuple[Bucket, bool]:
+        revision = Revision(entries.subject_of(BucketDeleted(name)), make)
+        change = await self._committer.commit(Proposal(revision, BUCKET_COPIES))
+        assert isinstance(change.entry, Bucket)
+        return change.entry, change.replaced is None

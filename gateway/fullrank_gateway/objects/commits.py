@@ -12,7 +12,7 @@ from weakref import WeakValueDictionary
 from sqlalchemy import Connection
 
 from fullrank.errors import FullrankError
-from fullrank_gateway.catalog import changes, entries, turns
+from fullrank_gateway.catalog import changes, gateways, turns
 from fullrank_gateway.catalog.changes import Change, Proposal
 from fullrank_gateway.catalog.entries import File, Version
 from fullrank_gateway.cluster import Cluster
@@ -73,7 +73,7 @@ class Committer:
                     f"{cluster.size} are up. Start the others."
                 )
         # One change to a subject at a time, or a revert could bring back one that was refused.
-        subject = entries.subject_of(proposal.entry)
+        subject = proposal.subject
         async with self._turns.setdefault(subject, asyncio.Lock()):
             self.under_way.add(subject)
             try:
@@ -85,11 +85,25 @@ class Committer:
             finally:
                 self.under_way.remove(subject)
 
+    async def keep(self, step: Callable[[Connection], Result], began_in: Tenure) -> Result:
+        """Enter new pieces in the catalog alone, with no record."""
+        cluster = self._cluster
+        cluster.require_current()
+
+        def write(connection: Connection) -> Result:
+            if began_in.over or (
+                cluster.catalog.shared and not gateways.is_listed(connection, cluster.witness.run)
+            ):
+                raise turns.LapsedError
+            return step(connection)
+
+        return await cluster.catalog.write(write)
+
     async def _commit_or_revert(self, proposal: Proposal, subject: bytes, tenure: Tenure) -> Change:
         catalog = self._cluster.catalog
         change = await self._in_turn(subject, tenure, changes.commit, proposal)
         try:
-            return await self._record_or_revert(proposal, change, tenure)
+            return await self._record_or_revert(change, tenure)
         finally:
             if catalog.shared:
                 # If this fails, the gateway's next beat frees the turn.
@@ -124,14 +138,14 @@ class Committer:
             await asyncio.sleep(random.uniform(0, pause))
             pause = min(2 * pause, _LAST_PAUSE_SECONDS)
 
-    async def _record_or_revert(self, proposal: Proposal, change: Change, tenure: Tenure) -> Change:
+    async def _record_or_revert(self, change: Change, tenure: Tenure) -> Change:
         subject = change.kept.record.subject
         with ExitStack() as leases:
             # Until this ends, the nodes' latest record may name either version.
             if isinstance(change.replaced, Version):
                 leases.enter_context(self._leases.hold(change.replaced.id))
-            if isinstance(proposal.entry, File):
-                leases.enter_context(self._leases.hold(proposal.entry.version.id))
+            if isinstance(change.entry, File):
+                leases.enter_context(self._leases.hold(change.entry.version.id))
             if (problem := await self._record(change)) is None:
                 return change
             with suppress(FullrankError):

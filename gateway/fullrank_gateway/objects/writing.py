@@ -33,14 +33,18 @@ Batch = tuple[list[memoryview], bool]
 class FileWriter:
     """Writes one version's extents. If anything fails before they are committed, `discard` them.
 
-    With `whole`, it fails rather than leave a piece out. In any case, `close` it.
+    With `whole`, it fails rather than leave a piece out. Writers with one `seed` choose the same
+    nodes. In any case, `close` it.
     """
 
-    def __init__(self, cluster: Cluster, code: Code, *, whole: bool = False) -> None:
+    def __init__(
+        self, cluster: Cluster, code: Code, *, whole: bool = False, seed: str | None = None
+    ) -> None:
         self._cluster = cluster
         self.code = code
         self.version = secrets.token_hex(16)
         self._whole = whole
+        self._seed = seed or self.version
         # Each node's room when it was first considered, so that all extents choose alike.
         self._room: dict[str, int] = {}
         self._failures: list[NodeError] = []
@@ -208,7 +212,7 @@ class FileWriter:
             room = member.free_bytes - self._cluster.reserve
             if room < size or member.id not in self._room:
                 self._room[member.id] = room
-        result = await scatter(candidates, pieces, give, Demand(self.version, self._room, size))
+        result = await scatter(candidates, pieces, give, Demand(self._seed, self._room, size))
         self._failures += result.failures
         self._require_safe(result.holders)
         return result.holders

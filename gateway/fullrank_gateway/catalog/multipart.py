@@ -1,0 +1,200 @@
+"""Multipart uploads, and handing their parts' extents to the file that they become."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from msgspec import Struct, msgpack
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Row,
+    bindparam,
+    delete,
+    insert,
+    select,
+    tuple_,
+    update,
+)
+
+from fullrank_gateway.catalog import files, schema, versions
+from fullrank_gateway.catalog.entries import Extent, File, Version
+from fullrank_gateway.catalog.listing import Listing, Query, paginate
+from fullrank_gateway.catalog.schema import extents, parts, uploads
+from fullrank_gateway.catalog.versions import Placement
+from fullrank_gateway.errors import ConflictError, NoUploadError
+
+_PARTS = select(parts.c.number, schema.versions).join_from(parts, schema.versions)
+_MOVE = update(extents).where(extents.c.id == bindparam("extent"))
+# Nothing reads a part, so none need wait for a reader.
+_AT_ONCE = 0.0
+_PAST_EVERY_ID = "z"
+
+
+class MultipartUpload(Struct, frozen=True):
+    # Hex digits, which sort by when the upload began.
+    id: str
+    bucket: str
+    key: str
+    began: int
+    code: str
+    code_version: int
+    headers: dict[str, str]
+    metadata: dict[str, str]
+    tags: dict[str, str]
+    storage_class: str | None
+    # That of every part's checksum, and whether the client chose it.
+    algorithm: str
+    algorithm_given: bool
+    composite: bool
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """What a file takes from an upload."""
+
+    upload: str
+    # The versions of the chosen parts.
+    parts: frozenset[str]
+    # Each extent, with its part's version and where it starts in that.
+    origins: tuple[tuple[str, str, int], ...]
+
+
+class OutdatedError(ConflictError):
+    """The upload has changed since it was read. Read it again."""
+
+
+_DECODER = msgpack.Decoder(MultipartUpload)
+
+
+def begin(connection: Connection, upload: MultipartUpload, now: float) -> None:
+    files.require_bucket(connection, upload.bucket)
+    name = {"id": upload.id, "bucket": upload.bucket, "key": upload.key.encode()}
+    connection.execute(insert(uploads).values(**name, document=msgpack.encode(upload), touched=now))
+
+
+def find(
+    connection: Connection, bucket: str, key: str, upload: str
+) -> tuple[MultipartUpload, str | None]:
+    """Return it, and the ETag of its file if it is complete. Raises NotFoundError."""
+    row = connection.execute(select(uploads).where(uploads.c.id == upload)).first()
+    if row is None or (row.bucket, row.key) != (bucket, key.encode()):
+        files.require_bucket(connection, bucket)
+        raise NoUploadError(upload)
+    return _upload_of(row), row.completed
+
+
+def require_open(connection: Connection, bucket: str, key: str, upload: str) -> MultipartUpload:
+    found, completed = find(connection, bucket, key, upload)
+    if completed:
+        raise NoUploadError(upload)
+    return found
+
+
+def list_page(
+    connection: Connection, bucket: str, query: Query, after_id: str | None
+) -> Listing[MultipartUpload]:
+    """Of the key `query.after`, it lists those that follow `after_id`, and else none."""
+    files.require_bucket(connection, bucket)
+    order = uploads.c.key, uploads.c.id
+    unfinished = select(uploads).where(uploads.c.bucket == bucket, uploads.c.completed.is_(None))
+
+    def fetch(start: bytes, stop: bytes, rows: int, seen: Row[Any] | None) -> Sequence[Row[Any]]:
+        last = (seen.key, seen.id) if seen else (query.after.encode(), after_id or _PAST_EVERY_ID)
+        wanted = tuple_(*order) > max(last, (start, "")), uploads.c.key < stop
+        return connection.execute(unfinished.where(*wanted).order_by(*order).limit(rows)).all()
+
+    return paginate(fetch, _upload_of, query, repeats=True)
+
+
+def parts_of(
+    connection: Connection, upload: str, after: int = 0, limit: int | None = None
+) -> dict[int, Version]:
+    query = _PARTS.where(parts.c.upload == upload, parts.c.number > after)
+    rows = connection.execute(query.order_by(parts.c.number).limit(limit))
+    return {row.number: versions.version_of(row) for row in rows}
+
+
+def put_part(
+    connection: Connection,
+    place: tuple[str, int],
+    part: Version,
+    new: tuple[Sequence[Extent], Placement],
+    now: float,
+) -> None:
+    """`place` is the upload and the part's number. It replaces the part that was there."""
+    upload, number = place
+    require_open(connection, part.bucket, part.key, upload)
+    _drop_parts(connection, (parts.c.upload == upload) & (parts.c.number == number))
+    versions.add(connection, part)
+    versions.add_extents(connection, part, *new)
+    connection.execute(insert(parts).values(upload=upload, number=number, version=part.id))
+    connection.execute(update(uploads).where(uploads.c.id == upload).values(touched=now))
+
+
+def require_unchanged(connection: Connection, assembly: Assembly) -> None:
+    unfinished = uploads.c.id == assembly.upload, uploads.c.completed.is_(None)
+    present = connection.scalars(select(parts.c.version).join(uploads).where(*unfinished))
+    if not assembly.parts.issubset(present):
+        raise OutdatedError("The upload changed while it was being completed.")
+
+
+def take(connection: Connection, assembly: Assembly, file: File) -> None:
+    """Give the file its extents. The parts stay until `settle`, in case it is taken back."""
+    _move(connection, ((extent.id, file.version.id, extent.start) for extent in file.extents))
+    done = {"completed": file.version.etag, "touched": file.version.modified / 1000}
+    connection.execute(update(uploads).where(uploads.c.id == assembly.upload).values(done))
+
+
+def give_back(connection: Connection, assembly: Assembly) -> None:
+    """Undo `take`, so that the client can complete the upload again."""
+    present = connection.scalars(select(parts.c.version).where(parts.c.upload == assembly.upload))
+    if assembly.parts.issubset(present):
+        _move(connection, assembly.origins)
+        reopen = update(uploads).where(uploads.c.id == assembly.upload)
+        connection.execute(reopen.values(completed=None))
+
+
+def settle(connection: Connection, upload: str) -> None:
+    """Drop a completed upload's parts. Its own row stays, to answer a repeated completion."""
+    done = select(uploads.c.id).where(uploads.c.id == upload, uploads.c.completed.is_not(None))
+    _drop_parts(connection, parts.c.upload.in_(done))
+
+
+def abort(connection: Connection, bucket: str, key: str, upload: str) -> None:
+    require_open(connection, bucket, key, upload)
+    _drop(connection, uploads.c.id == upload)
+
+
+def drop_in_bucket(connection: Connection, bucket: str) -> None:
+    _drop(connection, uploads.c.bucket == bucket)
+
+
+def idle_since(connection: Connection, since: float, limit: int) -> list[str]:
+    query = select(uploads.c.id).where(uploads.c.touched <= since)
+    return list(connection.scalars(query.limit(limit)))
+
+
+def expire(connection: Connection, ids: Collection[str], since: float) -> None:
+    """Drop those of the uploads that are still idle."""
+    _drop(connection, uploads.c.id.in_(ids) & (uploads.c.touched <= since))
+
+
+def _drop(connection: Connection, which: ColumnElement[bool]) -> None:
+    _drop_parts(connection, parts.c.upload.in_(select(uploads.c.id).where(which)))
+    connection.execute(delete(uploads).where(which))
+
+
+def _drop_parts(connection: Connection, which: ColumnElement[bool]) -> None:
+    theirs = schema.versions.c.id.in_(select(parts.c.version).where(which))
+    connection.execute(update(schema.versions).where(theirs).values(collect_after=_AT_ONCE))
+    connection.execute(delete(parts).where(which))
+
+
+def _move(connection: Connection, places: Iterable[tuple[str, str, int]]) -> None:
+    if rows := [{"extent": one, "version": to, "start": start} for one, to, start in places]:
+        connection.execute(_MOVE, rows)
+
+
+def _upload_of(row: Row[Any]) -> MultipartUpload:
+    return _DECODER.decode(row.document)

@@ -1,0 +1,130 @@
+"""The rows of a version: a file's or a part's, with its extents and their pieces."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from msgspec import msgpack, structs
+from sqlalchemy import Connection, Row, bindparam, insert, select, update
+
+from fullrank.codes.own.code import OwnCode
+from fullrank.pieces import Geometry
+from fullrank_gateway.catalog import codes, layout, nodes, queue
+from fullrank_gateway.catalog.entries import Checksum, Extent, File, Part, Version
+from fullrank_gateway.catalog.layout import PieceState, PlacedExtent
+from fullrank_gateway.catalog.schema import extents, part_lists, pieces, versions
+
+# Each new extent's nodes, by piece index.
+Placement = Mapping[str, Mapping[int, str]]
+
+_UPDATE = update(versions).where(versions.c.id == bindparam("version"))
+_INSERT = {table: insert(table) for table in (versions, part_lists, extents, pieces)}
+_CHECKSUM = msgpack.Decoder(Checksum)
+_PARTS = msgpack.Decoder(tuple[Part, ...])
+
+
+def version_of(row: Row[Any]) -> Version:
+    return Version(
+        id=row.id,
+        bucket=row.bucket,
+        key=row.key.decode(),
+        size=row.size,
+        code=row.code,
+        code_version=row.code_version,
+        digest=row.digest,
+        etag=row.etag,
+        modified=row.modified,
+        headers=msgpack.decode(row.headers),
+        metadata=msgpack.decode(row.metadata),
+        tags=msgpack.decode(row.tags) if row.tags else {},
+        storage_class=row.storage_class,
+        checksum=_CHECKSUM.decode(row.checksum) if row.checksum else None,
+        parts=row.parts or 0,
+    )
+
+
+def exists(connection: Connection, version: Version) -> bool:
+    query = select(versions.c.id).where(versions.c.id == version.id)
+    return connection.execute(query).first() is not None
+
+
+def parts_of(connection: Connection, version: Version) -> tuple[Part, ...]:
+    listed = connection.scalar(select(part_lists.c.parts).where(part_lists.c.version == version.id))
+    return _PARTS.decode(listed) if listed else ()
+
+
+def entry_of(connection: Connection, version: Version) -> File:
+    """Return the entry that would record a stored version."""
+    code = codes.named(connection, version.code, version.code_version)
+    return File(
+        version,
+        tuple(map(unplaced, layout.extents_of(connection, version.id))),
+        code.label if isinstance(code, OwnCode) else None,
+        parts_of(connection, version),
+    )
+
+
+def unplaced(extent: PlacedExtent) -> Extent:
+    digests = tuple(piece.digest for piece in extent.pieces)
+    return Extent(extent.id, extent.start, extent.size, extent.row_bytes, extent.digest, digests)
+
+
+def retire(connection: Connection, version: str, collect_after: float) -> None:
+    connection.execute(_UPDATE, {"version": version, "collect_after": collect_after})
+
+
+def revive(connection: Connection, version: Version) -> bool:
+    """Make a stored version current again, with all that is now said of it. False if it is new."""
+    row = {"version": version.id, "collect_after": None, **_description(version)}
+    return bool(connection.execute(_UPDATE, row).rowcount)
+
+
+def add(connection: Connection, version: Version, parts: Sequence[Part] = ()) -> None:
+    checksum = msgpack.encode(version.checksum) if version.checksum else None
+    encoded = {"key": version.key.encode(), "checksum": checksum, **_description(version)}
+    connection.execute(_INSERT[versions], structs.asdict(version) | encoded)
+    if parts:
+        row = {"version": version.id, "parts": msgpack.encode(parts)}
+        connection.execute(_INSERT[part_lists], row)
+
+
+def add_extents(
+    connection: Connection, version: Version, new: Sequence[Extent], placement: Placement
+) -> None:
+    # The writer may not have heard yet that a node is leaving.
+    leaving = nodes.leaving(connection) if placement else set()
+    code = codes.named(connection, version.code, version.code_version)
+    for extent in new:
+        holders = placement.get(extent.id, {})
+        row = structs.asdict(extent) | {"version": version.id}
+        digests = row.pop("piece_digests")
+        shape = Geometry(code.n, code.k, code.alpha, extent.row_bytes, extent.size)
+        connection.execute(_INSERT[extents], row)
+        connection.execute(
+            _INSERT[pieces],
+            [
+                {
+                    "extent": extent.id,
+                    "position": index,
+                    "digest": digest,
+                    "size": shape.piece_bytes,
+                    "node": holders.get(index),
+                    "copy": 0,
+                    "state": PieceState.OK if index in holders else PieceState.UNPLACED,
+                }
+                for index, digest in enumerate(digests)
+            ],
+        )
+        # A file that is restored has no placement yet, and is queued once it has.
+        if 0 < len(holders) < len(digests) or not leaving.isdisjoint(holders.values()):
+            queue.add(connection, {extent.id: queue.UNRATED})
+
+
+def _description(version: Version) -> dict[str, object]:
+    """The columns that may change while the bytes stay."""
+    return {
+        "modified": version.modified,
+        "headers": msgpack.encode(version.headers),
+        "metadata": msgpack.encode(version.metadata),
+        "tags": msgpack.encode(version.tags) if version.tags else None,
+        "storage_class": version.storage_class,
+    }

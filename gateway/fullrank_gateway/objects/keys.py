@@ -1,0 +1,75 @@
+"""Access keys, and what each may do."""
+
+import base64
+import hmac
+import re
+import secrets
+from collections.abc import Iterable
+
+from fullrank_gateway.catalog import history, keys
+from fullrank_gateway.catalog.changes import BUCKET_COPIES, Proposal
+from fullrank_gateway.catalog.entries import AccessKey, KeyRevoked
+from fullrank_gateway.cluster import Cluster
+from fullrank_gateway.errors import ForbiddenError
+from fullrank_gateway.objects.commits import Committer
+from fullrank_gateway.objects.limits import check_bucket
+
+_ID = re.compile(r"FR[A-Z2-7]{18}")
+
+
+class Keys:
+    """Nothing is cached, so a revocation holds at once on every gateway."""
+
+    def __init__(self, cluster: Cluster, committer: Committer) -> None:
+        self._cluster = cluster
+        self._committer = committer
+
+    async def create(
+        self, name: str, *, read_only: bool = False, buckets: Iterable[str] = ()
+    ) -> AccessKey:
+        allowed = tuple(sorted(set(buckets)))
+        for bucket in allowed:
+            check_bucket(bucket)
+        letters = base64.b32encode(secrets.token_bytes(15)).decode()[:18]
+        secret = secrets.token_hex(20)
+        key = AccessKey(f"FR{letters}", secret, name, read_only, allowed, history.now())
+        await self._committer.commit(Proposal(key, BUCKET_COPIES))
+        return key
+
+    async def all(self) -> list[AccessKey]:
+        self._cluster.require_current()
+        return await self._cluster.catalog.read(keys.all_keys)
+
+    async def find(self, key: str) -> AccessKey | None:
+        if not _ID.fullmatch(key):
+            return None
+        # A catalog that is behind may lack a revocation.
+        self._cluster.require_current()
+        return await self._cluster.catalog.read(keys.find, key)
+
+    async def by_token(self, token: str) -> AccessKey | None:
+        key = await self.find(token.partition(".")[0])
+        return key if key and hmac.compare_digest(token.encode(), token_of(key).encode()) else None
+
+    async def revoke(self, key: str) -> None:
+        if not _ID.fullmatch(key):
+            raise keys.absent(key)
+        await self._committer.commit(Proposal(KeyRevoked(key), BUCKET_COPIES))
+
+
+def token_of(key: AccessKey) -> str:
+    """Return the key as a bearer token. Its S3 secret cannot be had from that."""
+    proof = hmac.digest(key.secret.encode(), b"fullrank rest token", "sha256")
+    return f"{key.id}.{proof.hex()[:40]}"
+
+
+def sees(key: AccessKey, bucket: str) -> bool:
+    return not key.buckets or bucket in key.buckets
+
+
+def require(key: AccessKey, bucket: str, *, write: bool) -> None:
+    """Raises ForbiddenError."""
+    if not sees(key, bucket):
+        raise ForbiddenError(f"The key {key.id} does not hold for the bucket {bucket[:80]!r}.")
+    if write and key.read_only:
+        raise ForbiddenError(f"The key {key.id} is read-only.")

@@ -1,0 +1,175 @@
+"""Files that arrive in parts."""
+
+import re
+import secrets
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from sqlalchemy import Connection
+
+from fullrank.errors import FullrankError
+from fullrank_gateway.catalog import codes, entries, files, history, multipart, versions
+from fullrank_gateway.catalog.changes import Condition, Proposal, Revision
+from fullrank_gateway.catalog.entries import File, FileDeleted, Version
+from fullrank_gateway.catalog.layout import PlacedExtent
+from fullrank_gateway.catalog.listing import Listing, Query
+from fullrank_gateway.catalog.multipart import MultipartUpload, OutdatedError
+from fullrank_gateway.cluster import Cluster
+from fullrank_gateway.errors import NoUploadError, UnavailableError
+from fullrank_gateway.objects import health, limits
+from fullrank_gateway.objects.assembling import Assembled, assemble
+from fullrank_gateway.objects.body import Body
+from fullrank_gateway.objects.commits import Committer, Tenure
+from fullrank_gateway.objects.storing import store
+from fullrank_gateway.objects.uploads import Upload, check_upload, write_version
+from fullrank_gateway.objects.work import compute
+from fullrank_gateway.objects.writing import FileWriter
+
+_ID = re.compile(r"[0-9a-f]{40}")
+# The one whose value for a file follows from those of its parts, and that S3 keeps by default.
+DEFAULT_CHECKSUM = "crc64nvme"
+
+
+@dataclass(frozen=True)
+class Completion:
+    # Picks the file's parts, by number and in order, from all. Raises if it cannot.
+    choose: Callable[[MultipartUpload, Mapping[int, Version]], Mapping[int, Version]]
+    # Raises if the file is not the one that the client meant.
+    approve: Callable[[Version], None]
+    # That of the file which these parts would make. It tells a repeated request from another.
+    etag: str
+    condition: Condition | None = None
+
+
+class Multipart:
+    """Parts are synced and healed like files. Only a rebuild of the catalog forgets them."""
+
+    def __init__(self, cluster: Cluster, committer: Committer) -> None:
+        self._cluster = cluster
+        self._catalog = cluster.catalog
+        self._committer = committer
+
+    async def begin(self, upload: Upload, *, composite: bool = False) -> MultipartUpload:
+        code, now = await check_upload(self._cluster, upload), history.now()
+        begun = MultipartUpload(
+            id=f"{now:012x}{secrets.token_hex(14)}",
+            bucket=upload.bucket,
+            key=upload.key,
+            began=now,
+            code=code.name,
+            code_version=code.version,
+            headers=dict(upload.headers),
+            metadata=dict(upload.metadata),
+            tags=dict(upload.tags),
+            storage_class=upload.storage_class,
+            algorithm=upload.checksum or DEFAULT_CHECKSUM,
+            algorithm_given=upload.checksum is not None,
+            composite=composite,
+        )
+        await self._catalog.write(multipart.begin, begun, self._catalog.time())
+        return begun
+
+    async def get(self, bucket: str, key: str, upload: str) -> MultipartUpload:
+        """Raises NoUploadError unless it is unfinished."""
+        await self._check_name(bucket, key, upload)
+        return await self._catalog.read(multipart.require_open, bucket, key, upload)
+
+    async def put_part(self, upload: MultipartUpload, number: int, body: Body) -> Version:
+        code = await self._catalog.read(codes.named, upload.code, upload.code_version)
+        # One set of nodes for all the parts, or nearly any few failures would hit one of them.
+        writer = FileWriter(self._cluster, code, seed=upload.id)
+        said = Upload(bucket=upload.bucket, key=upload.key, checksum=upload.algorithm)
+
+        async def commit(part: Version, tenure: Tenure) -> Version:
+            place, new = (upload.id, number), (writer.extents, writer.placement)
+            await self._committer.keep(
+                lambda known: multipart.put_part(known, place, part, new, self._catalog.time()),
+                tenure,
+            )
+            return part
+
+        return await store(
+            self._cluster,
+            self._committer,
+            writer,
+            lambda: write_version(writer, said, body),
+            commit,
+        )
+
+    async def parts(self, upload: MultipartUpload, after: int, limit: int) -> dict[int, Version]:
+        return await self._catalog.read(multipart.parts_of, upload.id, after, limit)
+
+    async def page(
+        self, bucket: str, query: Query, after_id: str | None
+    ) -> Listing[MultipartUpload]:
+        limits.check_bucket(bucket)
+        self._cluster.require_current()
+        return await self._catalog.read(multipart.list_page, bucket, query, after_id)
+
+    async def abort(self, bucket: str, key: str, upload: str) -> None:
+        await self._check_name(bucket, key, upload)
+        await self._catalog.write(multipart.abort, bucket, key, upload)
+
+    async def complete(self, bucket: str, key: str, upload: str, wanted: Completion) -> Version:
+        """Return the durable file. After an error, the upload can be completed again."""
+        await self._check_name(bucket, key, upload)
+
+        def prepare(connection: Connection) -> Assembled | None:
+            found, completed = multipart.find(connection, bucket, key, upload)
+            if completed:
+                return None
+            chosen = wanted.choose(found, multipart.parts_of(connection, upload))
+            return assemble(connection, found, chosen)
+
+        def repeat(connection: Connection) -> File:
+            if not (completed := multipart.find(connection, bucket, key, upload)[1]):
+                raise OutdatedError("The upload's completion was taken back.")
+            current = files.find(connection, bucket, key)
+            if current is None or not current.etag == completed == wanted.etag:
+                raise NoUploadError(upload)
+            return versions.entry_of(connection, current)
+
+        # Recorded anew, since the first request may have ended before the nodes had its record.
+        again = Proposal(Revision(entries.subject_of(FileDeleted(bucket, key)), repeat), 1)
+        while True:
+            proposal = again
+            if new := await self._catalog.read(prepare):
+                wanted.approve(new.file.version)
+                await self._require_safe(new.extents)
+                copies = new.code.survives() + 1
+                proposal = Proposal(new.file, copies, {}, wanted.condition, new.assembly)
+            with suppress(OutdatedError):
+                file = (await self._committer.commit(proposal)).entry
+                break
+        # If this fails, the parts go when the upload expires.
+        with suppress(FullrankError):
+            await self._catalog.write(multipart.settle, upload)
+        assert isinstance(file, File)
+        return file.version
+
+    async def _require_safe(self, extents: Sequence[PlacedExtent]) -> None:
+        """As for any upload: the parts may have outlived some of their nodes."""
+
+        def is_safe() -> bool:
+            members = dict(self._cluster.members)
+            return all(
+                health.margin(extent, members) >= min(1, extent.shape[0].survives())
+                for extent in extents
+            )
+
+        if extents and not await compute(is_safe, len(extents) << 10, extents[0].shape[0]):
+            await self._cluster.refresh()
+            if not await compute(is_safe, len(extents) << 10, extents[0].shape[0]):
+                raise UnavailableError(
+                    "Some of the parts have pieces on nodes that are down, and would not survive "
+                    "another loss. Start those nodes or wait for the repair, and complete the "
+                    "upload again."
+                )
+
+    async def _check_name(self, bucket: str, key: str, upload: str) -> None:
+        limits.check_name(bucket, key)
+        self._cluster.require_current()
+        if not _ID.fullmatch(upload):
+            await self._catalog.read(files.require_bucket, bucket)
+            raise NoUploadError(upload)

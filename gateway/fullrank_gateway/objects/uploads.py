@@ -1,0 +1,71 @@
+"""What a client says of the bytes that it sends, and the version that comes of both."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from fullrank.codes import Code
+from fullrank_gateway.catalog import files, history
+from fullrank_gateway.catalog.changes import Condition
+from fullrank_gateway.catalog.entries import Checksum, Version
+from fullrank_gateway.cluster import Cluster
+from fullrank_gateway.objects import limits
+from fullrank_gateway.objects.body import Body
+from fullrank_gateway.objects.choice import choose_code
+from fullrank_gateway.objects.storing import file_digest
+from fullrank_gateway.objects.writing import FileWriter
+
+
+@dataclass(frozen=True, kw_only=True)
+class Upload:
+    bucket: str
+    key: str
+    # None takes the bucket's, or else the fallback, or else the cluster's.
+    code: str | None = None
+    fallback_code: str | None = None
+    headers: Mapping[str, str] = field(default_factory=dict)
+    metadata: Mapping[str, str] = field(default_factory=dict)
+    tags: Mapping[str, str] = field(default_factory=dict)
+    storage_class: str | None = None
+    # The algorithm of a checksum to keep. With one, the ETag is the MD5, as S3 clients expect.
+    checksum: str | None = None
+    condition: Condition | None = None
+
+
+async def check_upload(cluster: Cluster, upload: Upload) -> Code:
+    limits.check_name(upload.bucket, upload.key)
+    cluster.require_current()
+    limits.check_metadata(upload.headers, upload.metadata)
+    bucket = await cluster.catalog.read(files.require_bucket, upload.bucket)
+    usual = bucket.code or upload.fallback_code
+    code = await choose_code(cluster, usual if upload.code is None else upload.code)
+    if upload.condition:
+        upload.condition(await cluster.catalog.read(files.find, upload.bucket, upload.key))
+    return code
+
+
+async def write_version(writer: FileWriter, upload: Upload, body: Body) -> Version:
+    if upload.checksum:
+        body.track("md5")
+        body.track(upload.checksum)
+    await writer.write(body)
+    digest = file_digest(writer.extents)
+    etag, checksum = f"b3-{digest[:16].hex()}", None
+    if upload.checksum:
+        etag = body.digests["md5"].hex()
+        checksum = Checksum(upload.checksum, body.digests[upload.checksum])
+    return Version(
+        id=writer.version,
+        bucket=upload.bucket,
+        key=upload.key,
+        size=writer.size,
+        code=writer.code.name,
+        code_version=writer.code.version,
+        digest=digest,
+        etag=etag,
+        modified=history.now(),
+        headers=dict(upload.headers),
+        metadata=dict(upload.metadata),
+        tags=dict(upload.tags),
+        storage_class=upload.storage_class,
+        checksum=checksum,
+    )
