@@ -173,10 +173,10 @@ class Harness:
             secret=SECRET,
             catalog_url=self.catalog_url,
             tuning=self.tuning,
-            **self.settings,
+            **{"s3_port": 0, **self.settings},
         )
         gateway = await self._gateway.enter_async_context(running_gateway(settings))
-        self.url, self.services = gateway.url, gateway.services
+        self.url, self.s3_url, self.services = gateway.url, gateway.s3_url, gateway.services
         self.cluster, self.catalog = gateway.services.cluster, gateway.services.cluster.catalog
         self.http = await self._gateway.enter_async_context(
             httpx.AsyncClient(

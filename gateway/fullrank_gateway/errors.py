@@ -2,6 +2,8 @@
 
 from fullrank.errors import FullrankError
 
+STOPPED_SHORT = "The body stopped short. Nothing was stored."
+
 
 class BadRequestError(FullrankError):
     """The request is wrong as it stands. Change it."""

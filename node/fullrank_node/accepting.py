@@ -46,9 +46,16 @@ def followed_certificate(cert: Path | None, key: Path | None) -> Followed[Certif
 
 @asynccontextmanager
 async def accepting(
-    listener: socket.socket, factory: Factory, certificate: Followed[Certificate] | None
+    listener: socket.socket,
+    factory: Factory,
+    certificate: Followed[Certificate] | None,
+    *,
+    follow: bool = True,
 ) -> AsyncIterator[None]:
-    """Give each connection to a new protocol. The block's end closes the listener alone."""
+    """Give each connection to a new protocol. The block's end closes the listener alone.
+
+    Of the listeners that share a certificate, one must `follow` its files.
+    """
     loop = asyncio.get_running_loop()
     if certificate is None:
         server = await loop.create_server(factory, sock=listener, backlog=BACKLOG)
@@ -78,7 +85,8 @@ async def accepting(
                 await asyncio.sleep(_PAUSE_SECONDS)
 
     listener.setblocking(False)
-    loops = [asyncio.create_task(x) for x in (accept(), certificate.follow(), _remind(certificate))]
+    upkeep = (certificate.follow(), _remind(certificate)) if follow else ()
+    loops = [asyncio.create_task(each) for each in (accept(), *upkeep)]
     try:
         yield
     finally:

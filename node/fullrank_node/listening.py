@@ -12,7 +12,7 @@ BACKLOG = 1024
 _OPEN_FILES = 65_536
 
 
-def listen(host: str, port: int) -> socket.socket:
+def listen(host: str, port: int, flag: str = "--port") -> socket.socket:
     """Return a listening socket. Raises SetupError."""
     if not 0 <= port <= 65_535:
         raise SetupError(f"There is no port {port}. Choose one up to 65535.")
@@ -26,7 +26,7 @@ def listen(host: str, port: int) -> socket.socket:
     except OSError as error:
         if error.errno == errno.EADDRINUSE:
             raise SetupError(
-                f"Port {port} on {host} is in use. Free it, or choose another with --port."
+                f"Port {port} on {host} is in use. Free it, or choose another with {flag}."
             ) from None
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "Unknown host"
         raise SetupError(f"Cannot listen on port {port} of {host}: {cause}.") from None

@@ -51,7 +51,7 @@ def is_not_modified(headers: Headers, version: Version) -> bool:
     _require_match(headers, version)
     if "if-none-match" in headers:
         return _matches(headers, "if-none-match", version)
-    since = _date(headers.get("if-modified-since"))
+    since = parse_date(headers.get("if-modified-since"))
     return since is not None and version.modified // 1000 <= since
 
 
@@ -70,7 +70,7 @@ def _require_match(headers: Headers, version: Version | None) -> None:
             found = f"has the ETag {etag(version)}" if version else "does not exist"
             raise PreconditionError(f"The file {found}, so If-Match does not hold.")
         return
-    since = _date(headers.get("if-unmodified-since"))
+    since = parse_date(headers.get("if-unmodified-since"))
     if version and since is not None and version.modified // 1000 > since:
         raise PreconditionError(f"The file was modified at {last_modified(version)}.")
 
@@ -83,7 +83,7 @@ def _matches(headers: Headers, name: str, version: Version | None) -> bool:
     return version is not None and not tags.isdisjoint(("*", etag(version), version.etag))
 
 
-def _date(header: str | None) -> float | None:
+def parse_date(header: str | None) -> float | None:
     try:
         date = parsedate_to_datetime(header or "")
         return date.replace(tzinfo=date.tzinfo or UTC).timestamp()

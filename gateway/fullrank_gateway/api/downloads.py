@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator
 from contextlib import aclosing
+from typing import NamedTuple
 
 from fastapi import Response
 from starlette.datastructures import Headers
@@ -20,8 +21,15 @@ log = logging.getLogger("fullrank.api")
 
 DEFAULT_TYPE = "application/octet-stream"
 # A stored page gets an origin of its own, so it cannot act as the gateway's.
-_INERT = {"content-security-policy": "sandbox", "x-content-type-options": "nosniff"}
+INERT = {"content-security-policy": "sandbox", "x-content-type-options": "nosniff"}
 _VALIDATORS = ("etag", "last-modified", "cache-control", "expires")
+
+
+class Answer(NamedTuple):
+    status: int
+    headers: dict[str, str]
+    # The bytes of the file that follow.
+    wanted: range
 
 
 class Download(Response):
@@ -33,31 +41,48 @@ class Download(Response):
         self._name = bucket, key
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        asked = Headers(scope=scope)
         async with self._files.open(*self._name) as version:
-            status, headers, wanted = _plan(scope["method"], asked, version)
-            async with aclosing(self._files.read(version, wanted.start, wanted.stop)) as chunks:
-                # Before the status goes out, so that an unreadable file gets a 503.
-                first = await anext(chunks, b"")
-                encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
-                await send({"type": "http.response.start", "status": status, "headers": encoded})
-                more = len(first) < len(wanted)
-                await send({"type": "http.response.body", "body": first, "more_body": more})
-                del first
-                try:
-                    if more:
-                        await _send_rest(chunks, receive, send)
-                except FullrankError as error:
-                    # The server breaks the connection of an answer that is left unfinished.
-                    log.error("A read of %r broke off. %s", "/".join(self._name), error)
+            answer = _plan(scope["method"], Headers(scope=scope), version)
+            await send_file(self._files, version, answer, receive, send)
 
 
-def _plan(method: str, asked: Headers, version: Version) -> tuple[int, dict[str, str], range]:
+async def send_file(
+    files: Files, version: Version, answer: Answer, receive: Receive, send: Send
+) -> None:
+    status, headers, wanted = answer
+    async with aclosing(files.read(version, wanted.start, wanted.stop)) as chunks:
+        # Before the status goes out, so that an unreadable file gets a 503.
+        first = await anext(chunks, b"")
+        encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
+        await send({"type": "http.response.start", "status": status, "headers": encoded})
+        more = len(first) < len(wanted)
+        await send({"type": "http.response.body", "body": first, "more_body": more})
+        del first
+        try:
+            if more:
+                await _send_rest(chunks, receive, send)
+        except FullrankError as error:
+            # The server breaks the connection of an answer that is left unfinished.
+            log.error("A read of %r broke off. %s", f"{version.bucket}/{version.key}", error)
+
+
+def not_modified(headers: dict[str, str]) -> Answer:
+    return Answer(304, {name: headers[name] for name in _VALIDATORS if name in headers}, range(0))
+
+
+def partial_content(headers: dict[str, str], wanted: range, version: Version) -> Answer:
+    span = f"bytes {wanted.start}-{wanted.stop - 1}/{version.size}"
+    return Answer(
+        206, headers | {"content-length": str(len(wanted)), "content-range": span}, wanted
+    )
+
+
+def _plan(method: str, asked: Headers, version: Version) -> Answer:
     headers = {
         "content-type": DEFAULT_TYPE,
         **version.headers,
         **{METADATA_PREFIX + name: value for name, value in version.metadata.items()},
-        **_INERT,
+        **INERT,
         "accept-ranges": "bytes",
         "content-length": str(version.size),
         "etag": conditions.etag(version),
@@ -65,16 +90,14 @@ def _plan(method: str, asked: Headers, version: Version) -> tuple[int, dict[str,
         "x-fullrank-code": version.code,
     }
     if conditions.is_not_modified(asked, version):
-        return 304, {name: headers[name] for name in _VALIDATORS if name in headers}, range(0)
+        return not_modified(headers)
     if method == "HEAD":
-        return 200, headers, range(0)
+        return Answer(200, headers, range(0))
     if wanted := conditions.wanted_range(asked, version):
-        headers["content-length"] = str(len(wanted))
-        headers["content-range"] = f"bytes {wanted.start}-{wanted.stop - 1}/{version.size}"
-        return 206, headers, wanted
+        return partial_content(headers, wanted, version)
     if "repr-digest" in headers:
         headers["content-digest"] = headers["repr-digest"]
-    return 200, headers, range(version.size)
+    return Answer(200, headers, range(version.size))
 
 
 async def _send_rest(chunks: AsyncIterator[bytes], receive: Receive, send: Send) -> None:

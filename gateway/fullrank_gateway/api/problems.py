@@ -1,7 +1,7 @@
 """The one place where errors become HTTP: RFC 9457 problem documents."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from http import HTTPStatus
 
 from fastapi import FastAPI, Request, Response
@@ -31,6 +31,9 @@ _STATUS: dict[type, int] = {
 }
 RETRY_SECONDS = "5"
 
+# Words a refusal that no route has seen, from a status and a cause: a status, a type and a body.
+Refusal = Callable[[int, str], tuple[int, str, bytes]]
+
 
 def install(app: FastAPI) -> None:
     for kind in (FullrankError, RequestValidationError, HTTPException, Exception):
@@ -41,6 +44,10 @@ def document(status: int, detail: str) -> bytes:
     title = HTTPStatus(status).phrase
     problem = {"type": "about:blank", "title": title, "status": status, "detail": detail}
     return json.dumps(problem).encode() + b"\n"
+
+
+def refusal(status: int, detail: str) -> tuple[int, str, bytes]:
+    return status, MEDIA_TYPE, document(status, detail)
 
 
 async def _answer(request: Request, error: Exception) -> Response:

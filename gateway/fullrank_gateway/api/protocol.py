@@ -12,9 +12,10 @@ from typing import Any, ClassVar, cast
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
-from fullrank_gateway.api import problems
 from fullrank_gateway.api.outlet import Outlet
+from fullrank_gateway.api.problems import Refusal
 from fullrank_gateway.api.requests import DIGEST_HEADERS, DIGEST_IN_TRAILER
+from fullrank_gateway.errors import STOPPED_SHORT
 from fullrank_gateway.settings import Tuning
 from fullrank_node import tracing
 
@@ -30,22 +31,11 @@ _ID_HEADER = tracing.HEADER.lower().encode()
 _QUIET_SECONDS = 1.0
 
 
-def protocol_for(limits: Tuning) -> type[HttpToolsProtocol]:
-    return type("Protocol", (_Protocol,), {"tuning": limits})
+_HEAD_TOO_LARGE = 431, f"A request's URL and headers have at most {MAX_HEAD_BYTES:,} bytes."
 
 
-def _refusal(status: int, detail: str) -> bytes:
-    body = problems.document(status, detail)
-    head = (
-        f"HTTP/1.1 {status} {HTTPStatus(status).phrase}\r\nconnection: close\r\n"
-        f"content-type: {problems.MEDIA_TYPE}\r\ncontent-length: {len(body)}\r\n\r\n"
-    )
-    return head.encode() + body
-
-
-_HEAD_TOO_LARGE = _refusal(
-    431, f"A request's URL and headers have at most {MAX_HEAD_BYTES:,} bytes."
-)
+def protocol_for(limits: Tuning, words: Refusal) -> type[HttpToolsProtocol]:
+    return type("Protocol", (_Protocol,), {"tuning": limits, "words": staticmethod(words)})
 
 
 class _StopError(Exception):
@@ -54,6 +44,7 @@ class _StopError(Exception):
 
 class _Protocol(HttpToolsProtocol):
     tuning: ClassVar[Tuning]
+    words: Refusal
 
     _outlet: Outlet
     _idle_timer: asyncio.TimerHandle | None = None
@@ -93,15 +84,15 @@ class _Protocol(HttpToolsProtocol):
             elif isinstance(error, httptools.HttpParserInvalidURLError):
                 # curl sends the letters of a query as they were typed.
                 remedy = "Percent-encode its spaces, and whatever is not ASCII."
-                self._stop_parsing(_refusal(400, f"The URL is not valid. {remedy}"))
+                self._stop_parsing(self._refusal(400, f"The URL is not valid. {remedy}"))
             else:
-                self._stop_parsing(_refusal(400, f"This is not valid HTTP/1.1: {error}."))
+                self._stop_parsing(self._refusal(400, f"This is not valid HTTP/1.1: {error}."))
 
     def eof_received(self) -> bool:  # type: ignore[override]
         """A client that has finished sending, as `nc` does, still waits for its answers."""
         self._input_ended = True
         if self._last_answer is None:
-            cut_off = _refusal(400, "The body stopped short. Nothing was stored.")
+            cut_off = self._refusal(400, STOPPED_SHORT)
             self._stop_parsing(cut_off if self._in_body else b"")
         elif not self._answering:
             self._outlet.close()
@@ -112,14 +103,14 @@ class _Protocol(HttpToolsProtocol):
         if not self._in_body:
             super().on_header(name, value)
         elif name.lower().decode("latin-1") in DIGEST_HEADERS:
-            raise _StopError(_refusal(400, DIGEST_IN_TRAILER))
+            raise _StopError(self._refusal(400, DIGEST_IN_TRAILER))
 
     def on_headers_complete(self) -> None:
         self._held_bytes = 0
         size = len(self.parser.get_method()) + len(self.url) + _HEAD_FRAME_BYTES
         size += sum(len(name) + len(value) + _HEADER_FRAME_BYTES for name, value in self.headers)
         if size > MAX_HEAD_BYTES:
-            raise _StopError(_HEAD_TOO_LARGE)
+            raise _StopError(self._refusal(*_HEAD_TOO_LARGE))
         if len(self.pipeline) >= MAX_PIPELINED:
             raise _StopError(b"")
         if self.parser.should_upgrade():
@@ -200,13 +191,21 @@ class _Protocol(HttpToolsProtocol):
                 self.parser = httptools.HttpRequestParser(self)
                 self.parser.set_dangerous_leniencies(lenient_data_after_close=True)
         if self._held_bytes > MAX_HEAD_BYTES:
-            raise _StopError(_HEAD_TOO_LARGE)
+            raise _StopError(self._refusal(*_HEAD_TOO_LARGE))
+
+    def _refusal(self, status: int, detail: str) -> bytes:
+        status, media_type, body = self.words(status, detail)
+        head = (
+            f"HTTP/1.1 {status} {HTTPStatus(status).phrase}\r\nconnection: close\r\n"
+            f"content-type: {media_type}\r\ncontent-length: {len(body)}\r\n\r\n"
+        )
+        return head.encode() + body
 
     def _head_without_upgrade(self) -> bytes:
         """The parser takes what follows an offer of HTTP/2 for HTTP/2, and would lose a body."""
         headers = [b"%s: %s\r\n" % header for header in self.headers if header[0] != b"upgrade"]
         if len(headers) == len(self.headers):
-            raise _StopError(_refusal(400, "This is an object store, not a proxy."))
+            raise _StopError(self._refusal(400, "This is an object store, not a proxy."))
         method, version = self.parser.get_method(), self.parser.get_http_version().encode()
         return b"".join([b"%s %s HTTP/%s\r\n" % (method, self.url, version), *headers, b"\r\n"])
 

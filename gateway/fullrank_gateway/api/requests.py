@@ -11,8 +11,15 @@ from urllib.parse import unquote_to_bytes
 import msgspec
 from fastapi import Request
 from starlette.datastructures import Headers
+from starlette.types import Receive
 
-from fullrank_gateway.errors import BadRequestError, ShortBodyError, TooLargeError, TooSlowError
+from fullrank_gateway.errors import (
+    STOPPED_SHORT,
+    BadRequestError,
+    ShortBodyError,
+    TooLargeError,
+    TooSlowError,
+)
 from fullrank_gateway.objects import Body
 
 Message = TypeVar("Message")
@@ -22,7 +29,7 @@ MAX_JSON_BYTES = 64 << 10
 DIGEST_HEADERS = ("content-digest", "repr-digest", "content-md5")
 DIGEST_IN_TRAILER = "A digest cannot be checked in a trailer. Send it as a header."
 
-_KEPT_HEADERS = (
+CONTENT_HEADERS = (
     "cache-control",
     "content-disposition",
     "content-encoding",
@@ -67,7 +74,7 @@ def allow_only(request: Request, *parameters: str) -> None:
 
 
 def content_headers(headers: Headers) -> dict[str, str]:
-    kept = {name: _value(headers, name) for name in _KEPT_HEADERS if name in headers}
+    kept = {name: _value(headers, name) for name in CONTENT_HEADERS if name in headers}
     if digests := expected_digests(headers):
         names = {local: standard for standard, local in _ALGORITHMS.items()}
         kept["repr-digest"] = ", ".join(
@@ -105,7 +112,7 @@ def body_of(request: Request, silence: float) -> Body:
         raise BadRequestError("The only Transfer-Encoding is chunked.")
     length = headers.get("content-length")
     size = None if length is None else int(length.lstrip("0") or "0")
-    return Body(_chunks(request, silence), size=size, digests=expected_digests(headers))
+    return Body(chunks_of(request.receive, silence), size=size, digests=expected_digests(headers))
 
 
 async def small_body(request: Request, silence: float, most: int, what: str) -> bytes:
@@ -126,18 +133,18 @@ async def json_body(request: Request, kind: type[Message], silence: float) -> Me
         raise BadRequestError(f"The JSON body is not valid: {error}.") from None
 
 
-async def _chunks(request: Request, silence: float) -> AsyncIterator[bytes]:
+async def chunks_of(receive: Receive, silence: float) -> AsyncIterator[bytes]:
     more = True
     while more:
         try:
             async with asyncio.timeout(silence):
-                message = await request.receive()
+                message = await receive()
         except TimeoutError:
             raise TooSlowError(
                 f"No part of the body came for {silence:g} seconds. Nothing was stored."
             ) from None
         if message["type"] == "http.disconnect":
-            raise ShortBodyError("The body stopped short. Nothing was stored.")
+            raise ShortBodyError(STOPPED_SHORT)
         more = message.get("more_body", False)
         yield message.get("body", b"")
 

@@ -1,6 +1,6 @@
 import pytest
 
-from fullrank_gateway.api import forms
+from fullrank_gateway.api import form_reading
 from tests.gateway.api.support import SHARED_LOOP, digest_of, exchange, head, problem
 from tests.harness import KIB, MIB, noise, path_of
 
@@ -37,7 +37,7 @@ async def test_a_form_stores_its_file_under_the_files_name(cluster, bucket, size
 
 @pytest.mark.parametrize("read_bytes", [1, 7, KIB])
 async def test_fields_and_near_boundaries_survive_any_cut(cluster, bucket, monkeypatch, read_bytes):
-    monkeypatch.setattr(forms, "_READ_BYTES", read_bytes)
+    monkeypatch.setattr(form_reading, "_READ_BYTES", read_bytes)
     data = b"--edg\r\n--edg\r\n--edge-x\r\n--edge\rx\r\n\r"
     form = part(b"key", "a/é".encode()) + part(b"code", b"rep-2") + part(b"file", data, b"x") + END
     stored = (await post(cluster, bucket, form)).json()

@@ -1,0 +1,212 @@
+"""Finding out whose request it is, from a signature in its headers or its URL."""
+
+import re
+import time
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from fullrank_gateway.api.conditions import parse_date
+from fullrank_gateway.api.s3 import signing
+from fullrank_gateway.api.s3.errors import S3Error, invalid_argument, not_implemented
+from fullrank_gateway.api.s3.request import Request
+from fullrank_gateway.api.s3.signing import ALGORITHM, Signer
+from fullrank_gateway.api.services import Services
+from fullrank_gateway.catalog.entries import AccessKey
+
+UNSIGNED_PAYLOAD = "UNSIGNED-PAYLOAD"
+PAYLOAD_HEADER = "x-amz-content-sha256"
+V2_PARAMETERS = ("AWSAccessKeyId", "Expires", "Signature")
+
+_V4_PARAMETERS = ("Algorithm", "Credential", "Date", "Expires", "SignedHeaders", "Signature")
+_MOST_SKEW_SECONDS = 15 * 60
+_MOST_EXPIRY_SECONDS = 7 * 24 * 60 * 60
+_TIMESTAMP = re.compile(r"[0-9]{8}T[0-9]{6}Z")
+_SECONDS = re.compile(r"-?[0-9]{1,18}")
+_CREDENTIAL = re.compile(r"([^/]+)/(([0-9]{8})/[^/]*/s3/aws4_request)")
+_IN_HEADER, _IN_QUERY = "AuthorizationHeaderMalformed", "AuthorizationQueryParametersError"
+
+
+@dataclass(frozen=True)
+class Caller:
+    key: AccessKey
+    # Under V4: what the signatures of a body's chunks go on from.
+    signer: Signer | None = None
+    signature: str = ""
+
+
+@dataclass(frozen=True)
+class _Claim:
+    credential: str
+    timestamp: str
+    signed_headers: str
+    signature: str
+    payload: str
+
+
+async def authenticate(request: Request, services: Services) -> Caller:
+    """Any region will do. Raises S3Error."""
+    header, query = request.headers.get("authorization"), request.query
+    in_v4_url = "X-Amz-Algorithm" in query or "X-Amz-Signature" in query
+    in_v2_url = "Signature" in query or "AWSAccessKeyId" in query
+    if bool(header) + in_v4_url + in_v2_url > 1:
+        raise invalid_argument("Authorization", "", "A request is signed in one way only.")
+    request.hoist()
+    if "x-amz-security-token" in request.headers:
+        raise S3Error("InvalidToken", "Fullrank has no session tokens. Unset AWS_SESSION_TOKEN.")
+    if in_v4_url:
+        return await _check_v4(request, services, _claim_in_url(request), _IN_QUERY)
+    if in_v2_url:
+        return await _check_v2(request, services, *_v2_in_url(request))
+    if not header:
+        raise S3Error("AccessDenied", "Sign the request. `fullrank keys create` gives a key.")
+    scheme, _, rest = header.partition(" ")
+    if scheme == ALGORITHM:
+        return await _check_v4(request, services, _claim_in_header(request, rest), _IN_HEADER)
+    if scheme == "AWS":
+        return await _check_v2(request, services, *_v2_in_header(request, rest))
+    if scheme.startswith("AWS4-ECDSA"):
+        raise not_implemented("Signature V4A")
+    advice = "This is the S3 port, which takes Signature V4. Bearer tokens are for the REST port."
+    raise invalid_argument("Authorization", scheme[:40] if rest else "", advice)
+
+
+async def find_key(services: Services, name: str) -> AccessKey:
+    root = services.credentials.root_key
+    if (key := root if name == root.id else await services.keys.find(name)) is None:
+        raise S3Error(
+            "InvalidAccessKeyId",
+            "There is no such access key. It may have been revoked.",
+            AWSAccessKeyId=name,
+        )
+    return key
+
+
+async def find_signer(
+    services: Services, credential: str, timestamp: str, code: str
+) -> tuple[AccessKey, Signer]:
+    """`code` is that of the error for a credential that is malformed."""
+    if not (match := _CREDENTIAL.fullmatch(credential)):
+        raise S3Error(code, "The credential must be ACCESS-KEY/YYYYMMDD/REGION/s3/aws4_request.")
+    if match[3] != timestamp[:8]:
+        raise S3Error(code, "The credential's date is not that of X-Amz-Date.")
+    key = await find_key(services, match[1])
+    return key, Signer.of(key.secret, timestamp, match[2])
+
+
+def _claim_in_header(request: Request, text: str) -> _Claim:
+    fields = dict(each.strip().partition("=")[::2] for each in text.split(","))
+    if fields.keys() != {"Credential", "SignedHeaders", "Signature"}:
+        raise S3Error(_IN_HEADER, "Authorization takes Credential, SignedHeaders and Signature.")
+    if (payload := request.sent_headers.get(PAYLOAD_HEADER)) is None:
+        raise S3Error(
+            "InvalidRequest", f"Send {PAYLOAD_HEADER}: the body's SHA-256, or {UNSIGNED_PAYLOAD}."
+        )
+    timestamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(_require_timely(request)))
+    return _Claim(
+        fields["Credential"], timestamp, fields["SignedHeaders"], fields["Signature"], payload
+    )
+
+
+def _claim_in_url(request: Request) -> _Claim:
+    names = [f"X-Amz-{name}" for name in _V4_PARAMETERS]
+    if not all(name in request.query for name in names):
+        raise S3Error(_IN_QUERY, f"A presigned URL needs {', '.join(names)}.")
+    algorithm, credential, timestamp, expires, signed, signature = (request.query[x] for x in names)
+    if algorithm != ALGORITHM:
+        raise S3Error(_IN_QUERY, f"X-Amz-Algorithm must be {ALGORITHM}.")
+    if (moment := _moment_of(timestamp)) is None:
+        raise S3Error(_IN_QUERY, "X-Amz-Date must be like 20260131T235959Z.")
+    if not (_SECONDS.fullmatch(expires) and 0 <= int(expires) <= _MOST_EXPIRY_SECONDS):
+        raise S3Error(_IN_QUERY, f"X-Amz-Expires is from 0 to {_MOST_EXPIRY_SECONDS} seconds.")
+    if moment > time.time() + _MOST_SKEW_SECONDS:
+        raise S3Error("AccessDenied", "Request is not yet valid", ServerTime=_written(time.time()))
+    _require_unexpired(moment + int(expires))
+    # Only a hash that was signed counts: the URL's author need not know the body.
+    is_signed = PAYLOAD_HEADER in signed.split(";") or PAYLOAD_HEADER not in request.sent_headers
+    payload = request.headers.get(PAYLOAD_HEADER) if is_signed else None
+    return _Claim(credential, timestamp, signed, signature, payload or UNSIGNED_PAYLOAD)
+
+
+async def _check_v4(request: Request, services: Services, claim: _Claim, code: str) -> Caller:
+    key, signer = await find_signer(services, claim.credential, claim.timestamp, code)
+    signed = claim.signed_headers.lower().split(";")
+    if not claim.signed_headers.isascii() or len(set(signed)) != len(signed):
+        raise S3Error(code, "SignedHeaders must name each header once.")
+    must = {"host", *(name for name in request.sent_headers if name.startswith("x-amz-"))}
+    if unsigned := must - {*signed, PAYLOAD_HEADER}:
+        raise S3Error(
+            "AccessDenied",
+            "The request has headers that must be signed, and are not.",
+            HeadersNotSigned=", ".join(sorted(unsigned)),
+        )
+    tried = []
+    for canonical in signing.canonical_requests(request, signed, claim.payload):
+        text = signer.text_for_request(canonical)
+        if signing.is_same(claim.signature, signer.sign(text)):
+            return Caller(key, signer, claim.signature)
+        tried.append({"StringToSign": text, "CanonicalRequest": canonical.decode("latin-1")})
+    raise signing.mismatch("the request", AWSAccessKeyId=key.id, **tried[0])
+
+
+def _v2_in_header(request: Request, text: str) -> tuple[str, str, str]:
+    name, colon, signature = text.partition(":")
+    if not (name and colon):
+        raise invalid_argument("Authorization", "", "Write `AWS ACCESS-KEY:SIGNATURE`.")
+    _require_timely(request)
+    return name, signature, "" if "x-amz-date" in request.headers else request.headers["date"]
+
+
+def _v2_in_url(request: Request) -> tuple[str, str, str]:
+    name, expires, signature = (request.query.get(each) for each in V2_PARAMETERS)
+    if not (name and expires and signature and _SECONDS.fullmatch(expires)):
+        raise S3Error("AccessDenied", f"A presigned URL needs {', '.join(V2_PARAMETERS)}.")
+    _require_unexpired(int(expires))
+    return name, signature, expires
+
+
+async def _check_v2(
+    request: Request, services: Services, name: str, signature: str, moment: str
+) -> Caller:
+    key, texts = await find_key(services, name), list(signing.texts_v2(request, moment))
+    if any(signing.is_same(signature, signing.sign_v2(key.secret, text)) for text in texts):
+        return Caller(key)
+    text = texts[0].decode(errors="replace")
+    raise signing.mismatch("the request", AWSAccessKeyId=key.id, StringToSign=text)
+
+
+def _require_timely(request: Request) -> float:
+    """Return when the request says that it was signed."""
+    text = request.sent_headers.get("x-amz-date", request.sent_headers.get("date", ""))
+    moment, now = _moment_of(text) or parse_date(text), time.time()
+    if moment is None or moment < 0:
+        raise S3Error("AccessDenied", "A signed request needs a valid x-amz-date or Date header.")
+    if abs(moment - now) > _MOST_SKEW_SECONDS:
+        raise S3Error(
+            "RequestTimeTooSkewed",
+            "The request's time is over 15 minutes from the gateway's. Set both clocks.",
+            RequestTime=text,
+            ServerTime=_written(now),
+            MaxAllowedSkewMilliseconds=_MOST_SKEW_SECONDS * 1000,
+        )
+    return moment
+
+
+def _require_unexpired(end: float) -> None:
+    if (now := time.time()) > end:
+        ended = _written(max(end, 0))
+        raise S3Error(
+            "AccessDenied", "Request has expired", Expires=ended, ServerTime=_written(now)
+        )
+
+
+def _moment_of(timestamp: str) -> float | None:
+    try:
+        if _TIMESTAMP.fullmatch(timestamp):
+            return datetime.fromisoformat(timestamp).timestamp()
+    except ValueError:
+        pass
+    return None
+
+
+def _written(moment: float) -> str:
+    return datetime.fromtimestamp(moment, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")

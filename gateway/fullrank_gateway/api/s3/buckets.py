@@ -1,0 +1,107 @@
+"""Making, listing and deleting buckets."""
+
+import re
+
+from fullrank_gateway.api.documents import timestamp
+from fullrank_gateway.api.s3 import listings
+from fullrank_gateway.api.s3.calls import Call, Reply
+from fullrank_gateway.api.s3.errors import S3Error, invalid_argument, not_implemented
+from fullrank_gateway.objects import keys
+
+# A bucket that names no region behaves like one of S3's in this.
+_FIRST_REGION = "us-east-1"
+_MAX_BUCKETS = 10_000
+# Narrower than what REST allows, since the name must be fit for a host's.
+_NAME = re.compile(r"(?=.{3,63}$)(?!.*(\.\.|\.-|-\.))[a-z0-9][a-z0-9.-]*[a-z0-9]")
+_ADDRESS = re.compile(r"[0-9]{1,3}(\.[0-9]{1,3}){3}")
+_REGION = re.compile(r"[A-Za-z0-9][A-Za-z0-9_:.-]{0,62}")
+
+
+async def list_buckets(call: Call) -> Reply:
+    query = call.request.query
+    prefix, region = query.get("prefix"), query.get("bucket-region")
+    most = call.request.number("max-buckets", _MAX_BUCKETS)
+    if not 1 <= most <= _MAX_BUCKETS:
+        raise invalid_argument("max-buckets", str(most), f"max-buckets is 1 to {_MAX_BUCKETS}.")
+    after = listings.read_token(query.get("continuation-token", ""))
+    found = [
+        bucket
+        for bucket in await call.services.buckets.all()
+        if keys.sees(call.caller, bucket.name)
+        and bucket.name > after
+        and bucket.name.startswith(prefix or "")
+        and region in (None, bucket.region or _FIRST_REGION)
+    ]
+    is_paged = not query.keys().isdisjoint(
+        ("prefix", "bucket-region", "max-buckets", "continuation-token")
+    )
+    page = found[:most] if is_paged else found
+    listed = [
+        {
+            "Name": bucket.name,
+            "CreationDate": timestamp(bucket.created // 1000 * 1000),
+            "BucketRegion": (bucket.region or _FIRST_REGION) if is_paged else None,
+        }
+        for bucket in page
+    ]
+    token = listings.write_token(page[-1].name) if len(page) < len(found) else None
+    return Reply.of(
+        "ListAllMyBucketsResult",
+        {
+            "Owner": call.owner,
+            "Buckets": {"Bucket": listed},
+            "ContinuationToken": token,
+            "Prefix": prefix,
+        },
+    )
+
+
+async def create(call: Call) -> Reply:
+    name = call.request.bucket
+    if not _NAME.fullmatch(name) or _ADDRESS.fullmatch(name):
+        raise S3Error(
+            "InvalidBucketName",
+            "A bucket's name has 3 to 63 lower-case letters and digits, with '.' or '-' only "
+            "between them, and is not an IP address.",
+            BucketName=name,
+        )
+    region = await _region_asked(call)
+    _, is_new = await call.services.buckets.put(name, None, region)
+    if region and not is_new:
+        raise S3Error("BucketAlreadyOwnedByYou", "The bucket exists already.", BucketName=name)
+    return Reply(headers={"location": f"/{name}"})
+
+
+async def head(call: Call) -> Reply:
+    bucket = await call.services.buckets.get(call.request.bucket)
+    return Reply(headers={"x-amz-bucket-region": bucket.region or _FIRST_REGION})
+
+
+async def delete(call: Call) -> Reply:
+    await call.services.buckets.delete(call.request.bucket)
+    return Reply(204)
+
+
+async def location(call: Call) -> Reply:
+    bucket = await call.services.buckets.get(call.request.bucket)
+    return Reply.of("LocationConstraint", bucket.region or "")
+
+
+async def versioning(call: Call) -> Reply:
+    """An empty configuration says that the bucket has never had versions."""
+    await call.services.buckets.get(call.request.bucket)
+    return Reply.of("VersioningConfiguration", {})
+
+
+async def _region_asked(call: Call) -> str | None:
+    if not call.content.strip():
+        return None
+    configuration = await call.parse("CreateBucketConfiguration")
+    for name, feature in (("Tags", "tagging of"), ("Location", "zonal"), ("Bucket", "directory")):
+        if (asked := configuration.optional(name)) and asked.children:
+            raise not_implemented(f"{feature} buckets")
+    configuration.allow(("LocationConstraint", "Tags", "Location", "Bucket"))
+    region = (configuration.get("LocationConstraint") or "").strip()
+    if region and not _REGION.fullmatch(region):
+        raise S3Error("InvalidLocationConstraint", "A region is one word, such as eu-west-1.")
+    return None if region in ("", _FIRST_REGION) else region

@@ -1,0 +1,117 @@
+"""What an operation is given, and how it answers."""
+
+import asyncio
+import hashlib
+import logging
+from collections.abc import Coroutine, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from starlette.types import Receive, Send
+
+from fullrank_gateway.api.s3 import markup
+from fullrank_gateway.api.s3.errors import S3Error, translate
+from fullrank_gateway.api.s3.markup import Element
+from fullrank_gateway.api.s3.payload import Payload
+from fullrank_gateway.api.s3.request import Request
+from fullrank_gateway.api.services import Services
+from fullrank_gateway.catalog.entries import AccessKey
+from fullrank_gateway.objects.work import compute
+from fullrank_node.tasks import stop
+
+log = logging.getLogger("fullrank.api")
+
+
+@dataclass(frozen=True)
+class Reply:
+    status: int = 200
+    headers: Mapping[str, str] = field(default_factory=dict)
+    # XML, if there is any.
+    body: bytes = b""
+
+    @staticmethod
+    def of(root: str, content: object, headers: Mapping[str, str] | None = None) -> "Reply":
+        return Reply(200, headers or {}, markup.document(root, content))
+
+    async def send(self, send: Send) -> None:
+        headers = dict(self.headers)
+        if self.status != 204:
+            headers["content-length"] = str(len(self.body))
+        if self.body:
+            headers["content-type"] = markup.MEDIA_TYPE
+        await _start(send, self.status, headers)
+        await send({"type": "http.response.body", "body": self.body})
+
+
+@dataclass(frozen=True)
+class Exchange:
+    """A request that is not yet known to be anyone's."""
+
+    request: Request
+    services: Services
+    # The code or family for each storage class that has one.
+    storage_classes: Mapping[str, str]
+    receive: Receive
+    send: Send
+
+    @property
+    def owner(self) -> dict[str, str]:
+        """The cluster is one account, which owns everything."""
+        name = hashlib.sha256(self.services.cluster.id.encode()).hexdigest()
+        return {"ID": name, "DisplayName": "fullrank"}
+
+
+@dataclass(frozen=True)
+class Call(Exchange):
+    caller: AccessKey
+    payload: Payload
+    # The whole body, unless the operation streams it.
+    content: bytes
+
+    @property
+    def name(self) -> tuple[str, str]:
+        return self.request.bucket, self.request.key
+
+    async def parse(self, root: str) -> Element:
+        if not self.content:
+            raise S3Error("MissingRequestBodyError", f"This request takes a <{root}> document.")
+        return await compute(lambda: markup.parse(self.content, root), len(self.content))
+
+    def require_integrity(self) -> None:
+        if not (self.payload.algorithm or "content-md5" in self.request.headers):
+            raise S3Error("InvalidRequest", "This request needs Content-MD5 or x-amz-checksum-*.")
+
+
+def error_of(error: Exception) -> S3Error:
+    """Like `translate`, but a fault is logged."""
+    if (found := translate(error)).code == "InternalError":
+        log.error("An S3 request met a fault.", exc_info=error)
+    return found
+
+
+async def patiently(call: Call, work: Coroutine[Any, Any, Reply]) -> Reply | None:
+    """Keep a client from timing out as S3 does: 200, then spaces, then the result or an error."""
+    task, pause = asyncio.create_task(work), call.services.cluster.tuning.s3_heartbeat
+    try:
+        if (await asyncio.wait([task], timeout=pause))[0]:
+            return task.result()
+        await _start(call.send, 200, {"content-type": markup.MEDIA_TYPE})
+        filler = markup.DECLARATION
+        while True:
+            await call.send({"type": "http.response.body", "body": filler, "more_body": True})
+            if (await asyncio.wait([task], timeout=pause))[0]:
+                break
+            filler = b" "
+        try:
+            body = task.result().body
+        except Exception as error:
+            body = error_of(error).document()
+        await call.send({"type": "http.response.body", "body": body[len(markup.DECLARATION) :]})
+        return None
+    finally:
+        await stop([task])
+
+
+async def _start(send: Send, status: int, headers: Mapping[str, str]) -> None:
+    encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
+    await send({"type": "http.response.start", "status": status, "headers": encoded})

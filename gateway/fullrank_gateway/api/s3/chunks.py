@@ -1,0 +1,115 @@
+"""The aws-chunked encoding, signed or not, with or without trailers."""
+
+import hashlib
+import re
+from collections.abc import AsyncIterator, Collection
+
+from fullrank_gateway.api.s3 import signing
+from fullrank_gateway.api.s3.errors import S3Error
+from fullrank_gateway.api.s3.signing import Signer
+
+_HEAD = re.compile(rb"([0-9a-fA-F]{1,16})(?:;chunk-signature=([0-9a-zA-Z]{0,128}))?\r\n")
+_MAX_HEAD_BYTES = 256
+_MAX_TRAILER_BYTES = 4 << 10
+_TRAILER_SIGNATURE = "x-amz-trailer-signature"
+
+
+class ChunkDecoder:
+    """Bytes are passed on before their chunk's signature is checked, so that a chunk of any size
+    takes no memory. Nothing may be committed until `decode` has ended.
+    """
+
+    def __init__(
+        self, size: int, announced: Collection[str], signer: Signer | None = None, seed: str = ""
+    ) -> None:
+        """`announced` names the trailers. With a `signer`, signatures chain on from `seed`."""
+        self.trailers: dict[str, str] = {}
+        self._unclaimed = size
+        self._announced = announced
+        self._signer = signer
+        self._previous = seed
+        self._offered = ""
+        self._sha256 = hashlib.sha256()
+        # Of the current chunk's data. With none left, its line end and a head are next.
+        self._left = 0
+        self._in_chunk = False
+        self._at_end = False
+        self._rest = b""
+
+    async def decode(self, source: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+        async for data in source:
+            if decoded := self._feed(self._rest + data):
+                yield decoded
+        if not self._at_end or self._unclaimed:
+            raise _incomplete("The body ends before x-amz-decoded-content-length is reached.")
+        self._finish()
+
+    def _feed(self, data: bytes) -> bytes:
+        view, place, found = memoryview(data), 0, []
+        while not self._at_end and place < len(data):
+            if self._left:
+                found.append(span := view[place : place + self._left])
+                place, self._left = place + len(span), self._left - len(span)
+                if self._signer:
+                    self._sha256.update(span)
+            elif self._in_chunk:
+                if len(data) - place < 2:
+                    break
+                if data[place : place + 2] != b"\r\n":
+                    raise _incomplete("A chunk is not as long as its head says.")
+                self._end_chunk()
+                place += 2
+            elif head := _HEAD.match(data, place):
+                self._begin_chunk(int(head[1], 16), head[2])
+                place = head.end()
+            elif len(data) - place > _MAX_HEAD_BYTES or data.find(b"\n", place) >= 0:
+                raise _incomplete("A chunk's head is not its size in hex digits.")
+            else:
+                break
+        self._rest = data[place:]
+        if len(self._rest) > _MAX_TRAILER_BYTES:
+            raise _bad_trailer(f"Trailers have at most {_MAX_TRAILER_BYTES:,} bytes.")
+        return b"".join(found)
+
+    def _begin_chunk(self, size: int, signature: bytes | None) -> None:
+        if size > self._unclaimed:
+            raise _incomplete("The body is longer than x-amz-decoded-content-length.")
+        self._unclaimed -= size
+        self._left, self._in_chunk, self._offered = size, True, (signature or b"").decode()
+        if not size:
+            self._end_chunk()
+            self._at_end = True
+
+    def _end_chunk(self) -> None:
+        self._in_chunk = False
+        if signer := self._signer:
+            text = signer.text_for_chunk(self._previous, self._sha256.hexdigest())
+            if not signing.is_same(self._offered, signer.sign(text)):
+                raise signing.mismatch("a chunk", StringToSign=text)
+            self._previous, self._sha256 = self._offered, hashlib.sha256()
+
+    def _finish(self) -> None:
+        # Clients differ in their line ends here, and in their blank lines.
+        for line in filter(None, map(str.strip, self._rest.decode("latin-1").split("\n"))):
+            name, colon, value = line.partition(":")
+            if not colon or name.lower() in self.trailers:
+                raise _bad_trailer("Each trailer is NAME:VALUE, and comes once.")
+            self.trailers[name.lower()] = value.strip()
+        signer = self._signer if self._announced else None
+        offered = self.trailers.pop(_TRAILER_SIGNATURE, "") if signer else ""
+        if self.trailers.keys() != set(self._announced):
+            raise _bad_trailer("The trailers are not those that x-amz-trailer names.")
+        if signer:
+            lines = "".join(f"{name}:{value}\n" for name, value in sorted(self.trailers.items()))
+            sha256 = hashlib.sha256(lines.encode("latin-1")).hexdigest()
+            text = signer.text_for_trailer(self._previous, sha256)
+            if not signing.is_same(offered, signer.sign(text)):
+                raise signing.mismatch("the trailers", StringToSign=text)
+
+
+def _incomplete(cause: str) -> S3Error:
+    return S3Error("IncompleteBody", f"{cause} Nothing was stored.")
+
+
+def _bad_trailer(cause: str) -> S3Error:
+    return S3Error("MalformedTrailerError", f"{cause} Nothing was stored.")

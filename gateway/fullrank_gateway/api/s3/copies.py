@@ -1,0 +1,181 @@
+"""CopyObject and UploadPartCopy."""
+
+import re
+from collections.abc import AsyncIterator
+from contextlib import aclosing, asynccontextmanager, suppress
+from dataclasses import replace
+from urllib.parse import parse_qsl, unquote
+
+from msgspec import structs
+from starlette.datastructures import Headers
+
+from fullrank_gateway.api import conditions
+from fullrank_gateway.api.s3 import checksums, descriptions, multipart
+from fullrank_gateway.api.s3.calls import Call, Reply, patiently
+from fullrank_gateway.api.s3.deletes import no_such_version
+from fullrank_gateway.api.s3.descriptions import CLASS_HEADER, CODE, REDIRECT_HEADER
+from fullrank_gateway.api.s3.errors import S3Error, invalid_argument
+from fullrank_gateway.api.s3.payload import MAX_BYTES
+from fullrank_gateway.catalog import history
+from fullrank_gateway.catalog.entries import Version
+from fullrank_gateway.errors import ConflictError, PreconditionError
+from fullrank_gateway.objects import Body, Upload, keys
+from fullrank_gateway.objects.multipart import DEFAULT_CHECKSUM
+
+SOURCE_HEADER = "x-amz-copy-source"
+
+_RANGE_HEADER = "x-amz-copy-source-range"
+_RANGE = re.compile(r"bytes=([0-9]{1,18})-([0-9]{1,18})")
+
+
+class _OvertakenError(ConflictError):
+    """The object changed between a look at it and its copy onto itself."""
+
+
+async def copy_object(call: Call) -> Reply | None:
+    return await patiently(call, _copy_object(call))
+
+
+async def copy_part(call: Call) -> Reply | None:
+    return await patiently(call, _copy_part(call))
+
+
+async def _copy_object(call: Call) -> Reply:
+    while True:
+        with suppress(_OvertakenError):
+            async with _source(call) as source:
+                version = await _copy(call, source)
+            break
+    content = {
+        "LastModified": descriptions.modified(version),
+        "ETag": conditions.etag(version),
+        **checksums.elements_of(version),
+    }
+    return Reply.of("CopyObjectResult", content, {"x-fullrank-code": version.code})
+
+
+async def _copy_part(call: Call) -> Reply:
+    number, upload = multipart.part_number(call.request), await multipart.upload_of(call)
+    async with _source(call) as source, _bytes_of(call, source, _span(call, source)) as body:
+        part = await call.services.multipart.put_part(upload, number, body)
+    return Reply.of("CopyPartResult", multipart.describe_part(upload, part))
+
+
+async def _copy(call: Call, source: Version) -> Version:
+    upload = _upload_for(call, source)
+    if (source.bucket, source.key) == call.name:
+        _require_some_change(call)
+        if await _keeps_its_bytes(call, source, upload):
+            return await _amend(call, source, upload)
+    async with _bytes_of(call, source, range(source.size)) as body:
+        return (await call.services.files.put(upload, body))[0]
+
+
+def _upload_for(call: Call, source: Version) -> Upload:
+    request = call.request
+    upload = descriptions.upload_of(call, request.key, request.headers)
+    if not _replaces(call, "x-amz-tagging-directive"):
+        upload = replace(upload, tags=source.tags)
+    if not _replaces(call, "x-amz-metadata-directive"):
+        metadata, headers = dict(source.metadata), dict(source.headers)
+        # A class that is asked for now comes before a code that was asked for then.
+        if upload.storage_class in call.storage_classes:
+            metadata.pop(CODE, None)
+        # S3 never copies this one.
+        headers.pop(REDIRECT_HEADER, None)
+        headers |= {x: value for x, value in upload.headers.items() if x == REDIRECT_HEADER}
+        code = descriptions.code_for(call, metadata, upload.storage_class)
+        upload = replace(upload, metadata=metadata, headers=headers, code=code)
+    asked = checksums.algorithm_named(request.header(checksums.ALGORITHM_HEADER))
+    algorithm = asked or (source.checksum.algorithm if source.checksum else DEFAULT_CHECKSUM)
+    return replace(upload, checksum=algorithm, condition=descriptions.write_condition(call))
+
+
+def _require_some_change(call: Call) -> None:
+    changing = (CLASS_HEADER, REDIRECT_HEADER, checksums.ALGORITHM_HEADER)
+    if not (
+        _replaces(call, "x-amz-metadata-directive")
+        or any(name in call.request.headers for name in changing)
+    ):
+        raise S3Error(
+            "InvalidRequest",
+            "A copy of an object onto itself must change its metadata or its storage class.",
+        )
+
+
+async def _keeps_its_bytes(call: Call, source: Version, upload: Upload) -> bool:
+    """So that a client which only sets a time, as rclone does, moves no data."""
+    if checksums.ALGORITHM_HEADER in call.request.headers:
+        return False
+    before = descriptions.code_for(call, source.metadata, source.storage_class)
+    return upload.code == before or (await call.services.files.check(upload)).name == source.code
+
+
+async def _amend(call: Call, source: Version, upload: Upload) -> Version:
+    def change(current: Version) -> Version:
+        if current != source:
+            raise _OvertakenError
+        if upload.condition:
+            upload.condition(current)
+        return structs.replace(
+            current,
+            modified=history.now(),
+            headers=dict(upload.headers),
+            metadata=dict(upload.metadata),
+            tags=dict(upload.tags),
+            storage_class=upload.storage_class,
+        )
+
+    return await call.services.files.amend(*call.name, change)
+
+
+@asynccontextmanager
+async def _source(call: Call) -> AsyncIterator[Version]:
+    bucket, key = _source_name(call.request.header(SOURCE_HEADER) or "")
+    keys.require(call.caller, bucket, write=False)
+    start = f"{SOURCE_HEADER}-".encode()
+    asked = [
+        (x[len(start) :], value) for x, value in call.request.headers.raw if x.startswith(start)
+    ]
+    async with call.services.files.open(bucket, key) as source:
+        if conditions.is_not_modified(Headers(raw=asked), source):
+            raise PreconditionError("The source has not changed, and the request rules that out.")
+        yield source
+
+
+def _source_name(text: str) -> tuple[str, str]:
+    path, _, query = text.partition("?")
+    for name, value in parse_qsl(query, keep_blank_values=True):
+        if name != "versionId":
+            raise invalid_argument(SOURCE_HEADER, text, "Write a '?' in the source's key as %3F.")
+        if value != "null":
+            raise no_such_version(value)
+    with suppress(UnicodeDecodeError):
+        bucket, _, key = unquote(path, errors="strict").removeprefix("/").partition("/")
+        if bucket and key:
+            return bucket, key
+    raise invalid_argument(SOURCE_HEADER, text, "Write the source as BUCKET/KEY, URL-encoded.")
+
+
+def _span(call: Call, source: Version) -> range:
+    if (text := call.request.header(_RANGE_HEADER)) is None:
+        return range(source.size)
+    if not (match := _RANGE.fullmatch(text)) or int(match[1]) > int(match[2]):
+        raise invalid_argument(_RANGE_HEADER, text, "Write the range as bytes=FIRST-LAST.")
+    if int(match[2]) >= source.size:
+        raise invalid_argument(_RANGE_HEADER, text, f"The source has {source.size:,} bytes.")
+    return range(int(match[1]), int(match[2]) + 1)
+
+
+@asynccontextmanager
+async def _bytes_of(call: Call, source: Version, span: range) -> AsyncIterator[Body]:
+    if len(span) > MAX_BYTES:
+        raise S3Error("InvalidRequest", "One copy has at most 5 GiB. Use a multipart upload.")
+    async with aclosing(call.services.files.read(source, span.start, span.stop)) as chunks:
+        yield Body(chunks, size=len(span))
+
+
+def _replaces(call: Call, directive: str) -> bool:
+    if (value := call.request.header(directive) or "COPY") not in ("COPY", "REPLACE"):
+        raise invalid_argument(directive, value, f"{directive} is COPY or REPLACE.")
+    return value == "REPLACE"

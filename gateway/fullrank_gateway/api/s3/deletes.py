@@ -1,0 +1,94 @@
+"""DeleteObject and DeleteObjects. A key that is not there counts as deleted."""
+
+from contextlib import aclosing
+from dataclasses import dataclass
+
+from starlette.datastructures import Headers
+
+from fullrank.errors import FullrankError
+from fullrank_gateway.api import conditions
+from fullrank_gateway.api.s3.calls import Call, Reply, patiently
+from fullrank_gateway.api.s3.errors import (
+    S3Error,
+    invalid_argument,
+    malformed,
+    not_implemented,
+    translate,
+)
+from fullrank_gateway.api.s3.markup import Element
+from fullrank_gateway.errors import NoFileError
+from fullrank_node.tasks import ahead
+
+_MAX_KEYS = 1000
+# Those that are under way together share their syncs.
+_KEYS_AT_ONCE = 64
+
+
+@dataclass(frozen=True)
+class _Target:
+    key: str
+    version: str | None
+    etag: str | None
+
+
+async def delete(call: Call) -> Reply:
+    request = call.request
+    await _delete(call, _Target(request.key, None, request.header("if-match")))
+    return Reply(204, {"x-amz-version-id": "null"} if "versionId" in request.query else {})
+
+
+async def delete_many(call: Call) -> Reply | None:
+    await call.services.buckets.get(call.request.bucket)
+    call.require_integrity()
+    asked = (await call.parse("Delete")).allow(("Object", "Quiet"))
+    targets = [_target_of(each) for each in asked.all("Object")]
+    if not 1 <= len(targets) <= _MAX_KEYS:
+        raise malformed(f"It must name 1 to {_MAX_KEYS:,} objects.")
+    quiet = (asked.get("Quiet") or "").strip().lower() in ("true", "1")
+    return await patiently(call, _delete_each(call, list(dict.fromkeys(targets)), quiet))
+
+
+def no_such_version(version: str) -> S3Error:
+    return invalid_argument("versionId", version, "An object's only version is null.")
+
+
+async def _delete_each(call: Call, targets: list[_Target], quiet: bool) -> Reply:
+    deleted: list[dict[str, str | None]] = []
+    failed: list[dict[str, str | None]] = []
+
+    async def attempt(target: _Target) -> tuple[_Target, S3Error | None]:
+        try:
+            await _delete(call, target)
+        except FullrankError as error:
+            return target, translate(error)
+        return target, None
+
+    async with aclosing(ahead(map(attempt, targets), _KEYS_AT_ONCE)) as outcomes:
+        async for target, error in outcomes:
+            name = {"Key": target.key, "VersionId": target.version}
+            if error:
+                failed.append({**name, "Code": error.code, "Message": str(error)})
+            elif not quiet:
+                deleted.append(name)
+    return Reply.of("DeleteResult", {"Deleted": deleted, "Error": failed})
+
+
+async def _delete(call: Call, target: _Target) -> None:
+    if target.version not in (None, "null"):
+        raise S3Error("NoSuchVersion", "An object's only version is null.")
+    asked = [] if target.etag is None else [(b"if-match", target.etag.encode())]
+    try:
+        condition = conditions.write_condition(Headers(raw=asked))
+        await call.services.files.delete(call.request.bucket, target.key, condition)
+    except NoFileError:
+        if target.etag is not None:
+            raise
+
+
+def _target_of(element: Element) -> _Target:
+    if element.all("LastModifiedTime") or element.all("Size"):
+        raise not_implemented("conditions on a size or a time")
+    element.allow(("Key", "VersionId", "ETag"))
+    if not (key := element.one("Key").value):
+        raise S3Error("UserKeyMustBeSpecified", "Each <Object> needs a key.")
+    return _Target(key, element.get("VersionId") or None, element.get("ETag"))

@@ -1,0 +1,138 @@
+"""What headers say of an object: on the way in, and on the way out."""
+
+import base64
+from collections.abc import Mapping
+
+from starlette.datastructures import Headers
+
+from fullrank_gateway.api import conditions
+from fullrank_gateway.api.documents import timestamp
+from fullrank_gateway.api.requests import CONTENT_HEADERS
+from fullrank_gateway.api.s3 import tags
+from fullrank_gateway.api.s3.calls import Exchange
+from fullrank_gateway.api.s3.errors import S3Error, invalid_argument, not_implemented
+from fullrank_gateway.api.s3.request import header_of
+from fullrank_gateway.catalog.changes import Condition
+from fullrank_gateway.catalog.entries import Version
+from fullrank_gateway.errors import NoFileError
+from fullrank_gateway.objects import Upload
+
+STANDARD = "STANDARD"
+CLASS_HEADER = "x-amz-storage-class"
+REDIRECT_HEADER = "x-amz-website-redirect-location"
+# The name of the metadata that picks a code.
+CODE = "fullrank-code"
+
+_METADATA_PREFIX = "x-amz-meta-"
+_MAX_METADATA_BYTES = 2 << 10
+_KEPT_HEADERS = (*CONTENT_HEADERS, REDIRECT_HEADER)
+# These take the bucket's code unless the operator gives them one. GLACIER and DEEP_ARCHIVE do
+# not: clients take their objects for unreadable until restored.
+_USUAL_CLASSES = (
+    STANDARD,
+    "STANDARD_IA",
+    "ONEZONE_IA",
+    "INTELLIGENT_TIERING",
+    "REDUCED_REDUNDANCY",
+    "GLACIER_IR",
+)
+
+
+def upload_of(exchange: Exchange, key: str, headers: Headers) -> Upload:
+    metadata, storage_class = metadata_in(headers), class_in(exchange, headers)
+    return Upload(
+        bucket=exchange.request.bucket,
+        key=key,
+        code=code_for(exchange, metadata, storage_class),
+        fallback_code=exchange.storage_classes.get(STANDARD),
+        headers=content_headers_in(headers),
+        metadata=metadata,
+        tags=tags.in_header(header_of(headers, "x-amz-tagging") or ""),
+        storage_class=storage_class,
+    )
+
+
+def code_for(
+    exchange: Exchange, metadata: Mapping[str, str], storage_class: str | None
+) -> str | None:
+    """STANDARD gives way to the bucket's code, since many clients send it unasked."""
+    return metadata.get(CODE, exchange.storage_classes.get(storage_class or ""))
+
+
+def class_in(exchange: Exchange, headers: Headers) -> str | None:
+    name = header_of(headers, CLASS_HEADER) or STANDARD
+    if name not in (known := dict.fromkeys([*_USUAL_CLASSES, *exchange.storage_classes])):
+        raise S3Error(
+            "InvalidStorageClass",
+            f"The storage classes are {', '.join(known)}. --storage-classes adds others.",
+            StorageClassRequested=name,
+        )
+    return None if name == STANDARD else name
+
+
+def metadata_in(headers: Headers) -> dict[str, str]:
+    names = dict.fromkeys(name for name in headers if name.startswith(_METADATA_PREFIX))
+    found = {name.removeprefix(_METADATA_PREFIX): header_of(headers, name) or "" for name in names}
+    if (
+        size := sum(len(f"{x}{value}".encode()) for x, value in found.items())
+    ) > _MAX_METADATA_BYTES:
+        raise S3Error(
+            "MetadataTooLarge",
+            f"An object's metadata has at most {_MAX_METADATA_BYTES:,} bytes.",
+            Size=size,
+            MaxSizeAllowed=_MAX_METADATA_BYTES,
+        )
+    return found
+
+
+def content_headers_in(headers: Headers) -> dict[str, str]:
+    kept = {name: header_of(headers, name) or "" for name in _KEPT_HEADERS}
+    codings = kept["content-encoding"].split(",")
+    kept["content-encoding"] = ",".join(
+        coding for coding in codings if coding.strip().lower() != "aws-chunked"
+    ).strip()
+    if (target := kept[REDIRECT_HEADER]) and not target.startswith(("/", "http://", "https://")):
+        raise invalid_argument(REDIRECT_HEADER, target, "It starts with /, http:// or https://.")
+    return {name: value for name, value in kept.items() if value}
+
+
+def write_condition(exchange: Exchange) -> Condition | None:
+    request = exchange.request
+    if request.headers.get("if-none-match", "*") != "*":
+        raise not_implemented("If-None-Match on a write, other than *")
+    asked = [pair for pair in request.headers.raw if pair[0] in (b"if-match", b"if-none-match")]
+    if (judge := conditions.write_condition(Headers(raw=asked))) is None:
+        return None
+
+    def condition(current: Version | None) -> None:
+        if current is None and "if-match" in request.headers:
+            raise NoFileError(request.bucket, request.key)
+        judge(current)
+
+    return condition
+
+
+def headers_of(version: Version) -> dict[str, str]:
+    headers = {
+        "content-type": "binary/octet-stream",
+        **{name: version.headers[name] for name in _KEPT_HEADERS if name in version.headers},
+        **{_METADATA_PREFIX + name: _in_ascii(value) for name, value in version.metadata.items()},
+        "etag": conditions.etag(version),
+        "last-modified": conditions.last_modified(version),
+        "x-fullrank-code": version.code,
+    }
+    if version.storage_class:
+        headers[CLASS_HEADER] = version.storage_class
+    if version.tags:
+        headers["x-amz-tagging-count"] = str(len(version.tags))
+    return headers
+
+
+def modified(version: Version) -> str:
+    """In whole seconds, or a listing would disagree with Last-Modified."""
+    return timestamp(version.modified // 1000 * 1000)
+
+
+def _in_ascii(text: str) -> str:
+    """S3 writes other metadata as RFC 2047 does."""
+    return text if text.isascii() else f"=?UTF-8?B?{base64.b64encode(text.encode()).decode()}?="

@@ -1,0 +1,116 @@
+"""S3's error codes, and the one place where the gateway's errors become them."""
+
+from http import HTTPStatus
+
+from fullrank.errors import FullrankError, InvalidCodeError
+from fullrank_gateway import errors
+from fullrank_gateway.api.s3 import markup
+from fullrank_node import tracing
+
+# Every other code is a 400.
+_STATUS = {
+    "AccessDenied": 403,
+    "AccessForbidden": 403,
+    "InvalidAccessKeyId": 403,
+    "RequestTimeTooSkewed": 403,
+    "SignatureDoesNotMatch": 403,
+    "NoSuchBucket": 404,
+    "NoSuchCORSConfiguration": 404,
+    "NoSuchKey": 404,
+    "NoSuchUpload": 404,
+    "MethodNotAllowed": 405,
+    "BucketAlreadyOwnedByYou": 409,
+    "BucketNotEmpty": 409,
+    "OperationAborted": 409,
+    "MissingContentLength": 411,
+    "PreconditionFailed": 412,
+    "InvalidPartNumber": 416,
+    "InvalidRange": 416,
+    "InternalError": 500,
+    "NotImplemented": 501,
+    "ServiceUnavailable": 503,
+    "InsufficientStorage": 507,
+}
+# Any other FullrankError means that the cluster cannot do it now.
+_CODES: dict[type, str] = {
+    InvalidCodeError: "InvalidArgument",
+    errors.BadRequestError: "InvalidArgument",
+    errors.BadBucketNameError: "InvalidBucketName",
+    errors.LongKeyError: "KeyTooLongError",
+    errors.LargeMetadataError: "MetadataTooLarge",
+    errors.ShortBodyError: "IncompleteBody",
+    errors.BadDigestError: "BadDigest",
+    errors.ForbiddenError: "AccessDenied",
+    errors.NoBucketError: "NoSuchBucket",
+    errors.NoFileError: "NoSuchKey",
+    errors.NoUploadError: "NoSuchUpload",
+    errors.TooSlowError: "RequestTimeout",
+    errors.ConflictError: "OperationAborted",
+    errors.BucketNotEmptyError: "BucketNotEmpty",
+    errors.PreconditionError: "PreconditionFailed",
+    errors.TooLargeError: "EntityTooLarge",
+    errors.RangeError: "InvalidRange",
+    errors.ClusterFullError: "InsufficientStorage",
+}
+_MOST_DETAIL = 8 << 10
+
+
+class S3Error(FullrankError):
+    """`details` become further elements of the answer."""
+
+    def __init__(self, code: str, message: str, **details: str | int) -> None:
+        super().__init__(message)
+        self.code = code
+        self.status = _STATUS.get(code, 400)
+        self.details = details
+
+    def document(self) -> bytes:
+        details = {name: str(value)[:_MOST_DETAIL] for name, value in self.details.items()}
+        content = {"Code": self.code, "Message": str(self), **details}
+        return markup.error({**content, "RequestId": tracing.current()})
+
+
+def invalid_argument(name: str, value: str, message: str) -> S3Error:
+    return S3Error("InvalidArgument", message, ArgumentName=name, ArgumentValue=value)
+
+
+def not_implemented(what: str) -> S3Error:
+    return S3Error("NotImplemented", f"Fullrank does not support {what}. Nothing was changed.")
+
+
+def malformed(cause: str) -> S3Error:
+    return S3Error("MalformedXML", f"The XML is not what this request takes. {cause}")
+
+
+def translate(error: Exception) -> S3Error:
+    if isinstance(error, S3Error):
+        return error
+    if isinstance(error, markup.MarkupError):
+        return malformed(str(error))
+    if not isinstance(error, FullrankError):
+        where = f"The gateway's log has the details, under the request id {tracing.current()}."
+        return S3Error("InternalError", f"The request met a fault in Fullrank. {where}")
+    known = (_CODES[kind] for kind in type(error).__mro__ if kind in _CODES)
+    return S3Error(next(known, "ServiceUnavailable"), str(error), **_details(error))
+
+
+def refusal(status: int, detail: str) -> tuple[int, str, bytes]:
+    """For what is refused before it reaches an operation: the status, media type and body."""
+    code = {
+        HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE: "RequestHeaderSectionTooLarge",
+        HTTPStatus.SERVICE_UNAVAILABLE: "ServiceUnavailable",
+    }.get(HTTPStatus(status), "IncompleteBody" if detail == errors.STOPPED_SHORT else "BadRequest")
+    error = S3Error(code, detail)
+    return error.status, markup.MEDIA_TYPE, error.document()
+
+
+def _details(error: FullrankError) -> dict[str, str | int]:
+    if isinstance(error, errors.NoBucketError):
+        return {"BucketName": error.bucket}
+    if isinstance(error, errors.NoFileError):
+        return {"Key": error.key}
+    if isinstance(error, errors.NoUploadError):
+        return {"UploadId": error.upload}
+    if isinstance(error, errors.RangeError):
+        return {"ActualObjectSize": error.size}
+    return {}

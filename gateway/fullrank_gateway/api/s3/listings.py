@@ -1,0 +1,189 @@
+"""Listing a bucket's objects, their versions, and its multipart uploads."""
+
+import base64
+import re
+from urllib.parse import quote
+
+from fullrank_gateway.api import conditions
+from fullrank_gateway.api.documents import timestamp
+from fullrank_gateway.api.s3 import checksums
+from fullrank_gateway.api.s3.calls import Call, Reply
+from fullrank_gateway.api.s3.deletes import no_such_version
+from fullrank_gateway.api.s3.descriptions import STANDARD, modified
+from fullrank_gateway.api.s3.errors import invalid_argument
+from fullrank_gateway.catalog.entries import Version
+from fullrank_gateway.catalog.listing import Listing, Query
+from fullrank_gateway.objects.limits import MAX_PAGE
+
+_TOKEN_MARK = b"1:"
+_UPLOAD_MARKER = re.compile(r"[0-9a-f]*")
+
+
+class _Lister:
+    """What the four listings share."""
+
+    def __init__(self, call: Call, limit: str) -> None:
+        self._call, query = call, call.request.query
+        self.prefix, self.delimiter = query.get("prefix", ""), query.get("delimiter", "")
+        self.most = call.request.number(limit, MAX_PAGE)
+        self.encoding = query.get("encoding-type")
+        if self.encoding not in (None, "url"):
+            raise invalid_argument("encoding-type", self.encoding or "", "encoding-type is url.")
+
+    def shown(self, key: str | None) -> str | None:
+        return quote(key) if key and self.encoding else key
+
+    async def page(self, after: str) -> Listing[Version]:
+        page = await self._call.services.files.page(
+            self._call.request.bucket,
+            prefix=self.prefix,
+            delimiter=self.delimiter,
+            after=after,
+            limit=self.most,
+        )
+        # A client that asked for no keys would ask for the next page for ever.
+        return page if self.most else Listing([], [])
+
+    def frame(self, is_truncated: bool) -> dict[str, object]:
+        return {
+            "Prefix": self.shown(self.prefix),
+            "Delimiter": self.shown(self.delimiter or None),
+            "EncodingType": self.encoding,
+            "IsTruncated": is_truncated,
+        }
+
+    def groups(self, prefixes: list[str]) -> list[dict[str, str | None]]:
+        return [{"Prefix": self.shown(prefix)} for prefix in prefixes]
+
+    def entry(self, version: Version, *, with_owner: bool = True) -> dict[str, object]:
+        checksum = version.checksum
+        return {
+            "Key": self.shown(version.key),
+            "LastModified": modified(version),
+            "ETag": conditions.etag(version),
+            "ChecksumAlgorithm": checksum and checksum.algorithm.upper(),
+            "ChecksumType": checksum and checksums.type_of(checksum.composite),
+            "Size": version.size,
+            "Owner": self._call.owner if with_owner else None,
+            "StorageClass": version.storage_class or STANDARD,
+        }
+
+
+async def list_objects(call: Call) -> Reply:
+    lister, kind = _Lister(call, "max-keys"), call.request.query.get("list-type", "1")
+    if kind not in ("1", "2"):
+        raise invalid_argument("list-type", kind, "list-type is 2, or is left out.")
+    page, paging = await (_second_kind if kind == "2" else _first_kind)(call, lister)
+    with_owner = kind == "1" or call.request.query.get("fetch-owner", "").lower() == "true"
+    return Reply.of(
+        "ListBucketResult",
+        {
+            "Name": call.request.bucket,
+            **paging,
+            "MaxKeys": lister.most,
+            **lister.frame(page.next is not None),
+            "Contents": [lister.entry(each, with_owner=with_owner) for each in page.files],
+            "CommonPrefixes": lister.groups(page.prefixes),
+        },
+    )
+
+
+async def list_versions(call: Call) -> Reply:
+    """Each object has the one version `null`."""
+    lister, query = _Lister(call, "max-keys"), call.request.query
+    after, version = query.get("key-marker", ""), query.get("version-id-marker", "")
+    if version and not after:
+        raise invalid_argument("version-id-marker", version, "It needs a key-marker.")
+    if version not in ("", "null"):
+        raise no_such_version(version)
+    page = await lister.page(after)
+    ends_in_object = bool(page.files) and page.files[-1].key == page.next
+    return Reply.of(
+        "ListVersionsResult",
+        {
+            "Name": call.request.bucket,
+            "KeyMarker": lister.shown(after),
+            "VersionIdMarker": version,
+            "NextKeyMarker": lister.shown(page.next),
+            "NextVersionIdMarker": "null" if ends_in_object else None,
+            "MaxKeys": lister.most,
+            **lister.frame(page.next is not None),
+            "Version": [
+                {**lister.entry(each), "VersionId": "null", "IsLatest": True} for each in page.files
+            ],
+            "CommonPrefixes": lister.groups(page.prefixes),
+        },
+    )
+
+
+async def list_uploads(call: Call) -> Reply:
+    lister, query = _Lister(call, "max-uploads"), call.request.query
+    after = query.get("key-marker", "")
+    after_id = query.get("upload-id-marker", "") if after else ""
+    if not _UPLOAD_MARKER.fullmatch(after_id):
+        raise invalid_argument("upload-id-marker", after_id, "That is not an upload's id.")
+    most = min(lister.most, MAX_PAGE)
+    wanted = Query(lister.prefix, lister.delimiter, after, most)
+    page = await call.services.multipart.page(call.request.bucket, wanted, after_id)
+    last = page.files[-1] if page.files else None
+    last_key = page.next or (last.key if last else "")
+    listed = [
+        {
+            "Key": lister.shown(upload.key),
+            "UploadId": upload.id,
+            "Initiator": call.owner,
+            "Owner": call.owner,
+            "StorageClass": upload.storage_class or STANDARD,
+            "Initiated": timestamp(upload.began // 1000 * 1000),
+            **checksums.elements_of_upload(upload),
+        }
+        for upload in page.files
+    ]
+    return Reply.of(
+        "ListMultipartUploadsResult",
+        {
+            "Bucket": call.request.bucket,
+            "KeyMarker": lister.shown(after),
+            "UploadIdMarker": after_id,
+            "NextKeyMarker": lister.shown(last_key),
+            "NextUploadIdMarker": last.id if last and last.key == last_key else "",
+            "MaxUploads": most,
+            **lister.frame(bool(most) and page.next is not None),
+            "Prefix": lister.shown(query.get("prefix")),
+            "Upload": listed,
+            "CommonPrefixes": lister.groups(page.prefixes),
+        },
+    )
+
+
+def write_token(last: str) -> str:
+    return base64.urlsafe_b64encode(_TOKEN_MARK + last.encode()).decode()
+
+
+def read_token(token: str) -> str:
+    try:
+        raw = base64.b64decode(token, b"-_", validate=True)
+        if raw.startswith(_TOKEN_MARK) or not token:
+            return raw.removeprefix(_TOKEN_MARK).decode()
+    except ValueError:
+        pass
+    raise invalid_argument("continuation-token", token, "No listing gave this continuation token.")
+
+
+async def _first_kind(call: Call, lister: _Lister) -> tuple[Listing[Version], dict[str, object]]:
+    marker = call.request.query.get("marker", "")
+    page = await lister.page(marker)
+    # With no delimiter, clients go on from the last key.
+    following = page.next if lister.delimiter else None
+    return page, {"Marker": lister.shown(marker), "NextMarker": lister.shown(following)}
+
+
+async def _second_kind(call: Call, lister: _Lister) -> tuple[Listing[Version], dict[str, object]]:
+    token, start = (call.request.query.get(x) for x in ("continuation-token", "start-after"))
+    page = await lister.page(read_token(token) if token else start or "")
+    return page, {
+        "StartAfter": lister.shown(start),
+        "ContinuationToken": token,
+        "NextContinuationToken": page.next and write_token(page.next),
+        "KeyCount": len(page.files) + len(page.prefixes),
+    }

@@ -1,0 +1,165 @@
+"""A request's body, decoded and held to every digest that came with it."""
+
+import re
+from collections.abc import AsyncIterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+from fullrank_gateway.api.s3 import checksums
+from fullrank_gateway.api.s3.authentication import PAYLOAD_HEADER, UNSIGNED_PAYLOAD, Caller
+from fullrank_gateway.api.s3.chunks import ChunkDecoder
+from fullrank_gateway.api.s3.errors import S3Error, invalid_argument, not_implemented
+from fullrank_gateway.api.s3.request import Request
+from fullrank_gateway.objects import Body
+
+# For one PUT, one part or one copy.
+MAX_BYTES = 5 << 30
+
+# Whether each form of aws-chunked is signed, and whether it has trailers.
+_CHUNKED = {
+    "STREAMING-AWS4-HMAC-SHA256-PAYLOAD": (True, False),
+    "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER": (True, True),
+    "STREAMING-UNSIGNED-PAYLOAD-TRAILER": (False, True),
+}
+_SHA256 = re.compile(r"[0-9a-fA-F]{64}")
+_SIZE = re.compile(r"0*([0-9]{1,20})")
+
+
+@dataclass(frozen=True)
+class Payload:
+    body: Body
+    # That of the client's checksum, if it sent one.
+    algorithm: str | None
+
+
+def open_payload(
+    request: Request, caller: Caller, source: AsyncIterator[bytes], *, checksummed: bool = True
+) -> Payload:
+    """Without `checksummed`, a checksum header is about something other than the body."""
+    headers = request.headers
+    if headers.get("transfer-encoding", "chunked").lower() not in ("chunked", "identity"):
+        raise not_implemented("this Transfer-Encoding")
+    form, trailers = headers.get(PAYLOAD_HEADER, UNSIGNED_PAYLOAD), _trailers(request)
+    values: Mapping[str, str] = headers
+    if form in _CHUNKED:
+        size: int | None = _size(request, "x-amz-decoded-content-length")
+        decoder = _decoder(form, size, trailers, caller)
+        source, values = decoder.decode(source), decoder.trailers if trailers else headers
+    elif form == UNSIGNED_PAYLOAD or _SHA256.fullmatch(form):
+        if trailers or "aws-chunked" in headers.get("content-encoding", "").lower():
+            _refuse_unannounced_chunks(request, trailers)
+        size = _size(request, "content-length")
+    else:
+        forms = ", ".join([UNSIGNED_PAYLOAD, *_CHUNKED])
+        raise invalid_argument(PAYLOAD_HEADER, form, f"{PAYLOAD_HEADER} is a SHA-256, or {forms}.")
+    require_within_limit(size or 0)
+    body = Body(source if size is not None else bounded(source), size=size)
+    if _SHA256.fullmatch(form):
+        body.track("sha256", partial(_require_signed_hash, form))
+    if (md5 := headers.get("content-md5")) is not None:
+        track_md5(body, md5)
+    algorithm = _algorithm(request, trailers) if checksummed else None
+    if algorithm:
+        name = checksums.PREFIX + algorithm
+        if not trailers:
+            checksums.require_valid(algorithm, headers[name])
+        # A trailer's value is known only at the end.
+        body.track(algorithm, lambda found: checksums.require_match(algorithm, values[name], found))
+    return Payload(body, algorithm)
+
+
+async def read_whole(body: Body, most: int) -> bytes:
+    fits = (body.size or 0) <= most
+    content = await body.read(most) if fits else b""
+    if not (fits and await body.ended()):
+        raise S3Error(
+            "MaxMessageLengthExceeded", f"This request's body has at most {most:,} bytes."
+        )
+    return bytes(content)
+
+
+def track_md5(body: Body, text: str) -> None:
+    if checksums.decoded("md5", text) is None:
+        raise S3Error("InvalidDigest", "Content-MD5 is not an MD5 in base64.")
+    body.track("md5", partial(checksums.require_match, "md5", text))
+
+
+def require_within_limit(size: int, most: int = MAX_BYTES) -> None:
+    if size > most:
+        advice = " Use a multipart upload." if most == MAX_BYTES else ""
+        raise S3Error(
+            "EntityTooLarge",
+            f"This upload has at most {most:,} bytes.{advice}",
+            ProposedSize=size,
+            MaxSizeAllowed=most,
+        )
+
+
+async def bounded(
+    source: AsyncIterator[bytes], least: int = 0, most: int = MAX_BYTES
+) -> AsyncIterator[bytes]:
+    size = 0
+    async for data in source:
+        require_within_limit(size := size + len(data), most)
+        yield data
+    if size < least:
+        raise S3Error(
+            "EntityTooSmall",
+            f"This upload has at least {least:,} bytes.",
+            ProposedSize=size,
+            MinSizeAllowed=least,
+        )
+
+
+def _decoder(form: str, size: int | None, trailers: list[str], caller: Caller) -> ChunkDecoder:
+    is_signed, has_trailers = _CHUNKED[form]
+    if size is None:
+        raise S3Error("MissingContentLength", "aws-chunked needs x-amz-decoded-content-length.")
+    if trailers and not has_trailers:
+        raise S3Error("InvalidRequest", f"{form} has no trailers, and x-amz-trailer names some.")
+    if is_signed and caller.signer is None:
+        raise S3Error("InvalidRequest", "Signed chunks need Signature V4.")
+    return ChunkDecoder(size, trailers, caller.signer if is_signed else None, caller.signature)
+
+
+def _refuse_unannounced_chunks(request: Request, trailers: list[str]) -> None:
+    """The chunks' heads would be stored as data, and a trailer would go unchecked."""
+    if trailers or "x-amz-decoded-content-length" in request.headers:
+        raise S3Error("InvalidRequest", f"For aws-chunked, {PAYLOAD_HEADER} must be STREAMING-….")
+
+
+def _trailers(request: Request) -> list[str]:
+    names = (request.header("x-amz-trailer") or "").lower().replace(",", " ").split()
+    if names and checksums.algorithm_among(names[:1]) is None:
+        raise S3Error("InvalidRequest", "The only trailer is a checksum.")
+    return names
+
+
+def _algorithm(request: Request, trailers: list[str]) -> str | None:
+    sent = checksums.algorithm_among([*request.headers, *trailers])
+    promised = checksums.algorithm_named(request.header("x-amz-sdk-checksum-algorithm"))
+    # A presigned URL may name the algorithm, and leave the value to whoever uses it.
+    if promised not in (None, sent) and "x-amz-sdk-checksum-algorithm" in request.sent_headers:
+        raise S3Error(
+            "InvalidRequest",
+            "x-amz-sdk-checksum-algorithm names a checksum that no header or trailer has.",
+        )
+    return sent
+
+
+def _size(request: Request, name: str) -> int | None:
+    if (text := request.headers.get(name)) is None:
+        return None
+    if not (match := _SIZE.fullmatch(text)):
+        raise invalid_argument(name, text, f"{name} is not a number of bytes.")
+    return int(match[1])
+
+
+def _require_signed_hash(signed: str, found: bytes) -> None:
+    if bytes.fromhex(signed) != found:
+        raise S3Error(
+            "XAmzContentSHA256Mismatch",
+            f"The body does not match {PAYLOAD_HEADER}. Nothing was stored.",
+            ClientComputedContentSHA256=signed,
+            S3ComputedContentSHA256=found.hex(),
+        )

@@ -1,0 +1,113 @@
+"""The signed policy that says what a form may upload."""
+
+import base64
+import json
+import time
+from collections.abc import Mapping
+from datetime import datetime
+
+from fullrank_gateway.api.s3 import signing
+from fullrank_gateway.api.s3.authentication import find_key, find_signer
+from fullrank_gateway.api.s3.errors import S3Error, invalid_argument
+from fullrank_gateway.api.s3.payload import MAX_BYTES
+from fullrank_gateway.api.services import Services
+from fullrank_gateway.catalog.entries import AccessKey
+
+_V4_FIELDS = ("x-amz-algorithm", "x-amz-credential", "x-amz-date", "x-amz-signature", "policy")
+_V2_FIELDS = ("awsaccesskeyid", "signature", "policy")
+# A policy must name every field but these.
+_EXEMPT = (*_V2_FIELDS, "x-amz-signature")
+
+
+async def authenticate(services: Services, fields: Mapping[str, str]) -> AccessKey:
+    """`fields` are the form's, by lower-case name."""
+    if "x-amz-security-token" in fields:
+        raise S3Error("InvalidToken", "Fullrank has no session tokens. Unset AWS_SESSION_TOKEN.")
+    if not fields.keys().isdisjoint(("x-amz-algorithm", "x-amz-credential", "x-amz-signature")):
+        algorithm, credential, date, offered, policy = _required(fields, _V4_FIELDS)
+        if algorithm != signing.ALGORITHM:
+            raise invalid_argument("X-Amz-Algorithm", algorithm, f"Use {signing.ALGORITHM}.")
+        key, signer = await find_signer(services, credential, date, "InvalidArgument")
+        expected = signer.sign(policy)
+    elif not fields.keys().isdisjoint(("awsaccesskeyid", "signature")):
+        name, offered, policy = _required(fields, _V2_FIELDS)
+        key = await find_key(services, name)
+        expected = signing.sign_v2(key.secret, policy.encode())
+    else:
+        raise S3Error("AccessDenied", "A form needs a signed policy.")
+    if not signing.is_same(offered, expected):
+        raise signing.mismatch("the policy", AWSAccessKeyId=key.id, StringToSign=policy)
+    return key
+
+
+def enforce(fields: Mapping[str, str]) -> tuple[int, int]:
+    """Hold the fields to their policy. Return the least and the most bytes that it allows."""
+    expiry, conditions = _read(fields["policy"])
+    if time.time() > expiry:
+        raise _denied("It has expired.")
+    least, most, covered = 0, MAX_BYTES, set(_EXEMPT)
+    for condition in conditions:
+        match _spelt_out(condition):
+            case ["content-length-range", low, high]:
+                least, most = max(least, _size(low)), min(most, _size(high))
+            case ["eq" | "starts-with" as test, str(name), str(wanted)] if name.startswith("$"):
+                name = name[1:].lower()
+                if not _holds(test, name, fields.get(name), wanted):
+                    raise _denied(f"This does not hold: {json.dumps(condition)[:1000]}.")
+                covered.add(name)
+            case _:
+                raise _invalid(f"This is no condition: {json.dumps(condition)[:200]}.")
+    if extra := [name for name in fields.keys() - covered if not name.startswith("x-ignore-")]:
+        raise _denied(f"It does not name the field {min(extra)[:80]!r}.")
+    return least, most
+
+
+def _read(encoded: str) -> tuple[float, list[object]]:
+    try:
+        match json.loads(base64.b64decode(encoded)):
+            case {"expiration": str(end), "conditions": list(conditions), **rest} if not rest:
+                if end.endswith("Z") and conditions:
+                    return datetime.fromisoformat(end).timestamp(), conditions
+    except (ValueError, RecursionError):
+        pass
+    raise _invalid('It is base64 of JSON with "expiration", in UTC, and "conditions".')
+
+
+def _spelt_out(condition: object) -> object:
+    match condition:
+        case dict() if len(condition) == 1:
+            ((name, value),) = condition.items()
+            return ["eq", f"${name}", value]
+        case [str(test), *rest]:
+            return [test.lower(), *rest]
+    return condition
+
+
+def _holds(test: str, name: str, value: str | None, wanted: str) -> bool:
+    if test == "eq":
+        return (value or "") == wanted
+    # A browser takes the last of several types, so each must be allowed.
+    values = (value or "").split(",") if name == "content-type" else [value or ""]
+    return all((x.lstrip() if len(values) > 1 else x).startswith(wanted) for x in values)
+
+
+def _size(value: object) -> int:
+    text = str(value)
+    if not (text.isascii() and text.isdecimal() and len(text) < 20):
+        raise _invalid("content-length-range takes two numbers of bytes.")
+    return int(text)
+
+
+def _required(fields: Mapping[str, str], names: tuple[str, ...]) -> list[str]:
+    for name in names:
+        if name not in fields:
+            raise invalid_argument(name, "", f"The form needs the field {name}, before its file.")
+    return [fields[name] for name in names]
+
+
+def _denied(cause: str) -> S3Error:
+    return S3Error("AccessDenied", f"The policy does not allow this upload. {cause}")
+
+
+def _invalid(cause: str) -> S3Error:
+    return S3Error("InvalidPolicyDocument", f"The policy is not valid. {cause}")

@@ -1,0 +1,81 @@
+"""GetObject and HeadObject."""
+
+from fullrank_gateway.api import conditions, downloads
+from fullrank_gateway.api.downloads import Answer
+from fullrank_gateway.api.requests import CONTENT_HEADERS
+from fullrank_gateway.api.s3 import checksums, descriptions
+from fullrank_gateway.api.s3.calls import Call
+from fullrank_gateway.api.s3.errors import S3Error
+from fullrank_gateway.api.s3.multipart import part_number
+from fullrank_gateway.api.s3.request import Request, header_text
+from fullrank_gateway.catalog.entries import Part, Version
+
+
+async def get(call: Call) -> None:
+    request, files = call.request, call.services.files
+    number = part_number(request) if "partNumber" in request.query else None
+    if number and "range" in request.headers:
+        raise S3Error("InvalidRequest", "Ask for a Range or for a partNumber, not for both.")
+    async with files.open(*call.name) as version:
+        parts = await files.parts(version) if number else ()
+        answer = _plan(request, version, number, parts)
+        if request.method == "HEAD":
+            answer = answer._replace(wanted=range(0))
+        await downloads.send_file(files, version, answer, call.receive, call.send)
+
+
+def _plan(
+    request: Request, version: Version, number: int | None, parts: tuple[Part, ...]
+) -> Answer:
+    headers = {
+        **descriptions.headers_of(version),
+        **_overrides(request),
+        **downloads.INERT,
+        "accept-ranges": "bytes",
+        "content-length": str(version.size),
+    }
+    if conditions.is_not_modified(request.headers, version):
+        return downloads.not_modified(headers)
+    checksum = checksums.headers_of(version)
+    if number:
+        wanted: range | None = _span_of(number, version, parts)
+        if parts:
+            headers["x-amz-mp-parts-count"] = str(len(parts))
+            checksum = _checksum_of(parts[number - 1], version)
+    elif wanted := conditions.wanted_range(request.headers, version):
+        # A client would hold the range to it.
+        checksum = {}
+    if request.headers.get("x-amz-checksum-mode", "").upper() == "ENABLED":
+        headers |= checksum
+    if wanted:
+        return downloads.partial_content(headers, wanted, version)
+    # No Content-Range can name an empty part.
+    whole = range(version.size) if wanted is None else wanted
+    return Answer(200, headers | {"content-length": str(len(whole))}, whole)
+
+
+def _span_of(number: int, version: Version, parts: tuple[Part, ...]) -> range:
+    """Parts count from 1 in their order, whatever numbers they were uploaded under."""
+    sizes = [part.size for part in parts] or [version.size]
+    if number > len(sizes):
+        raise S3Error(
+            "InvalidPartNumber",
+            f"The object's last part is number {len(sizes)}.",
+            PartNumberRequested=number,
+            ActualPartCount=len(sizes),
+        )
+    return range(sum(sizes[: number - 1]), sum(sizes[:number]))
+
+
+def _checksum_of(part: Part, version: Version) -> dict[str, str]:
+    assert version.checksum, "every multipart upload has one"
+    name = checksums.PREFIX + version.checksum.algorithm
+    return checksums.headers_of(version) | {name: checksums.encoded(part.checksum)}
+
+
+def _overrides(request: Request) -> dict[str, str]:
+    return {
+        name: header_text(parameter, request.query[parameter]).strip()
+        for name in CONTENT_HEADERS
+        if (parameter := f"response-{name}") in request.query
+    }

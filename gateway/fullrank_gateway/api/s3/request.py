@@ -1,0 +1,109 @@
+"""A request as it was sent: its bucket and key, its query and its headers."""
+
+import re
+from collections.abc import Collection
+from urllib.parse import unquote_to_bytes
+
+from starlette.datastructures import Headers
+from starlette.types import Scope
+
+from fullrank_gateway.api.s3.errors import S3Error, invalid_argument
+
+_INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
+_MOST_INTEGER = (1 << 31) - 1
+_TOKEN = re.compile(r"[a-z0-9!#$%&'*+.^_`|~-]+")
+_CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
+# The JavaScript SDK presigns an upload with the CRC-32 of no bytes, whatever is to be sent.
+_PLACEHOLDER = "x-amz-checksum-crc32", "AAAAAA=="
+
+
+class Request:
+    """`bucket` and `key` are empty if the request names none. Raises S3Error."""
+
+    def __init__(self, scope: Scope, domains: Collection[str]) -> None:
+        self.method: str = scope["method"]
+        self.scheme: str = scope["scheme"]
+        self.raw_path: bytes = scope["raw_path"]
+        self.pairs = [_pair(each) for each in scope["query_string"].split(b"&") if each]
+        self.query = dict(reversed(self.pairs))
+        self.sent_headers = Headers(raw=[(name, x.strip()) for name, x in scope["headers"]])
+        self.headers = self.sent_headers
+        self.host_bucket = _bucket_in(self.headers.get("host", ""), domains)
+        path = _text(self.raw_path).removeprefix("/")
+        if self.host_bucket:
+            self.bucket, self.key = self.host_bucket, path
+        else:
+            self.bucket, _, self.key = path.partition("/")
+        if self.key and not self.bucket:
+            raise S3Error("InvalidURI", "The path has a key and no bucket.")
+
+    def hoist(self) -> None:
+        """Take x-amz- parameters for headers, as a presigned URL has no other place for them."""
+        moved = [
+            (name.lower().encode(), header_text(name, value).strip().encode())
+            for name, value in self.pairs
+            if name.lower().startswith("x-amz-")
+            and is_header_name(name.lower())
+            and name not in self.sent_headers
+            and (name, value) != _PLACEHOLDER
+        ]
+        self.headers = Headers(raw=[*self.sent_headers.raw, *moved])
+
+    def header(self, name: str) -> str | None:
+        return header_of(self.headers, name)
+
+    def number(self, name: str, default: int) -> int:
+        """Return a query parameter that is a count."""
+        return count_in(name, self.query[name]) if self.query.get(name) else default
+
+    @property
+    def object_url(self) -> str:
+        """The start of the URL of any object in the bucket."""
+        start = f"{self.scheme}://{self.header('host') or ''}/"
+        return start if self.host_bucket else f"{start}{self.bucket}/"
+
+
+def header_of(headers: Headers, name: str) -> str | None:
+    """Return all its lines as one. Clients send UTF-8, or else Latin-1."""
+    if not (lines := headers.getlist(name)):
+        return None
+    joined = ",".join(lines)
+    try:
+        return joined.encode("latin-1").decode()
+    except UnicodeDecodeError:
+        return joined
+
+
+def count_in(name: str, text: str) -> int:
+    if not (_INTEGER.fullmatch(text) and 0 <= int(text) <= _MOST_INTEGER):
+        raise invalid_argument(name, text, f"{name} is an integer from 0 to {_MOST_INTEGER}.")
+    return int(text)
+
+
+def is_header_name(name: str) -> bool:
+    return bool(_TOKEN.fullmatch(name))
+
+
+def header_text(name: str, value: str) -> str:
+    """Return text from a query, a form or XML that is fit to be sent as a header."""
+    if _CONTROL.search(value):
+        raise invalid_argument(name, value, f"{name[:80]!r} holds a control character.")
+    return value
+
+
+def _bucket_in(host: str, domains: Collection[str]) -> str:
+    name = host.lower().partition(":")[0].removesuffix(".")
+    matching = [domain for domain in domains if name == domain or name.endswith(f".{domain}")]
+    return name.removesuffix(max(matching, key=len)).removesuffix(".") if matching else ""
+
+
+def _pair(raw: bytes) -> tuple[str, str]:
+    name, _, value = raw.replace(b"+", b" ").partition(b"=")
+    return _text(name), _text(value)
+
+
+def _text(quoted: bytes) -> str:
+    try:
+        return unquote_to_bytes(quoted).decode()
+    except UnicodeDecodeError:
+        raise S3Error("InvalidURI", "The URL is not UTF-8.") from None

@@ -1,0 +1,121 @@
+"""Which operation a request means."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+from fullrank_gateway.api.s3 import (
+    acls,
+    attributes,
+    buckets,
+    completion,
+    copies,
+    cors,
+    deletes,
+    listings,
+    multipart,
+    reads,
+    tags,
+    unsupported,
+    writes,
+)
+from fullrank_gateway.api.s3.authentication import V2_PARAMETERS
+from fullrank_gateway.api.s3.calls import Call, Reply
+from fullrank_gateway.api.s3.errors import S3Error, invalid_argument, not_implemented
+from fullrank_gateway.api.s3.request import Request
+
+_SMALL_BODY = 128 << 10
+# A thousand keys of 1,024 escaped bytes, or 10,000 parts with their checksums.
+_LARGE_BODY = 8 << 20
+_VERSION = ("versionId",)
+_PART = ("partNumber",)
+
+
+@dataclass(frozen=True)
+class Operation:
+    # Returns None if it has sent the answer itself.
+    run: Callable[[Call], Awaitable[Reply | None]]
+    # For one that writes: all that it takes besides its subresource.
+    parameters: tuple[str, ...] = ()
+    # The most that its body may have. None streams the body.
+    most_bytes: int | None = _SMALL_BODY
+    # False if a checksum header is about something other than the body.
+    checksummed: bool = True
+
+
+_SERVICE = {("GET", ""): Operation(buckets.list_buckets)}
+_BUCKET = {
+    ("PUT", ""): Operation(buckets.create),
+    ("HEAD", ""): Operation(buckets.head),
+    ("DELETE", ""): Operation(buckets.delete),
+    ("GET", "location"): Operation(buckets.location),
+    ("GET", "versioning"): Operation(buckets.versioning),
+    ("GET", ""): Operation(listings.list_objects),
+    ("GET", "versions"): Operation(listings.list_versions),
+    ("GET", "uploads"): Operation(listings.list_uploads),
+    ("POST", "delete"): Operation(deletes.delete_many, most_bytes=_LARGE_BODY),
+    ("GET", "cors"): Operation(cors.get),
+    ("PUT", "cors"): Operation(cors.put),
+    ("DELETE", "cors"): Operation(cors.delete),
+    ("GET", "acl"): Operation(acls.get),
+    ("PUT", "acl"): Operation(acls.put),
+}
+_OBJECT = {
+    ("PUT", ""): Operation(writes.put, most_bytes=None),
+    ("GET", ""): Operation(reads.get),
+    ("HEAD", ""): Operation(reads.get),
+    ("DELETE", ""): Operation(deletes.delete, _VERSION),
+    ("GET", "attributes"): Operation(attributes.get),
+    ("GET", "tagging"): Operation(tags.get),
+    ("PUT", "tagging"): Operation(tags.put, _VERSION),
+    ("DELETE", "tagging"): Operation(tags.delete, _VERSION),
+    ("GET", "acl"): Operation(acls.get),
+    ("PUT", "acl"): Operation(acls.put, _VERSION),
+    ("POST", "uploads"): Operation(multipart.begin),
+    ("PUT", "uploadId"): Operation(multipart.put_part, _PART, most_bytes=None),
+    ("GET", "uploadId"): Operation(multipart.list_parts),
+    ("DELETE", "uploadId"): Operation(multipart.abort),
+    ("POST", "uploadId"): Operation(completion.complete, (), _LARGE_BODY, checksummed=False),
+}
+_COPIES = {
+    ("PUT", ""): Operation(copies.copy_object),
+    ("PUT", "uploadId"): Operation(copies.copy_part, _PART),
+}
+_SUPPORTED = frozenset(name for _, name in [*_BUCKET, *_OBJECT] if name)
+# These exist on buckets in S3, and not here.
+_NOT_ON_BUCKETS = {("PUT", "versioning"), *((x, "tagging") for x in ("GET", "PUT", "DELETE"))}
+# boto3 repeats these headers in a URL that it presigns.
+_HARMLESS = (*V2_PARAMETERS, "content-type", "content-md5")
+
+
+def is_write(request: Request) -> bool:
+    return request.method not in ("GET", "HEAD")
+
+
+def route(request: Request) -> Operation:
+    """Raises S3Error."""
+    names = request.query.keys()
+    if lacking := names & unsupported.SUBRESOURCES:
+        raise not_implemented(f"?{min(lacking)}")
+    if len(named := sorted(names & _SUPPORTED)) > 1:
+        raise invalid_argument("ResourceType", named[0], f"{' and '.join(named)} conflict.")
+    wanted = request.method, "".join(named)
+    table = _OBJECT if request.key else _BUCKET if request.bucket else _SERVICE
+    if table is _OBJECT and copies.SOURCE_HEADER in request.headers and wanted in _COPIES:
+        table = _COPIES
+    if table is _BUCKET and wanted in _NOT_ON_BUCKETS:
+        raise not_implemented(f"{wanted[1]} of buckets")
+    if (operation := table.get(wanted)) is None:
+        raise S3Error(
+            "MethodNotAllowed",
+            "This method does not apply to this resource.",
+            Method=request.method,
+            ResourceType=wanted[1].upper() or ("OBJECT" if request.key else "BUCKET"),
+        )
+    if is_write(request):
+        # It may select an operation that is newer than this list. S3 itself only logs "x-" ones.
+        for name in names - {*named, *operation.parameters, *_HARMLESS}:
+            if not name.lower().startswith("x-"):
+                raise not_implemented(f"the parameter {name[:80]!r} on this request")
+    if request.key and request.query.get("versionId", "null") != "null":
+        raise deletes.no_such_version(request.query["versionId"])
+    return operation

@@ -1,0 +1,110 @@
+"""The arithmetic of Signature V4, and of V2, with which boto3 still presigns by default."""
+
+import base64
+import hashlib
+import hmac
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from urllib.parse import quote, unquote_to_bytes
+
+from fullrank_gateway.api.s3.errors import S3Error
+from fullrank_gateway.api.s3.request import Request
+
+ALGORITHM = "AWS4-HMAC-SHA256"
+
+_EMPTY_SHA256 = hashlib.sha256().hexdigest()
+_SPACES = re.compile(r"[ \t]+")
+# The parameters that V2 covers. Those of unsupported features are here so that they get a 501.
+_V2_PARAMETERS = frozenset(
+    """accelerate acl analytics cors delete inventory lifecycle location logging metrics
+    notification object-lock partNumber policy replication requestPayment response-cache-control
+    response-content-disposition response-content-encoding response-content-language
+    response-content-type response-expires restore select select-type tagging torrent uploadId
+    uploads versionId versioning versions website""".split()  # noqa: SIM905
+)
+
+
+@dataclass(frozen=True)
+class Signer:
+    """Signs for one key at one moment. `scope` is DATE/REGION/s3/aws4_request."""
+
+    key: bytes = field(repr=False)
+    timestamp: str
+    scope: str
+
+    @staticmethod
+    def of(secret: str, timestamp: str, scope: str) -> "Signer":
+        key = f"AWS4{secret}".encode()
+        for step in scope.split("/"):
+            key = hmac.digest(key, step.encode(), "sha256")
+        return Signer(key, timestamp, scope)
+
+    def sign(self, text: str) -> str:
+        return hmac.digest(self.key, text.encode(), "sha256").hex()
+
+    def text_for_request(self, canonical: bytes) -> str:
+        return self._text(ALGORITHM, hashlib.sha256(canonical).hexdigest())
+
+    def text_for_chunk(self, previous: str, sha256: str) -> str:
+        return self._text(f"{ALGORITHM}-PAYLOAD", previous, _EMPTY_SHA256, sha256)
+
+    def text_for_trailer(self, previous: str, sha256: str) -> str:
+        return self._text(f"{ALGORITHM}-TRAILER", previous, sha256)
+
+    def _text(self, algorithm: str, *lines: str) -> str:
+        return "\n".join([algorithm, self.timestamp, self.scope, *lines])
+
+
+def canonical_requests(request: Request, signed: Sequence[str], payload: str) -> Iterator[bytes]:
+    """Yield it with the path encoded as S3 would, and then, as some clients sign, as it came."""
+    pairs = (
+        (quote(name, safe=""), quote(value, safe=""))
+        for name, value in request.pairs
+        if name != "X-Amz-Signature"
+    )
+    query = "&".join(f"{name}={value}" for name, value in sorted(pairs))
+    headers = "".join(
+        f"{name}:{_SPACES.sub(' ', ','.join(request.sent_headers.getlist(name)))}\n"
+        for name in signed
+    )
+    for path in dict.fromkeys([quote(unquote_to_bytes(request.raw_path)), _path_of(request)]):
+        lines = [request.method, path, query, headers, ";".join(signed), payload]
+        yield "\n".join(lines).encode("latin-1", "replace")
+
+
+def texts_v2(request: Request, moment: str) -> Iterator[bytes]:
+    """Yield what a client may have signed. `moment` is the Date header, or the expiry."""
+    headers = request.headers
+    own = sorted({name for name in headers if name.startswith("x-amz-")})
+    lines = [request.method, headers.get("content-md5", ""), headers.get("content-type", "")]
+    lines += [moment, *(f"{name}:{','.join(headers.getlist(name))}" for name in own)]
+    covered = sorted(pair for pair in request.pairs if pair[0] in _V2_PARAMETERS)
+    query = "&".join(f"{name}={value}" if value else name for name, value in covered)
+    paths = [f"/{request.host_bucket}" * bool(request.host_bucket) + _path_of(request)]
+    if request.bucket and not request.key:
+        paths = [f"/{request.bucket}/", f"/{request.bucket}"]
+    for path in paths:
+        resource = f"{path}?{query}" if query else path
+        yield "\n".join([*lines, ""]).encode("latin-1", "replace") + resource.encode()
+
+
+def sign_v2(secret: str, text: bytes) -> str:
+    return base64.b64encode(hmac.digest(secret.encode(), text, "sha1")).decode()
+
+
+def is_same(offered: str, expected: str) -> bool:
+    return hmac.compare_digest(offered.encode(), expected.encode())
+
+
+def mismatch(what: str, **details: str) -> S3Error:
+    return S3Error(
+        "SignatureDoesNotMatch",
+        f"The signature of {what} does not match. Check the secret key, and that no proxy "
+        "changes the Host header or the path.",
+        **details,
+    )
+
+
+def _path_of(request: Request) -> str:
+    return request.raw_path.decode("latin-1")

@@ -1,0 +1,54 @@
+"""Refusing what Fullrank does not do, so that no client counts on it."""
+
+from starlette.datastructures import Headers
+
+from fullrank_gateway.api.s3.errors import invalid_argument, not_implemented
+
+# Parameters that select an operation which Fullrank lacks.
+SUBRESOURCES = frozenset(
+    """abac accelerate analytics annotation default-storage-class encryption intelligent-tiering
+    inventory legal-hold lifecycle logging metadataAnnotationTable metadataConfiguration
+    metadataInventoryTable metadataJournalTable metadataTable metrics notification object-lock
+    ownershipControls part policy policyStatus publicAccessBlock renameObject replication
+    requestPayment restore retention select session torrent website""".split()  # noqa: SIM905
+)
+
+# By the start of a header's name.
+_FEATURES = {
+    "x-amz-server-side-encryption": "encryption",
+    "x-amz-copy-source-server-side-encryption": "encryption",
+    "x-amz-object-lock-": "object locks",
+    "x-amz-bucket-object-lock-": "object locks",
+    "x-amz-grant-": "ACLs other than private",
+    "x-amz-mfa": "MFA",
+    "x-amz-if-match-": "conditions on a size or a time",
+    "x-amz-write-offset-bytes": "appending",
+    "x-amz-rename-source": "renaming",
+    "content-range": "writing a range",
+}
+_SWITCHED_OFF = {
+    ("x-amz-bucket-object-lock-enabled", "false"),
+    ("x-amz-object-lock-legal-hold", "off"),
+    ("x-amz-server-side-encryption-bucket-key-enabled", "false"),
+}
+# The cluster is one account, so these three mean the same.
+_PRIVATE = ("", "private", "bucket-owner-full-control", "bucket-owner-read")
+_SHARED = (
+    "public-read",
+    "public-read-write",
+    "authenticated-read",
+    "aws-exec-read",
+    "log-delivery-write",
+)
+
+
+def refuse_features(headers: Headers) -> None:
+    for name, value in headers.items():
+        for start, feature in _FEATURES.items():
+            if name.startswith(start) and (name, value.lower()) not in _SWITCHED_OFF:
+                raise not_implemented(f"{feature} ({name[:80]})")
+    for acl in headers.getlist("x-amz-acl"):
+        if acl in _SHARED:
+            raise not_implemented(f"ACLs other than private ({acl})")
+        if acl not in _PRIVATE:
+            raise invalid_argument("x-amz-acl", acl, "There is no such ACL. Use private.")

@@ -1,0 +1,34 @@
+"""PutObject."""
+
+from dataclasses import replace
+
+from fullrank_gateway.api import conditions
+from fullrank_gateway.api.s3 import checksums, descriptions
+from fullrank_gateway.api.s3.calls import Call, Reply
+from fullrank_gateway.api.s3.errors import S3Error
+from fullrank_gateway.catalog.entries import Version
+from fullrank_gateway.objects.multipart import DEFAULT_CHECKSUM
+
+
+async def put(call: Call) -> Reply:
+    require_length(call)
+    upload = replace(
+        descriptions.upload_of(call, call.request.key, call.request.headers),
+        checksum=call.payload.algorithm or DEFAULT_CHECKSUM,
+        condition=descriptions.write_condition(call),
+    )
+    version, _ = await call.services.files.put(upload, call.payload.body)
+    return Reply(headers=stored_headers(version))
+
+
+def require_length(call: Call) -> None:
+    if call.payload.body.size is None and "transfer-encoding" not in call.request.headers:
+        raise S3Error("MissingContentLength", "An upload needs Content-Length.")
+
+
+def stored_headers(version: Version) -> dict[str, str]:
+    return {
+        "etag": conditions.etag(version),
+        **checksums.headers_of(version),
+        "x-fullrank-code": version.code,
+    }
