@@ -12,6 +12,7 @@ from fullrank_gateway.api import (
     documents,
     file_routes,
     job_routes,
+    key_routes,
     node_routes,
     problems,
 )
@@ -33,6 +34,7 @@ def create_app(services: Services) -> FastAPI:
     for routes in (
         file_routes,
         bucket_routes,
+        key_routes,
         code_routes,
         cluster_routes,
         node_routes,

@@ -5,20 +5,22 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Request, Response
 
 from fullrank_gateway.api import documents, requests
-from fullrank_gateway.api.services import Authorized
+from fullrank_gateway.api.access import AnyCaller, InBucket
+from fullrank_gateway.objects.keys import sees
 
 router = APIRouter(prefix="/v1/buckets", tags=["buckets"])
 
 
 @router.get("")
-async def list_buckets(services: Authorized) -> documents.Buckets:
-    buckets = await services.buckets.all()
+async def list_buckets(caller: AnyCaller) -> documents.Buckets:
+    """List the buckets that the token opens."""
+    buckets = [x for x in await caller.services.buckets.all() if sees(caller.key, x.name)]
     return documents.Buckets(buckets=[documents.Bucket.of(bucket) for bucket in buckets])
 
 
 @router.put("/{bucket}", status_code=201)
 async def make_bucket(
-    services: Authorized,
+    services: InBucket,
     request: Request,
     response: Response,
     bucket: str,
@@ -32,7 +34,7 @@ async def make_bucket(
 
 
 @router.delete("/{bucket}", status_code=204)
-async def delete_bucket(services: Authorized, request: Request, bucket: str) -> None:
+async def delete_bucket(services: InBucket, request: Request, bucket: str) -> None:
     """Delete an empty bucket."""
     requests.allow_only(request)
     await services.buckets.delete(bucket)

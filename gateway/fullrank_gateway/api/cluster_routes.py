@@ -9,7 +9,8 @@ from fastapi.responses import PlainTextResponse, StreamingResponse
 
 from fullrank import kernel
 from fullrank_gateway.api import documents, metrics
-from fullrank_gateway.api.services import Authorized, services_of
+from fullrank_gateway.api.access import Observer, Operator
+from fullrank_gateway.api.services import services_of
 from fullrank_gateway.api.setup_notices import setup_notices
 from fullrank_gateway.errors import CatalogAwayError, UnavailableError
 from fullrank_gateway.objects.choice import default_code
@@ -20,7 +21,7 @@ _CHUNK_BYTES = 1 << 20
 
 
 @router.get("/v1/status")
-async def show_status(services: Authorized, request: Request) -> documents.Status:
+async def show_status(services: Observer, request: Request) -> documents.Status:
     status, cluster = await services.monitor.status(), services.cluster
     exposure = status.exposure
     return documents.Status(
@@ -67,8 +68,8 @@ async def show_status(services: Authorized, request: Request) -> documents.Statu
 
 
 @router.get("/v1/catalog", response_class=StreamingResponse)
-async def back_up_catalog(services: Authorized) -> StreamingResponse:
-    """Download a snapshot of the catalog, as a SQLite file."""
+async def back_up_catalog(services: Operator) -> StreamingResponse:
+    """Download a snapshot of the catalog, as a SQLite file. It holds the keys' secrets."""
     services.cluster.require_current()
     file = await services.backups.open()
     size = os.fstat(file.fileno()).st_size

@@ -11,7 +11,8 @@ from fullrank.codes.own.code import load
 from fullrank.codes.own.limits import MAX_FILE_BYTES, full_name
 from fullrank.codes.own.study import Study, study
 from fullrank_gateway.api import documents, requests
-from fullrank_gateway.api.services import Authorized, Services
+from fullrank_gateway.api.access import AnyCaller, Operator
+from fullrank_gateway.api.services import Services
 from fullrank_gateway.catalog.entries import AddedCode
 from fullrank_gateway.objects.choice import default_code
 
@@ -21,9 +22,9 @@ _MATRIX_FILE = {"requestBody": {"content": {"text/plain": {"schema": {"type": "s
 
 
 @router.get("")
-async def list_codes(services: Authorized) -> documents.Codes:
+async def list_codes(caller: AnyCaller) -> documents.Codes:
     """List the usual codes, and those that were added. Other sizes of the families work too."""
-    nodes, added = services.cluster.size, await services.own_codes.all()
+    nodes, added = caller.services.cluster.size, await caller.services.own_codes.all()
 
     def describe() -> documents.Codes:
         figures = [*map(asdict, usual_figures()), *(vars(_study(x.definition)) for x in added)]
@@ -34,15 +35,16 @@ async def list_codes(services: Authorized) -> documents.Codes:
 
 
 @router.get("/{name}")
-async def show_own_code(services: Authorized, request: Request, name: str) -> documents.OwnCode:
+async def show_own_code(caller: AnyCaller, request: Request, name: str) -> documents.OwnCode:
     """Show the analysis and the matrix of a code that was added."""
     requests.allow_only(request)
-    return await asyncio.to_thread(_document, services, await services.own_codes.get(name), [])
+    added = await caller.services.own_codes.get(name)
+    return await asyncio.to_thread(_document, caller.services, added, [])
 
 
 @router.put("/{name}", status_code=201, openapi_extra=_MATRIX_FILE)
 async def add_own_code(
-    services: Authorized, request: Request, response: Response, name: str
+    services: Operator, request: Request, response: Response, name: str
 ) -> documents.OwnCode:
     """Add the code whose matrix is the body (201), unless the name has it already (200)."""
     requests.allow_only(request)

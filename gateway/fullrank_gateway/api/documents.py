@@ -89,6 +89,35 @@ class Buckets(BaseModel):
     buckets: list[Bucket]
 
 
+class Key(BaseModel):
+    id: str
+    access_key: str = Field(description="The id, by its name in S3")
+    name: str
+    read_only: bool
+    buckets: list[str] = Field(description="Those that it opens; empty for all")
+    created: str
+
+    @staticmethod
+    def of(key: entries.AccessKey) -> "Key":
+        return Key(
+            id=key.id,
+            access_key=key.id,
+            name=key.name,
+            read_only=key.read_only,
+            buckets=list(key.buckets),
+            created=timestamp(key.created),
+        )
+
+
+class NewKey(Key):
+    secret_key: str = Field(description="For S3")
+    token: str = Field(description="For REST")
+
+
+class Keys(BaseModel):
+    keys: list[Key]
+
+
 class Node(BaseModel):
     id: str
     url: str

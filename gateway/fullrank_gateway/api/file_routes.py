@@ -9,9 +9,9 @@ from pydantic import BeforeValidator
 from starlette.convertors import PathConvertor, register_url_convertor
 
 from fullrank_gateway.api import conditions, documents, requests
+from fullrank_gateway.api.access import InBucket
 from fullrank_gateway.api.downloads import Download
 from fullrank_gateway.api.forms import Form
-from fullrank_gateway.api.services import Authorized
 from fullrank_gateway.catalog import codes
 from fullrank_gateway.catalog.entries import Version
 from fullrank_gateway.objects import Body, Upload, health
@@ -58,7 +58,7 @@ def documented(media_type: str = "", schema: object = None) -> dict[str, Any]:
 @router.get("/v1/files/{bucket}")
 @router.get("/v1/files/{bucket}/{end:end}", include_in_schema=False)
 async def list_files(
-    services: Authorized,
+    services: InBucket,
     request: Request,
     bucket: str,
     prefix: str = "",
@@ -80,7 +80,7 @@ async def list_files(
 )
 @router.post("/v1/files/{bucket}/{end:end}", include_in_schema=False)
 async def upload_form(
-    services: Authorized, request: Request, response: Response, code: CodeName = None
+    services: InBucket, request: Request, response: Response, code: CodeName = None
 ) -> documents.File:
     """Store the form's one file, under the field `key` or else its own name."""
     requests.allow_only(request, "code")
@@ -105,7 +105,7 @@ async def upload_form(
 @router.put(_FILE, status_code=201, openapi_extra=documented("application/octet-stream", _BYTES))
 @router.put("/v1/files/{bucket}", include_in_schema=False)
 async def upload_file(
-    services: Authorized, request: Request, response: Response, code: CodeName = None
+    services: InBucket, request: Request, response: Response, code: CodeName = None
 ) -> documents.File:
     """Store the body. The answer is 201 for a new key, and 200 for an overwrite."""
     requests.allow_only(request, "code")
@@ -124,20 +124,20 @@ async def upload_file(
 
 @router.get(_FILE, response_class=Response, openapi_extra=documented())
 @router.head(_FILE, name="stat_file", response_class=Response, openapi_extra=documented())
-async def download_file(services: Authorized, request: Request) -> Response:
+async def download_file(services: InBucket, request: Request) -> Response:
     """Read the file, or one range of it. HEAD gives the headers alone."""
     return Download(services.files, *requests.file_name(request))
 
 
 @router.delete(_FILE, status_code=204, openapi_extra=documented())
-async def delete_file(services: Authorized, request: Request) -> None:
+async def delete_file(services: InBucket, request: Request) -> None:
     requests.allow_only(request)
     condition = conditions.write_condition(request.headers)
     await services.files.delete(*requests.file_name(request), condition)
 
 
 @router.get("/v1/layout/{bucket}/{key:any_text}", openapi_extra=documented())
-async def show_layout(services: Authorized, request: Request) -> documents.Layout:
+async def show_layout(services: InBucket, request: Request) -> documents.Layout:
     """Show where each piece is, and how many more losses the file survives."""
     async with services.files.open(*requests.file_name(request)) as version:
         placed = await services.files.extents(version)

@@ -6,14 +6,17 @@ import msgspec
 from fastapi import APIRouter, Query, Request, Response
 
 from fullrank_gateway.api import documents, requests
+from fullrank_gateway.api.access import AnyCaller, Caller, InBucket, Operator
 from fullrank_gateway.api.file_routes import documented
 from fullrank_gateway.api.node_routes import NodeName
-from fullrank_gateway.api.services import Authorized, Services
+from fullrank_gateway.api.services import Services
 from fullrank_gateway.catalog import codes
 from fullrank_gateway.errors import BadRequestError
 from fullrank_gateway.healing.job import Job
+from fullrank_gateway.healing.jobs import absent
 from fullrank_gateway.healing.link_drill import FAULTS
 from fullrank_gateway.objects.choice import choose_code
+from fullrank_gateway.objects.keys import sees
 
 router = APIRouter(prefix="/v1", tags=["jobs"])
 
@@ -35,7 +38,7 @@ class _DrillOrder(_NodeOrder):
 
 @router.post("/repairs", status_code=202)
 async def start_repair(
-    services: Authorized, request: Request, response: Response, node: NodeName = None
+    services: Operator, request: Request, response: Response, node: NodeName = None
 ) -> documents.Job:
     """Rebuild every piece that is bad or out of reach. `node` is declared lost first."""
     order = await _order(services, request, _NodeOrder)
@@ -44,7 +47,7 @@ async def start_repair(
 
 
 @router.post("/scrubs", status_code=202)
-async def start_scrub(services: Authorized, request: Request, response: Response) -> documents.Job:
+async def start_scrub(services: Operator, request: Request, response: Response) -> documents.Job:
     """Read every piece, and repair those that are damaged or missing."""
     requests.allow_only(request)
     services.cluster.require_current()
@@ -53,7 +56,7 @@ async def start_scrub(services: Authorized, request: Request, response: Response
 
 @router.post("/drains", status_code=202)
 async def start_drain(
-    services: Authorized, request: Request, response: Response, node: NodeName = None
+    services: Operator, request: Request, response: Response, node: NodeName = None
 ) -> documents.Job:
     """Move everything off a node."""
     member = services.cluster.find(await _named_node(services, request))
@@ -61,14 +64,14 @@ async def start_drain(
 
 
 @router.delete("/drains", status_code=204)
-async def undo_drain(services: Authorized, request: Request, node: NodeName = None) -> None:
+async def undo_drain(services: Operator, request: Request, node: NodeName = None) -> None:
     """Have a node that is draining or drained take pieces again."""
     await services.intake.undo_drain(services.cluster.find(await _named_node(services, request)))
 
 
 @router.post("/drills", status_code=202)
 async def start_drill(
-    services: Authorized,
+    services: Operator,
     request: Request,
     response: Response,
     kind: str = "node-loss",
@@ -96,7 +99,7 @@ async def start_drill(
 @router.post("/recode/{bucket}", status_code=202)
 @router.post("/recode/{bucket}/{end:end}", status_code=202, include_in_schema=False)
 async def recode_bucket(
-    services: Authorized,
+    services: InBucket,
     request: Request,
     response: Response,
     bucket: str,
@@ -115,7 +118,7 @@ async def recode_bucket(
 
 @router.post("/recode/{bucket}/{key:any_text}", status_code=202, openapi_extra=documented())
 async def recode_file(
-    services: Authorized, request: Request, response: Response, code: NewCode
+    services: InBucket, request: Request, response: Response, code: NewCode
 ) -> documents.Job:
     """Recode one file. The answer waits up to 10 seconds for the job's end."""
     requests.allow_only(request, "code")
@@ -127,25 +130,42 @@ async def recode_file(
 
 @router.get("/jobs")
 async def list_jobs(
-    services: Authorized, request: Request, limit: Annotated[int, Query(ge=1)] = 100
+    caller: AnyCaller, request: Request, limit: Annotated[int, Query(ge=1)] = 100
 ) -> documents.Jobs:
     """List the running jobs and then the others, each with the newest first."""
     requests.allow_only(request, "limit")
-    latest = await services.jobs.latest(min(limit, _MAX_LISTED))
-    return documents.Jobs(jobs=[documents.Job.of(job) for job in latest])
+    limit = min(limit, _MAX_LISTED)
+    latest = await caller.services.jobs.latest(_MAX_LISTED if caller.key.buckets else limit)
+    shown = [job for job in latest if _is_shown(caller, job)]
+    return documents.Jobs(jobs=[documents.Job.of(job) for job in shown[:limit]])
 
 
 @router.get("/jobs/{job}")
-async def show_job(services: Authorized, job: str) -> documents.Job:
+async def show_job(caller: AnyCaller, job: str) -> documents.Job:
     """Show a job's progress, or its report once `state` is no longer `running`."""
-    return documents.Job.of(await services.jobs.get(job))
+    return documents.Job.of(await _find(caller, job))
 
 
 @router.delete("/jobs/{job}")
-async def cancel_job(services: Authorized, request: Request, job: str) -> documents.Job:
+async def cancel_job(caller: AnyCaller, request: Request, job: str) -> documents.Job:
     """Stop a job. What it has done stays, and so does its report."""
     requests.allow_only(request)
-    return documents.Job.of(await services.jobs.cancel(job))
+    if (await _find(caller, job)).kind != "recode":
+        caller.require_operator()
+    return documents.Job.of(await caller.services.jobs.cancel(job))
+
+
+async def _find(caller: Caller, job_id: str) -> Job:
+    if not _is_shown(caller, job := await caller.services.jobs.get(job_id)):
+        raise absent(job_id)
+    return job
+
+
+def _is_shown(caller: Caller, job: Job) -> bool:
+    """The report of any job but a recode can name files of every bucket."""
+    if job.kind == "recode" and job.subject:
+        return sees(caller.key, job.subject.partition("/")[0])
+    return not caller.key.buckets
 
 
 async def _order(

@@ -7,7 +7,8 @@ from fastapi import APIRouter, Query, Request
 
 from fullrank.errors import SetupError
 from fullrank_gateway.api import documents, requests
-from fullrank_gateway.api.services import Authorized, FromNode, Services
+from fullrank_gateway.api.access import FromNode, Observer, Operator
+from fullrank_gateway.api.services import Services
 from fullrank_gateway.catalog import nodes
 from fullrank_gateway.catalog.census import Load
 from fullrank_gateway.errors import BadRequestError
@@ -27,7 +28,7 @@ NodeName = Annotated[
 
 
 @router.get("/nodes")
-async def list_nodes(services: Authorized) -> documents.Nodes:
+async def list_nodes(services: Observer) -> documents.Nodes:
     exposure = await services.monitor.exposure()
     members = sorted(services.cluster.members.values(), key=lambda each: (each.zone, each.id))
     return documents.Nodes(
@@ -70,7 +71,7 @@ async def join(services: FromNode, request: Request) -> None:
 
 @router.put("/maintenance")
 async def begin_maintenance(
-    services: Authorized,
+    services: Operator,
     request: Request,
     node: NodeName = None,
     seconds: Annotated[float, Query(gt=0, le=_MAX_MAINTENANCE_SECONDS)] = _DAY,
@@ -82,7 +83,7 @@ async def begin_maintenance(
 
 @router.delete("/maintenance")
 async def end_maintenance(
-    services: Authorized, request: Request, node: NodeName = None
+    services: Operator, request: Request, node: NodeName = None
 ) -> documents.Nodes:
     requests.allow_only(request, "node")
     return await _set_maintenance(services, node, 0)

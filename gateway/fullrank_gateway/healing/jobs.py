@@ -57,7 +57,7 @@ class Jobs:
             return job
         stored = await self._catalog.read(jobs.find, job_id) if job_id.isalnum() else None
         if stored is None:
-            raise NotFoundError(f"There is no job {job_id[:80]!r}. `fullrank jobs` lists them.")
+            raise absent(job_id)
         return Job.of(stored)
 
     async def wait(self, job: Job, seconds: float) -> Job:
@@ -95,6 +95,10 @@ class Jobs:
         # The runner also looks by itself.
         with suppress(FullrankError):
             await self._runner.adopt()
+
+
+def absent(job_id: str) -> NotFoundError:
+    return NotFoundError(f"There is no job {job_id[:80]!r}. `fullrank jobs` lists them.")
 
 
 def _under_way(connection: Connection) -> list[Job]:

@@ -2,7 +2,6 @@
 
 import base64
 import hmac
-import re
 import secrets
 from collections.abc import Iterable
 
@@ -10,11 +9,14 @@ from fullrank_gateway.catalog import history, keys
 from fullrank_gateway.catalog.changes import BUCKET_COPIES, Proposal
 from fullrank_gateway.catalog.entries import AccessKey, KeyRevoked
 from fullrank_gateway.cluster import Cluster
-from fullrank_gateway.errors import ForbiddenError
+from fullrank_gateway.errors import BadRequestError, ForbiddenError
+from fullrank_gateway.key_tokens import ID, id_in
 from fullrank_gateway.objects.commits import Committer
 from fullrank_gateway.objects.limits import check_bucket
 
-_ID = re.compile(r"FR[A-Z2-7]{18}")
+# A key is read for each of its requests, so it stays small.
+_MAX_NAME_LENGTH = 128
+_MAX_BUCKETS = 100
 
 
 class Keys:
@@ -27,7 +29,15 @@ class Keys:
     async def create(
         self, name: str, *, read_only: bool = False, buckets: Iterable[str] = ()
     ) -> AccessKey:
-        allowed = tuple(sorted(set(buckets)))
+        name, allowed = name.strip(), tuple(sorted(set(buckets)))
+        if len(name) > _MAX_NAME_LENGTH or not name.isprintable():
+            raise BadRequestError(
+                f"A key's name has at most {_MAX_NAME_LENGTH} printable characters."
+            )
+        if len(allowed) > _MAX_BUCKETS:
+            raise BadRequestError(
+                f"A key names at most {_MAX_BUCKETS} buckets, not {len(allowed):,}. Make several."
+            )
         for bucket in allowed:
             check_bucket(bucket)
         letters = base64.b32encode(secrets.token_bytes(15)).decode()[:18]
@@ -41,18 +51,18 @@ class Keys:
         return await self._cluster.catalog.read(keys.all_keys)
 
     async def find(self, key: str) -> AccessKey | None:
-        if not _ID.fullmatch(key):
+        if not ID.fullmatch(key):
             return None
         # A catalog that is behind may lack a revocation.
         self._cluster.require_current()
         return await self._cluster.catalog.read(keys.find, key)
 
     async def by_token(self, token: str) -> AccessKey | None:
-        key = await self.find(token.partition(".")[0])
+        key = await self.find(id_in(token) or "")
         return key if key and hmac.compare_digest(token.encode(), token_of(key).encode()) else None
 
     async def revoke(self, key: str) -> None:
-        if not _ID.fullmatch(key):
+        if not ID.fullmatch(key):
             raise keys.absent(key)
         await self._committer.commit(Proposal(KeyRevoked(key), BUCKET_COPIES))
 
@@ -70,6 +80,11 @@ def sees(key: AccessKey, bucket: str) -> bool:
 def require(key: AccessKey, bucket: str, *, write: bool) -> None:
     """Raises ForbiddenError."""
     if not sees(key, bucket):
-        raise ForbiddenError(f"The key {key.id} does not hold for the bucket {bucket[:80]!r}.")
-    if write and key.read_only:
+        raise ForbiddenError(f"The key {key.id} does not open the bucket {bucket[:80]!r}.")
+    if write:
+        require_writable(key)
+
+
+def require_writable(key: AccessKey) -> None:
+    if key.read_only:
         raise ForbiddenError(f"The key {key.id} is read-only.")

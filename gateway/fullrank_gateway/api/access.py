@@ -1,0 +1,102 @@
+"""Who may call a REST route. A route gets at the services through one of the types at the end."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from fastapi import Depends, Request
+from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+
+from fullrank_gateway.api.services import Services, services_of
+from fullrank_gateway.catalog.entries import AccessKey
+from fullrank_gateway.errors import ForbiddenError, UnauthorizedError, UnavailableError
+from fullrank_gateway.key_tokens import id_in
+from fullrank_gateway.objects import keys
+
+_WHERE = "`fullrank token` prints it on the gateway's machine."
+_READS = ("GET", "HEAD")
+
+_Bearer = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]
+
+
+@dataclass(frozen=True)
+class Caller:
+    services: Services
+    # The root key stands for the API token.
+    key: AccessKey
+
+    @property
+    def is_operator(self) -> bool:
+        return self.key is self.services.credentials.root_key
+
+    def require_operator(self) -> None:
+        if not self.is_operator:
+            raise ForbiddenError(
+                f"The key {self.key.id} cannot manage the cluster. Use the API token: {_WHERE}"
+            )
+
+
+async def _node(request: Request, bearer: _Bearer) -> Services:
+    services = services_of(request)
+    if not (bearer and services.credentials.is_secret(bearer.credentials)):
+        raise UnauthorizedError(
+            "The cluster secret is wrong. Give a node the same one as its gateway, not the token."
+        )
+    return services
+
+
+async def _identify(request: Request, bearer: _Bearer) -> Caller:
+    services = services_of(request)
+    if bearer is None:
+        raise UnauthorizedError(f"Send the API token as `Authorization: Bearer TOKEN`. {_WHERE}")
+    if services.credentials.is_token(bearer.credentials):
+        return Caller(services, services.credentials.root_key)
+    if id_in(bearer.credentials) is None:
+        raise UnauthorizedError(f"The API token is wrong. {_WHERE}")
+    try:
+        key = await services.keys.by_token(bearer.credentials)
+    except UnavailableError:
+        # The cause can name the database or a node, and the caller is still a stranger.
+        raise UnavailableError(
+            "Keys cannot be checked now. With the API token, `fullrank status` says why."
+        ) from None
+    if key is None:
+        raise UnauthorizedError("The token is wrong, or its key has been revoked.")
+    return Caller(services, key)
+
+
+async def _anyone(request: Request, caller: Annotated[Caller, Depends(_identify)]) -> Caller:
+    if request.method not in _READS:
+        keys.require_writable(caller.key)
+    return caller
+
+
+async def _operator(caller: Annotated[Caller, Depends(_identify)]) -> Services:
+    caller.require_operator()
+    return caller.services
+
+
+async def _observer(request: Request, caller: Annotated[Caller, Depends(_identify)]) -> Services:
+    if request.method not in _READS:
+        caller.require_operator()
+    if caller.key.buckets:
+        raise ForbiddenError(
+            f"The key {caller.key.id} is limited to some buckets, and this is about the whole "
+            "cluster. Use a key with no such limit, or the API token."
+        )
+    return caller.services
+
+
+async def _in_bucket(request: Request, caller: Annotated[Caller, Depends(_identify)]) -> Services:
+    keys.require(caller.key, request.path_params["bucket"], write=request.method not in _READS)
+    return caller.services
+
+
+# The API token alone. A route takes this unless it has a reason not to.
+Operator = Annotated[Services, Depends(_operator)]
+# It reads the whole cluster's condition, so a key that is limited to buckets is refused.
+Observer = Annotated[Services, Depends(_observer)]
+# It touches only the {bucket} in its path.
+InBucket = Annotated[Services, Depends(_in_bucket)]
+# It leaves out by itself what the caller's buckets do not cover.
+AnyCaller = Annotated[Caller, Depends(_anyone)]
+FromNode = Annotated[Services, Depends(_node)]

@@ -1,0 +1,50 @@
+"""/v1/keys."""
+
+import msgspec
+from fastapi import APIRouter, Request, Response
+
+from fullrank_gateway.api import documents, requests
+from fullrank_gateway.api.access import Operator
+from fullrank_gateway.errors import ConflictError
+from fullrank_gateway.objects.keys import token_of
+
+router = APIRouter(prefix="/v1/keys", tags=["keys"])
+
+
+# A slip such as "readonly" must not give a key that can write.
+class _Order(msgspec.Struct, forbid_unknown_fields=True):
+    name: str = ""
+    read_only: bool = False
+    buckets: list[str] = []
+
+
+_SCHEMA = msgspec.json.schema_components([_Order])[1][_Order.__name__] | {"title": "Key order"}
+_BODY = {"requestBody": {"content": {"application/json": {"schema": _SCHEMA}}}}
+
+
+@router.post("", status_code=201, openapi_extra=_BODY)
+async def create_key(services: Operator, request: Request, response: Response) -> documents.NewKey:
+    """Make an access key. With no `buckets` it opens all. No other answer has its secrets."""
+    requests.allow_only(request)
+    order = await requests.json_body(request, _Order, services.cluster.tuning.client_silence)
+    key = await services.keys.create(order.name, read_only=order.read_only, buckets=order.buckets)
+    response.headers["cache-control"] = "no-store"
+    return documents.NewKey(
+        **dict(documents.Key.of(key)), secret_key=key.secret, token=token_of(key)
+    )
+
+
+@router.get("")
+async def list_keys(services: Operator, request: Request) -> documents.Keys:
+    """List the keys, oldest first."""
+    requests.allow_only(request)
+    return documents.Keys(keys=[documents.Key.of(key) for key in await services.keys.all()])
+
+
+@router.delete("/{id}", status_code=204)
+async def revoke_key(services: Operator, request: Request, id: str) -> None:
+    """Revoke a key and its token. No gateway accepts a request of theirs afterwards."""
+    requests.allow_only(request)
+    if id == services.credentials.root_key.id:
+        raise ConflictError(f"The key {id} is derived from the API token. Change that instead.")
+    await services.keys.revoke(id)
