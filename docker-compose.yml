@@ -47,6 +47,8 @@ services:
       - secret:/credentials/cluster
     environment:
       FULLRANK_PORT: 8080
+      FULLRANK_S3_PORT: 9000
+      FULLRANK_S3_ADVERTISE: ${FULLRANK_S3_ADVERTISE:-127.0.0.1:${FULLRANK_PUBLISHED_S3_PORT:-9000}}
       FULLRANK_TOKEN_FILE: /credentials/api/token
       FULLRANK_SECRET_FILE: /credentials/cluster/secret
       # These come from the shell or from .env, if they are set there.
@@ -60,6 +62,9 @@ services:
       FULLRANK_GARBAGE_DELAY:
       FULLRANK_QUARANTINE:
       FULLRANK_LINK_CODE:
+      FULLRANK_S3_DOMAIN:
+      FULLRANK_STORAGE_CLASSES:
+      FULLRANK_UPLOAD_EXPIRY:
 
   node1:
     <<: *node

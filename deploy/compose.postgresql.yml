@@ -4,7 +4,7 @@
 x-shared-catalog: &shared-catalog
   depends_on:
     postgresql: {condition: service_healthy}
-  environment:
+  environment: &catalog-environment
     FULLRANK_CATALOG: postgresql://fullrank@postgresql/fullrank
     PGPASSFILE: /credentials/database/pgpass
 
@@ -38,6 +38,9 @@ services:
       # Alone it would begin a new cluster in the database, though the first has a catalog to move.
       gateway: {condition: service_healthy}
     hostname: gateway2
+    environment:
+      <<: *catalog-environment
+      FULLRANK_S3_ADVERTISE: ${FULLRANK_S3_ADVERTISE:-127.0.0.1:${FULLRANK_PUBLISHED_S3_PORT_2:-9001}}
     ports: !override
       - 127.0.0.1:${FULLRANK_PUBLISHED_PORT_2:-8081}:8080
       - 127.0.0.1:${FULLRANK_PUBLISHED_S3_PORT_2:-9001}:9000

@@ -4,11 +4,14 @@ import json
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from fullrank.disk import replacing
 from fullrank.errors import SetupError
 from fullrank_cli.streams import local_path
+
+if TYPE_CHECKING:
+    from fullrank_gateway.credentials import Credentials
 
 FILE_NAME = "cluster.json"
 
@@ -17,6 +20,7 @@ class Published(NamedTuple):
     url: str
     token: str
     ca_file: Path | None
+    s3_url: str | None
 
 
 def default_directory() -> Path:
@@ -34,7 +38,8 @@ def data_directory(given: str | None) -> Path:
 def publish(
     directory: Path,
     url: str,
-    token: str,
+    s3_url: str | None,
+    credentials: "Credentials",
     gateway_pid: int,
     nodes: Iterable[Mapping[str, object]],
     ca_file: Path | None = None,
@@ -42,10 +47,10 @@ def publish(
     """Write the file whole, for its owner alone, and return what it holds."""
     document: dict[str, object] = {
         "url": url,
-        "token": token,
-        "s3_url": None,
-        "access_key": None,
-        "secret_key": None,
+        "token": credentials.token,
+        "s3_url": s3_url,
+        "access_key": credentials.root_key.id if s3_url else None,
+        "secret_key": credentials.root_key.secret if s3_url else None,
         "gateway_pid": gateway_pid,
         "nodes": list(nodes),
         **({"ca_file": str(ca_file)} if ca_file else {}),
@@ -74,8 +79,9 @@ def read(directory: Path) -> Published | None:
         document = None
     match document:
         case {"url": str(url), "token": str(token)}:
-            ca_file = document.get("ca_file")
-            return Published(url, token, Path(ca_file) if isinstance(ca_file, str) else None)
+            texts = {name: text for name, text in document.items() if isinstance(text, str)}
+            ca_file = Path(texts["ca_file"]) if "ca_file" in texts else None
+            return Published(url, token, ca_file, texts.get("s3_url"))
     raise SetupError(
         f'{path} is not JSON with a "url" and a "token". '
         "Start the cluster again, or pass --url and --token."

@@ -1,5 +1,8 @@
 """The three kinds of data directory: those of `fullrank up`, of a gateway and of a node."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from fullrank.errors import SetupError
@@ -26,6 +29,16 @@ def refuse_foreign(directory: Path, command: str) -> None:
 def holds_nodes(directory: Path) -> bool:
     """Whether nodes lie where `fullrank up` puts them, even if all else is gone."""
     return any(directory.glob(f"{NODES}/[0-9]*/node.json"))
+
+
+@contextmanager
+def private_files() -> Iterator[None]:
+    """A catalog and a node's store hold keys' secrets, and their directory may be open to all."""
+    before = os.umask(0o077)
+    try:
+        yield
+    finally:
+        os.umask(before)
 
 
 def _holds(directory: Path, name: str) -> bool:

@@ -2,12 +2,16 @@
 
 import json
 import logging
+import re
 from datetime import UTC, datetime
 
 from fullrank_cli import output
 from fullrank_cli.text import safe, without_passwords
 from fullrank_node import tracing
-from fullrank_node.redaction import redacted
+from fullrank_node.redaction import HIDDEN, redacted
+
+# A gateway does not hold the keys' tokens, and a client may put one into a path by mistake.
+_KEY_TOKEN = re.compile(r"(?<=FR[A-Z2-7]{18}\.)[0-9a-f]{40}")
 
 
 def start_logging(style: str = "text", requests: bool | None = None) -> None:
@@ -55,4 +59,4 @@ class JsonLines(logging.Formatter):
 
 
 def _clean(text: str) -> str:
-    return without_passwords(redacted(text))
+    return without_passwords(redacted(_KEY_TOKEN.sub(HIDDEN, text)))

@@ -20,6 +20,7 @@ from fullrank_cli.commands import (
     health,
     init,
     jobs,
+    keys,
     members,
     servers,
     token,
@@ -62,6 +63,7 @@ for _command in (
     folders.decode,
 ):
     app.command()(_command)
+app.add_typer(keys.app, name="keys")
 app.add_typer(codes.app, name="codes")
 app.add_typer(catalog.app, name="catalog")
 

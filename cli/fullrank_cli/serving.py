@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from fullrank_cli import systemd
 from fullrank_cli.allocator import tune_allocator
+from fullrank_cli.directories import private_files
 from fullrank_cli.signals import stop_signals
 
 Server = TypeVar("Server")
@@ -33,7 +34,8 @@ def serve(
             systemd.report_stopping(patience)
 
     tune_allocator()
-    uvloop.run(run())
+    with private_files():
+        uvloop.run(run())
     # The work is done, so a repeated signal must not turn the exit into a failure.
     for number in stop_signals():
         signal.signal(number, signal.SIG_IGN)

@@ -70,7 +70,8 @@ def test_a_short_quarantine_shortens_what_must_fit_inside_it(start):
 
 def test_the_launchers_flags_carry_every_setting_exactly(start):
     changed = Tuning(grace=0.25, urgent_grace=0, repair_bandwidth=50 << 20, scrub_bandwidth=0)
-    changed = replace(changed, scrub_interval=5400, garbage_delay=61).with_quarantine(DAY)
+    changed = replace(changed, scrub_interval=5400, garbage_delay=61, upload_expiry=90)
+    changed = changed.with_quarantine(DAY)
     assert start(*flags_of(changed), FULLRANK_GRACE="1d") == changed
 
 

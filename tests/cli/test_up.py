@@ -40,6 +40,7 @@ def test_the_printed_commands_work_and_ctrl_c_stops_everything(tmp_path):
             lines.append(line.decode())
         published = (data / "cluster.json").read_bytes()
         assert stat.S_IMODE((data / "cluster.json").stat().st_mode) == 0o600
+        assert any(line.startswith(f"S3: {json.loads(published)['s3_url']}.") for line in lines)
 
         second = fullrank("up", f"--data={data}", "--port=0")
         assert f"in use by process {process.pid}" in cause(second)
@@ -66,7 +67,6 @@ def test_the_printed_commands_work_and_ctrl_c_stops_everything(tmp_path):
 def test_a_killed_cluster_leaves_no_process_and_comes_back_from_its_nodes_alone(tmp_path):
     env = {"XDG_DATA_HOME": str(tmp_path)}
     with serving("up", "--nodes=2", env=env) as (process, first):
-        assert [first[name] for name in ("s3_url", "access_key", "secret_key")] == [None] * 3
         with Client(first["url"], first["token"]) as client:
             store(client, "default", "kept", b"kept")
         process.kill()
@@ -80,6 +80,8 @@ def test_a_killed_cluster_leaves_no_process_and_comes_back_from_its_nodes_alone(
     with serving("up", "--nodes=1", env=env) as (process, second):
         assert b"Starting all 2 nodes" in process.stderr.readline()
         assert ids(second) == ids(first)
+        # The token was lost with the gateway's directory.
+        assert second["secret_key"] not in (first["secret_key"], None)
 
         victim = second["nodes"][0]
         os.kill(victim["pid"], signal.SIGKILL)

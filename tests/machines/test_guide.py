@@ -29,6 +29,7 @@ def needs(program):
 def test_the_example_settings_suit_both_servers():
     gateway, node = (resolve(each, str(UNITS / "fullrank.toml")) for each in (GATEWAY, NODE))
     assert node["gateway"] == [f"https://{gateway['advertise']}:{gateway['port']}"]
+    assert "s3_port" in gateway.origins
     assert node["tls_cert"] == gateway["tls_cert"] == UNITS / "machine.crt"
 
 
@@ -70,7 +71,7 @@ def install(root, port):
     text = relocated((UNITS / "fullrank.toml").read_text(), root)
     text = text.replace("a.example.com", "localhost").replace("0.0.0.0", "127.0.0.1")
     text = text.replace(":8080", f":{port}").replace("[gateway]", f"[gateway]\nport = {port}")
-    (etc / "fullrank.toml").write_text(text)
+    (etc / "fullrank.toml").write_text(text.replace("s3_port = 9000", "s3_port = 0"))
     return etc
 
 
@@ -127,6 +128,8 @@ def test_a_cluster_from_the_guide_serves_through_a_rotation_and_a_rolling_restar
         client = stack.enter_context(Client(f"https://localhost:{own}", token, etc / "ca.crt"))
         wait_until(lambda: client.status()["nodes"]["up"] == len(ports))
         assert answer("put", __file__, "default/kept", "--data", tmp_path / "var/lib")["size"]
+        key = answer("keys", "create", "--data", tmp_path / "var/lib")
+        assert re.fullmatch(r"https://localhost:\d+", key["s3_url"])
         with checking_load(client) as await_round:
             (etc / "secret").write_text(f"{old}\n{NEW}\n")
             wait_until(lambda: "the old one can be removed" in notices())
@@ -147,7 +150,7 @@ def test_a_cluster_from_the_guide_serves_through_a_rotation_and_a_rolling_restar
         (tmp_path / "var/lib/catalog.db").unlink()
         assert answer("catalog", "rebuild", *config)["files"] == 2
     text = log.read_text()
-    assert not re.search("|".join([old, NEW, token]), text)
+    assert not re.search("|".join([old, NEW, token, key["secret_key"], key["token"]]), text)
     records = [json.loads(line) for line in text.splitlines()]
     assert [each for each in records if each.get("level") == "error"] == []
     upload = next(each for each in records if each.get("path") == "/v1/files/default/load")

@@ -147,12 +147,25 @@ class Client:
 
     def add_code(self, name: str, content: bytes) -> tuple[Document, bool]:
         """Return the code, and whether it is new."""
-        headers = {**self._credentials, "Content-Length": str(len(content))}
-        with self._pool.connection() as connection:
-            connection.begin("PUT", _target("codes", name), headers)
-            connection.send([content], chunked=False)
+        with self._request("PUT", _target("codes", name), body=content) as connection:
             created = self._accept(connection).status == HTTPStatus.CREATED
             return self._parse(connection, "digest"), created
+
+    def create_key(
+        self, name: str = "", *, read_only: bool = False, buckets: Iterable[str] = ()
+    ) -> Document:
+        """Return the key with its secret and its token, which no later answer has."""
+        order = json.dumps({"name": name, "read_only": read_only, "buckets": list(buckets)})
+        headers = {"Content-Type": "application/json"}
+        with self._request("POST", _target("keys"), headers, order.encode()) as connection:
+            self._accept(connection)
+            return self._parse(connection, "secret_key")
+
+    def access_keys(self) -> list[Document]:
+        return list(self._call("GET", _target("keys"), "keys")["keys"])
+
+    def revoke_key(self, key_id: str) -> None:
+        self._call("DELETE", _target("keys", key_id))
 
     def status(self) -> Document:
         return self._call("GET", _target("status"), "state")
@@ -215,12 +228,12 @@ class Client:
 
     @contextmanager
     def _request(
-        self, method: str, target: str, headers: dict[str, str] | None = None
+        self, method: str, target: str, headers: dict[str, str] | None = None, body: bytes = b""
     ) -> Iterator[Connection]:
-        length = {"Content-Length": "0"} if method in ("PUT", "POST") else {}
+        length = {"Content-Length": str(len(body))} if method in ("PUT", "POST") else {}
         with self._pool.connection() as connection:
             connection.begin(method, target, self._credentials | length | (headers or {}))
-            connection.send((), chunked=False)
+            connection.send([body] if body else [], chunked=False)
             yield connection
 
     def _call(self, method: str, target: str, field: str = "") -> Document:

@@ -43,7 +43,8 @@ def backup(
 ) -> None:
     """Copy the catalog while the gateway runs.
 
-    The copy is a SQLite file for its owner alone, and gets its name only once it is whole.
+    The copy is a SQLite file for its owner alone, as it holds the keys' secrets. It gets its name
+    only once it is whole.
     """
     to_stdout = takes_stdout(file, as_json)
     if is_terminal(file):
@@ -174,6 +175,7 @@ def _rebuild(
     from fullrank_gateway.healing.restoration import rebuild_catalog
 
     start_logging()
-    return uvloop.run(
-        rebuild_catalog(directory, urls, access, backup=copy, catalog_url=given.catalog)
-    )
+    with directories.private_files():
+        return uvloop.run(
+            rebuild_catalog(directory, urls, access, backup=copy, catalog_url=given.catalog)
+        )

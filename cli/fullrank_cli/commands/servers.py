@@ -4,6 +4,7 @@ import os
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import Annotated, Any
+from urllib.parse import urlsplit
 
 import typer
 
@@ -12,6 +13,7 @@ from fullrank_cli import cluster_file, directories
 from fullrank_cli.kernel import checked_kernel
 from fullrank_cli.options import JsonOption
 from fullrank_cli.output import note, print_json, say
+from fullrank_cli.s3_options import S3Options
 from fullrank_cli.settings import GATEWAY, NODE, Given
 from fullrank_cli.settings.flags import configured
 from fullrank_cli.settings.sources import misspelt_variables
@@ -94,25 +96,28 @@ def gateway(
         shutdown_delay=given["shutdown_delay"],
         shutdown_timeout=given["shutdown_timeout"],
         tuning=tuning_of(given),
+        **vars(S3Options.of(given)),
         **_files(given),
     )
     _check_advertised(given, gateway_url)
+    _advertised_s3(given, settings.s3_port or 1)
     token_in = given.place_of("token") or str(directory / TOKEN_FILE)
     secret_in = given.place_of("secret") or str(directory / SECRET_FILE)
 
-    def announce(url: str) -> None:
+    def announce(urls: dict[str, str | None]) -> None:
         kernel = checked_kernel()
         if as_json or given["log_format"] == "json":
             process = {"pid": os.getpid(), "dir": str(directory), "kernel": kernel}
-            print_json({"url": url, **process, "token_in": token_in, "secret_in": secret_in})
+            print_json({**urls, **process, "token_in": token_in, "secret_in": secret_in})
         else:
+            s3 = f", with S3 at {urls['s3_url']}" if urls["s3_url"] else ""
             say(
-                f"The gateway is ready at {url}. The API token is in {token_in}, "
+                f"The gateway is ready at {urls['url']}{s3}. The API token is in {token_in}, "
                 f"and the cluster secret in {secret_in}."
             )
 
     patience = settings.shutdown_delay + settings.shutdown_timeout
-    serve(_published_gateway(settings, given["advertise"]), announce, patience)
+    serve(_published_gateway(settings, given), announce, patience)
 
 
 def _begin(given: Given) -> None:
@@ -138,10 +143,23 @@ def _check_advertised(given: Given, parse: Callable[[str], str]) -> None:
         parse(own_url(given["advertise"], given["port"] or 1, secure=bool(given["tls_cert"])))
 
 
+def _advertised_s3(given: Given, port: int) -> str | None:
+    from fullrank_node.settings import gateway_url, own_url
+
+    name, secure = given["s3_advertise"], bool(given["tls_cert"])
+    if name is None and given["advertise"] is not None:
+        # Its port and its scheme are REST's, and may be a proxy's.
+        name = urlsplit(gateway_url(own_url(given["advertise"], port, secure=secure))).hostname
+    try:
+        return None if name is None else gateway_url(own_url(name, port, secure=secure))
+    except SetupError as error:
+        raise SetupError(str(error).replace("--advertise", "--s3-advertise")) from None
+
+
 @asynccontextmanager
 async def _published_gateway(
-    settings: GatewaySettings, advertise: str | None
-) -> AsyncIterator[str]:
+    settings: GatewaySettings, given: Given
+) -> AsyncIterator[dict[str, str | None]]:
     """Run the gateway, with a cluster.json for as long as it owns its directory."""
     from fullrank_gateway.server import running_gateway
     from fullrank_node.settings import gateway_url, own_url
@@ -152,10 +170,14 @@ async def _published_gateway(
             for member in running.services.cluster.members.values()
         ]
         try:
-            url, token = running.url, running.services.credentials.token
-            if advertise is not None:
-                url = gateway_url(own_url(advertise, running.port, secure=bool(settings.tls_cert)))
-            cluster_file.publish(settings.data, url, token, os.getpid(), members, settings.ca_file)
-            yield url
+            url, s3_url, credentials = running.url, running.s3_url, running.services.credentials
+            if (name := given["advertise"]) is not None:
+                url = gateway_url(own_url(name, running.port, secure=bool(settings.tls_cert)))
+            if running.s3_port:
+                s3_url = _advertised_s3(given, running.s3_port) or s3_url
+            cluster_file.publish(
+                settings.data, url, s3_url, credentials, os.getpid(), members, settings.ca_file
+            )
+            yield {"url": url, "s3_url": s3_url}
         finally:
             cluster_file.withdraw(settings.data)

@@ -16,6 +16,7 @@ from fullrank_cli import cluster_file
 from fullrank_cli.options import JsonOption
 from fullrank_cli.output import note, print_json, say
 from fullrank_cli.quantities import written_duration
+from fullrank_cli.s3_options import S3Options
 from fullrank_cli.settings import UP, Given
 from fullrank_cli.settings.flags import configured
 from fullrank_cli.settings.sources import misspelt_variables
@@ -33,7 +34,6 @@ def up(
         int | None,
         typer.Option("--nodes", metavar="N", help="Default: 9, or as many as the directory has."),
     ] = None,
-    s3_port: Annotated[int, typer.Option("--s3-port", hidden=True)] = 9000,
     *,
     given: Given,
     as_json: JsonOption = False,
@@ -51,6 +51,7 @@ def up(
         given.directory,
         nodes=nodes,
         port=given["port"],
+        s3=S3Options.of(given),
         token=given.token,
         catalog=given.catalog,
         allow_faults=given["allow_faults"],
@@ -99,6 +100,8 @@ def _welcome(cluster: "LocalCluster", given: Given) -> None:
         say("Ctrl-C stops the cluster.")
         return
     say(f"Fullrank is ready at {cluster.url}, with {counted(len(cluster.nodes), 'node')}.")
+    if cluster.s3_url:
+        say(f"S3: {cluster.s3_url}. `fullrank keys create` makes a key for it.")
     say(f"Data: {cluster.directory}")
     say(f"Kernel: {cluster.kernel}")
     say()

@@ -5,7 +5,7 @@ import queue
 import shlex
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 from urllib.parse import urlsplit
@@ -18,9 +18,10 @@ from fullrank_cli.launcher.child import Child
 from fullrank_cli.launcher.roster import MAX_NODES, Roster
 from fullrank_cli.node_process import NodeOptions
 from fullrank_cli.programs import module_command
+from fullrank_cli.s3_options import S3Options
 from fullrank_cli.settings.table import CONFIG_VARIABLE, SETTINGS
 from fullrank_cli.tuning import flags_of
-from fullrank_gateway.credentials import load_credentials
+from fullrank_gateway.credentials import Credentials, load_credentials
 from fullrank_gateway.settings import Tuning
 from fullrank_node.listening import listen
 
@@ -57,6 +58,7 @@ class LocalCluster:
         *,
         nodes: int | None = None,
         port: int = 0,
+        s3: S3Options | None = None,
         token: str | None = None,
         catalog: str | None = None,
         allow_faults: bool = False,
@@ -71,6 +73,7 @@ class LocalCluster:
         self.environment = dict(environment or {})
         self.tuning = tuning or Tuning()
         self.url = self.secret = self.kernel = ""
+        self.s3_url: str | None = None
         self.token = token or ""
         self.nodes: list[LocalNode] = []
         self.gateway: Child | None = None
@@ -78,6 +81,8 @@ class LocalCluster:
         self.description: dict[str, object] = {}
         self._wanted = nodes
         self._port = port
+        self._s3 = s3 or S3Options()
+        self._credentials: Credentials | None = None
         self._catalog = catalog
         self._allow_faults = allow_faults
         self._log = log
@@ -99,10 +104,10 @@ class LocalCluster:
         try:
             self._take_directory()
             if with_gateway:
-                # The gateway would find this out too, but only after nodes had been made.
-                listen("127.0.0.1", self._port).close()
+                self._try_ports()
             with owning(self.gateway_directory):
                 kept = load_credentials(self.gateway_directory, token=self.token or None)
+            self._credentials = kept
             self.token, self.secret = kept.token, " ".join(kept.access.secrets)
             self._start_nodes(may_add=with_gateway)
             if with_gateway:
@@ -153,14 +158,17 @@ class LocalCluster:
             self.gateway.kill()
 
     def start_gateway(self) -> None:
-        """Start the gateway. After `kill_gateway`, it comes back at the same URL."""
+        """Start the gateway. After `kill_gateway`, it comes back at the same URLs."""
         arguments = [f"--data={self.gateway_directory}", f"--port={self._port}", "--json"]
         arguments += ["--watch-stdin", *(f"--node={node.url}" for node in self.nodes)]
         arguments += [f"--shutdown-timeout={_SHUTDOWN_SECONDS}", *flags_of(self.tuning)]
+        arguments += self._s3.flags()
         self.gateway = self._spawn("gateway", module_command("fullrank_cli", "gateway", *arguments))
         ready = self.gateway.ready()
-        self.url, self.kernel = ready["url"], ready["kernel"]
+        self.url, self.s3_url, self.kernel = ready["url"], ready["s3_url"], ready["kernel"]
         self._port = urlsplit(self.url).port or 0
+        if self.s3_url:
+            self._s3 = replace(self._s3, s3_port=urlsplit(self.s3_url).port)
         self._publish()
 
     def next_death(self) -> LocalNode | None:
@@ -170,6 +178,12 @@ class LocalCluster:
                 if node.process is child:
                     return node
         return None
+
+    def _try_ports(self) -> None:
+        """The gateway would find this out too, but only after nodes had been made."""
+        listen("127.0.0.1", self._port).close()
+        if self._s3.s3_port and not self._s3.s3_port_may_move:
+            listen("127.0.0.1", self._s3.s3_port, flag="--s3-port").close()
 
     def _take_directory(self) -> None:
         directories.refuse_foreign(self.directory, "up")
@@ -251,11 +265,11 @@ class LocalCluster:
         return child
 
     def _publish(self) -> None:
-        if self.gateway:
+        if self.gateway and self._credentials:
             nodes = [
                 {"id": node.id, "url": node.url, "pid": node.pid, "dir": str(node.directory)}
                 for node in self.nodes
             ]
             self.description = cluster_file.publish(
-                self.directory, self.url, self.token, self.gateway.pid, nodes
+                self.directory, self.url, self.s3_url, self._credentials, self.gateway.pid, nodes
             )

@@ -13,8 +13,14 @@ from fullrank_node.small_files import read_text
 
 _MAX_BYTES = 1 << 20
 _SECTIONS = (GATEWAY, NODE)
-_PLURALS = {"gateways": "gateway", "nodes": "node"}
+_ALIASES = {
+    "gateways": "gateway",
+    "nodes": "node",
+    "s3_domains": "s3_domain",
+    "storage_class": "storage_classes",
+}
 _KEYS = {name: setting for name, setting in SETTINGS.items() if not setting.hidden}
+_TABLES = tuple(name for name, setting in _KEYS.items() if setting.kind is kinds.CLASSES)
 # What a web page or a word processor leaves in place of a space, and TOML does not allow.
 _ODD_SPACES = re.compile(r"[^\S\n\t]|[\u200b\ufeff]")
 
@@ -35,14 +41,14 @@ def read_settings(path: Path, section: str) -> tuple[dict[Setting, str], dict[Se
 
 def _entries(path: Path) -> Iterator[tuple[str, str, object]]:
     for key, value in _document(path).items():
-        if not isinstance(value, dict):
+        if not isinstance(value, dict) or _spelling(key) in _TABLES:
             yield "", key, value
         elif (section := _spelling(key)) in _SECTIONS:
             yield from ((section, *entry) for entry in value.items())
         else:
             raise SetupError(
                 f"{path} has the unknown section {key[:80]!r}. "
-                f"Did you mean [{_nearest(section, _SECTIONS)}]?"
+                f"Did you mean [{_nearest(section, _SECTIONS + _TABLES)}]?"
             )
 
 
@@ -77,7 +83,7 @@ def _setting(path: Path, section: str, key: str) -> Setting:
 
 def _spelling(key: str) -> str:
     name = re.sub(r"[-_\s]+", "_", key.strip().lower())
-    return _PLURALS.get(name, name)
+    return _ALIASES.get(name, name)
 
 
 def _nearest(name: str, names: Sequence[str]) -> str:
@@ -86,7 +92,20 @@ def _nearest(name: str, names: Sequence[str]) -> str:
 
 def _text(path: Path, setting: Setting, value: object) -> str:
     """Return the value as a variable would hold it."""
-    if isinstance(value, list) and setting.kind is kinds.URLS:
+    if isinstance(value, dict) and setting.name in _TABLES:
+        for key, entry in value.items():
+            # TOML gives a table every key down to the next heading.
+            if _spelling(key) in _KEYS:
+                raise SetupError(
+                    f"{path} has {key!r} in the table {setting.name}. Move it above that table."
+                )
+            if not isinstance(entry, str):
+                raise SetupError(
+                    f"{key[:80]!r} in {path} has the wrong type. Write text in quotes."
+                )
+        filled = {"_".join(key.split()): entry for key, entry in value.items() if entry.strip()}
+        return ", ".join(f"{key}={entry}" for key, entry in filled.items())
+    if isinstance(value, list) and setting.kind.several:
         if all(isinstance(entry, str) for entry in value):
             return " ".join(value).strip()
     elif isinstance(value, str):

@@ -49,13 +49,14 @@ def configured(command: str, only: Collection[str] = ()) -> Callable[[Command], 
 def _flag(setting: Setting, command: str) -> inspect.Parameter:
     name, flag, meaning = setting.name, setting.flag, setting.meaning
     if setting.kind is kinds.SWITCH:
-        return _parameter(name, bool, typer.Option(f"{flag}/--no-{flag[2:]}", help=meaning))
-    if setting.kind is kinds.URLS:
+        both = f"{flag}/--no-{flag[2:]}"
+        return _parameter(name, bool, typer.Option(both, hidden=setting.hidden, help=meaning))
+    if setting.kind.several:
         meaning += " Repeat it for each."
     if default := setting.written_default(command):
         meaning += f" Default: {default}."
     option = typer.Option(flag, metavar=setting.kind.metavar, hidden=setting.hidden, help=meaning)
-    return _parameter(name, list[str] if setting.kind is kinds.URLS else str, option)
+    return _parameter(name, list[str] if setting.kind.several else str, option)
 
 
 def _parameter(name: str, kind: Any, option: object) -> inspect.Parameter:

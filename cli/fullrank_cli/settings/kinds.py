@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from fullrank_cli import quantities
+from fullrank_cli.settings import s3_names
 
 _TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True)
 _TRUTHS |= dict.fromkeys(("false", "no", "off", "0"), False)
@@ -20,6 +21,8 @@ class Kind:
     metavar: str
     parse: Callable[[str], Any]
     write: Callable[[Any], str] = str
+    # A flag is repeated, a variable has commas or spaces between them, and a file has a list too.
+    several: bool = False
 
 
 def _path(text: str) -> Path:
@@ -33,6 +36,15 @@ def _port(text: str) -> int:
     if not re.fullmatch(r"[0-9]{1,5}", text.strip()) or int(text) > 65_535:
         raise ValueError(f"{text.strip()!r} is not a port. Choose a number up to 65535")
     return int(text)
+
+
+def _port_or_off(text: str) -> int | None:
+    if text.strip().lower() in ("off", "none"):
+        return None
+    try:
+        return _port(text)
+    except ValueError as error:
+        raise ValueError(f"{error}, or off") from None
 
 
 def _switch(text: str) -> bool:
@@ -74,12 +86,15 @@ def duration(**limits: Any) -> Kind:
 FILE = Kind("FILE", _path)
 DIRECTORY = Kind("DIR", _path)
 PORT = Kind("PORT", _port)
+PORT_OR_OFF = Kind("PORT", _port_or_off, lambda port: "off" if port is None else str(port))
 SWITCH = Kind("", _switch, lambda truth: str(truth).lower())
 NAME = Kind("NAME", _name)
 ADDRESS = Kind("ADDRESS", str.strip)
 URL = Kind("URL", str.strip)
-# A flag is repeated, a variable has commas or spaces between them, and a file has a list too.
-URLS = Kind("URL", lambda text: text.replace(",", " ").split() or [""])
+URLS = Kind("URL", lambda text: text.replace(",", " ").split() or [""], several=True)
+DOMAINS = Kind("NAME", s3_names.parse_domains, ", ".join, several=True)
+# A file has a table too.
+CLASSES = Kind("CLASS=CODE", s3_names.parse_classes, s3_names.written_classes, several=True)
 CREDENTIAL = Kind("TEXT", str.strip)
 CATALOG = Kind("URL", catalog_url)
 RATE = Kind("RATE", quantities.parse_rate, quantities.written_rate)

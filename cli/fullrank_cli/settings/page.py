@@ -24,6 +24,10 @@ log_format = "json"
 data = "/var/lib/fullrank/gateway"
 grace = "30m"
 
+[gateway.storage_classes]
+STANDARD_IA = "lrc"
+GLACIER = "msr-10-4"
+
 [node]
 data = "/mnt/disk"
 gateway = ["http://10.0.0.1:8080"]
@@ -42,7 +46,8 @@ a setting's gives a warning. An empty variable or key counts as not set.
 | `DURATION` | `90`, `90s`, `10m`, `1.5h` or `7d` |
 | `RATE` | `500k`, `50MB` or `50MiB/s`, always in bytes. `0` or `off` is no limit |
 | A switch | `--init` or `--no-init`. Elsewhere `true` or `false`, `yes` or `no`, `on` or `off`, `1` or `0` |
-| Several URLs | The flag repeated, a list in the file, or one text with commas or spaces |
+| Several URLs or names | The flag repeated, a list in the file, or one text with commas or spaces |
+| `CLASS=CODE` | The same, as in `STANDARD_IA=lrc,GLACIER=msr-10-4`, or a table in the file. The classes are [S3's](s3.md), in any letter case |
 
 The secret, the token and the catalog's URL can each be given directly or in a file. Whichever comes
 first in the order above counts, and both in one place are refused. Other users of a machine can

@@ -53,7 +53,16 @@ class Given:
 
     @property
     def token(self) -> str | None:
-        return self._read("token")
+        """Clients read the same variable, so a shell may have a key's token in it."""
+        from fullrank_gateway.key_tokens import id_in
+
+        token = self._read("token")
+        if token and (key := id_in(token)):
+            raise SetupError(
+                f"{self.place_of('token')} holds the token of the key {key}, which cannot be the "
+                "API token too. Unset it, or give another."
+            )
+        return token
 
     @property
     def catalog(self) -> str | None:

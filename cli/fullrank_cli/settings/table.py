@@ -6,7 +6,7 @@ from typing import Any
 
 from fullrank_cli.settings import kinds
 from fullrank_cli.settings.kinds import Kind
-from fullrank_gateway.settings import LINK_SETTINGS, Tuning
+from fullrank_gateway.settings import LINK_SETTINGS, S3_DOMAINS, STORAGE_CLASSES, Tuning
 
 # The commands that take settings.
 GATEWAY, NODE, UP = "gateway", "node", "up"
@@ -136,6 +136,47 @@ CATALOG = (
     ),
     Setting("catalog_file", kinds.FILE, "Holds that URL, and so hides its password.", _gateways()),
 )
+_UPLOAD_EXPIRY = _tuning(
+    "upload_expiry",
+    kinds.duration(least=1),
+    "A multipart upload is dropped after this long without a new part; 1s or more.",
+)
+S3 = (
+    Setting(
+        "s3_port",
+        kinds.PORT_OR_OFF,
+        "The port for S3; 0 takes a free one, and off serves no S3. If it is not set, a free one "
+        "is taken with --port 0, or when the default is in use.",
+        _gateways(9000),
+    ),
+    Setting(
+        "s3_port_may_move",
+        kinds.SWITCH,
+        "Take a free port for S3 if the one that is named is in use.",
+        _gateways(False),
+        hidden=True,
+    ),
+    Setting(
+        "s3_advertise",
+        kinds.URL,
+        "Where clients reach S3, for cluster.json: a URL, or a name alone for its own port. "
+        "Without it, the name in --advertise.",
+        {GATEWAY: None},
+    ),
+    Setting(
+        "s3_domain",
+        kinds.DOMAINS,
+        "A request to BUCKET.NAME is for that bucket.",
+        _gateways(S3_DOMAINS),
+    ),
+    Setting(
+        "storage_classes",
+        kinds.CLASSES,
+        "The code or the family that an S3 storage class selects. Other classes keep theirs.",
+        _gateways(STORAGE_CLASSES),
+    ),
+    _UPLOAD_EXPIRY,
+)
 MEMBERSHIP = (
     Setting("node", kinds.URLS, "The nodes that do not join by themselves.", {GATEWAY: ()}),
     Setting("gateway", kinds.URLS, "The gateways that this node joins.", {NODE: ()}),
@@ -158,7 +199,6 @@ MEMBERSHIP = (
         "allow_faults", kinds.SWITCH, "Accept injected faults, for tests.", {NODE: False, UP: False}
     ),
 )
-# Each is a field of Tuning.
 HEALING = (
     _tuning("grace", kinds.duration(), "A node that is down this long is rebuilt elsewhere."),
     _tuning(
@@ -198,12 +238,15 @@ HEALING = (
         hidden=True,
     ),
 )
+# Each is a field of Tuning.
+TUNING = (*HEALING, _UPLOAD_EXPIRY)
 
 GROUPS = {
     "The process": PROCESS,
     "Credentials": CREDENTIALS,
     "TLS": TLS,
     "The catalog": CATALOG,
+    "S3": S3,
     "Membership": MEMBERSHIP,
     "Healing": HEALING,
 }

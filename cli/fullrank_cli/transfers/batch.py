@@ -4,15 +4,17 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from http import HTTPStatus
 
 from fullrank.errors import FullrankError
-from fullrank_cli.client import Client, UnreachableError
+from fullrank_cli.client import Client, RefusedError, UnreachableError
 from fullrank_cli.output import note, print_json, say
 from fullrank_cli.units import counted, human_size
 
 # Small files wait on syncs, which the cluster groups. A large one keeps it busy alone.
 _AT_ONCE = 8
 _SMALL_BYTES = 4 << 20
+_BARRED = (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
 
 
 @dataclass
@@ -46,7 +48,7 @@ class Tally:
 
 
 class Batch:
-    """Each piece of work returns its file's size. An unreachable gateway ends the whole batch."""
+    """Each piece of work returns its file's size. What the others would meet too ends the batch."""
 
     def __init__(self, threads: ThreadPoolExecutor, tally: Tally) -> None:
         self._threads = threads
@@ -72,6 +74,8 @@ class Batch:
         except UnreachableError:
             raise
         except (FullrankError, OSError) as error:
+            if isinstance(error, RefusedError) and error.status in _BARRED:
+                raise
             self._tally.fail(name, error)
 
 

@@ -1,0 +1,153 @@
+"""`fullrank keys`: access keys for S3, each with a token for REST."""
+
+import shlex
+from contextlib import suppress
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fullrank.errors import SetupError
+from fullrank_cli import cluster_file
+from fullrank_cli.options import DataOption, JsonOption, TokenOption, UrlOption, connect
+from fullrank_cli.output import note, print_json, say
+from fullrank_cli.remote import Remote
+from fullrank_cli.tables import print_fields, print_table
+from fullrank_cli.units import moment
+
+if TYPE_CHECKING:
+    from fullrank_cli.client import Document
+
+app = typer.Typer(
+    help="Make, list and revoke access keys.", rich_markup_mode=None, no_args_is_help=True
+)
+
+
+@app.command()
+def create(
+    name: Annotated[str, typer.Argument(metavar="[NAME]", help="Says what it is for.")] = "",
+    read_only: Annotated[bool, typer.Option("--read-only", help="It changes nothing.")] = False,
+    places: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--bucket", metavar="BUCKET", help="It opens only this bucket. Repeat it for each."
+        ),
+    ] = None,
+    url: UrlOption = None,
+    token: TokenOption = None,
+    data: DataOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Make a key for S3, with a token for REST and for this command.
+
+    The secret key and the token are shown only now. No key manages keys or the cluster.
+    """
+    names = [each.strip() for place in places or () for each in place.split(",")]
+    buckets = list(map(Remote.parse_bucket, names))
+    with connect(url, token, data) as client:
+        # First, since a failure after the key is made would lose its secret.
+        existing = {bucket["name"] for bucket in client.buckets()} if buckets else set()
+        s3_url = _s3_url(client.url, data)
+        key = client.create_key(name, read_only=read_only, buckets=buckets)
+    if as_json:
+        print_json({**key, "url": client.url, "s3_url": s3_url})
+    else:
+        _print_new(key, client.url, s3_url)
+    for bucket in key["buckets"]:
+        if bucket not in existing:
+            note(f"There is no bucket {bucket} yet. `fullrank mb {bucket}` makes it.")
+
+
+@app.command("list")
+def list_keys(
+    url: UrlOption = None,
+    token: TokenOption = None,
+    data: DataOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """List the keys, without their secrets."""
+    with connect(url, token, data) as client:
+        keys = client.access_keys()
+    if as_json:
+        print_json({"keys": keys})
+    elif not keys:
+        say("There are no keys. `fullrank keys create` makes one.")
+    else:
+        rows = [
+            (key["id"], key["name"] or None, _access(key), _buckets(key), moment(key["created"]))
+            for key in keys
+        ]
+        print_table(("Access key", "Name", "Access", "Buckets", "Created"), rows)
+
+
+@app.command()
+def revoke(
+    named: Annotated[str, typer.Argument(metavar="ID", help="The access key, or its token.")],
+    url: UrlOption = None,
+    token: TokenOption = None,
+    data: DataOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Revoke a key and its token, at once and on every gateway."""
+    from fullrank_gateway.key_tokens import ID, id_in
+
+    # A token or a secret key must not get into the URL, which is logged.
+    key_id = id_in(named.strip()) or named.strip().upper()
+    if not ID.fullmatch(key_id):
+        problem = "it is not an access key, which starts with FR. `fullrank keys list` shows them"
+        raise typer.BadParameter(problem, param_hint="ID")
+    with connect(url, token, data) as client:
+        client.revoke_key(key_id)
+    if as_json:
+        print_json({"id": key_id})
+    else:
+        say(f"Revoked the key {key_id}.")
+
+
+def _s3_url(url: str, data: str | None) -> str | None:
+    """Only the gateway's own cluster.json says where its clients reach S3."""
+    from fullrank_cli.client.endpoint import Endpoint
+
+    with suppress(SetupError):
+        local = cluster_file.read(cluster_file.data_directory(data))
+        if local and Endpoint.parse(local.url) == Endpoint.parse(url):
+            return local.s3_url
+    return None
+
+
+def _print_new(key: "Document", url: str, s3_url: str | None) -> None:
+    print_fields(
+        {
+            **({"Name": key["name"]} if key["name"] else {}),
+            "Access": _access(key),
+            "Buckets": _buckets(key),
+            "Access key": key["access_key"],
+            "Secret key": key["secret_key"],
+            "Token": key["token"],
+        }
+    )
+    say()
+    say("The secret key and the token are not shown again. For S3 clients:")
+    say()
+    _print_exports(AWS_ACCESS_KEY_ID=key["access_key"], AWS_SECRET_ACCESS_KEY=key["secret_key"])
+    if s3_url:
+        _print_exports(AWS_ENDPOINT_URL=s3_url)
+    else:
+        say("  # Set AWS_ENDPOINT_URL to the gateway's S3 URL. Its port is 9000 by default.")
+    say()
+    say("For `fullrank` and REST:")
+    say()
+    _print_exports(FULLRANK_URL=url, FULLRANK_TOKEN=key["token"])
+
+
+def _print_exports(**variables: str) -> None:
+    for name, value in variables.items():
+        say(f"  export {name}={shlex.quote(value)}")
+
+
+def _access(key: "Document") -> str:
+    return "read-only" if key["read_only"] else "read and write"
+
+
+def _buckets(key: "Document") -> str:
+    # A bucket can be named "all".
+    return ", ".join(key["buckets"]) or "(all)"
