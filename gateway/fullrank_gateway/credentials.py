@@ -1,20 +1,24 @@
 """A gateway's API token, cluster secret and certificate. It can generate the first two."""
 
-import base64
 import hmac
 import secrets
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from fullrank.disk import replacing
 from fullrank.errors import SetupError
-from fullrank_gateway.catalog.entries import AccessKey
+from fullrank_gateway.key_tokens import id_from
 from fullrank_node.access import Access, read_secrets
+from fullrank_node.redaction import conceal
 from fullrank_node.reloading import Followed
 from fullrank_node.settings import MAX_CREDENTIAL_BYTES, check_secret
 from fullrank_node.small_files import read_text
 from fullrank_node.tls import Certificate
+
+if TYPE_CHECKING:
+    from fullrank_gateway.catalog.entries import AccessKey
 
 TOKEN_FILE = "token"
 SECRET_FILE = "secret"
@@ -26,22 +30,33 @@ class Credentials:
     access: Access
     certificate: Followed[Certificate] | None = None
 
+    def __post_init__(self) -> None:
+        conceal(self.secret_key)
+
+    # The API token as an S3 key: gateways that share the one agree on the other.
+    @property
+    def access_key(self) -> str:
+        return id_from(self._derived(b"fullrank s3 access key"))
+
+    @property
+    def secret_key(self) -> str:
+        return self._derived(b"fullrank s3 secret key").hex()[:40]
+
     @cached_property
-    def root_key(self) -> AccessKey:
-        """The API token as an S3 key: gateways that share the one agree on the other."""
-        name, secret = (
-            hmac.digest(self.token.encode(), purpose, "sha256")
-            for purpose in (b"fullrank s3 access key", b"fullrank s3 secret key")
-        )
-        return AccessKey(
-            f"FR{base64.b32encode(name).decode()[:18]}", secret.hex()[:40], "", False, (), 0
-        )
+    def root_key(self) -> "AccessKey":
+        # The launcher and `fullrank token` use this module, and do without the catalog's libraries.
+        from fullrank_gateway.catalog.entries import AccessKey
+
+        return AccessKey(self.access_key, self.secret_key, "", False, (), 0)
 
     def is_token(self, offered: str) -> bool:
         return hmac.compare_digest(offered.encode(), self.token.encode())
 
     def is_secret(self, offered: str) -> bool:
         return self.access.accepts(offered)
+
+    def _derived(self, purpose: bytes) -> bytes:
+        return hmac.digest(self.token.encode(), purpose, "sha256")
 
 
 def load_credentials(

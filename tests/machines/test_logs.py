@@ -67,7 +67,7 @@ async def test_the_id_passes_from_node_to_node_along_a_chain(start, entries):
 
 async def test_a_fault_is_logged_under_the_id_that_its_answer_names(launch, entries, monkeypatch):
     async def status():
-        raise RuntimeError(f"{SECRET} {TOKEN}")
+        raise RuntimeError(f"{SECRET} {TOKEN} {cluster.services.credentials.secret_key}")
 
     cluster = await launch(1)
     monkeypatch.setattr(cluster.services.monitor, "status", status)
@@ -75,7 +75,7 @@ async def test_a_fault_is_logged_under_the_id_that_its_answer_names(launch, entr
     request_id = answer.headers["x-request-id"]
     assert request_id in answer.json()["detail"]
     (entry,) = await eventually(lambda: entries(request_id=request_id, level="error"))
-    assert entry["traceback"].endswith("RuntimeError: [hidden] [hidden]")
+    assert entry["traceback"].endswith("RuntimeError: [hidden] [hidden] [hidden]")
     assert not re.search(f"{SECRET}|{TOKEN}|of-a-link", json.dumps(entries()))
 
 

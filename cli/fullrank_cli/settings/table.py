@@ -172,7 +172,8 @@ S3 = (
     Setting(
         "storage_classes",
         kinds.CLASSES,
-        "The code or the family that an S3 storage class selects. Other classes keep theirs.",
+        "The code or the family that an S3 storage class selects, in addition to the default. "
+        "A bucket's own code outranks STANDARD's.",
         _gateways(STORAGE_CLASSES),
     ),
     _UPLOAD_EXPIRY,

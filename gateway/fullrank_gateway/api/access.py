@@ -8,7 +8,7 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from fullrank_gateway.api.services import Services, services_of
 from fullrank_gateway.catalog.entries import AccessKey
-from fullrank_gateway.errors import ForbiddenError, UnauthorizedError, UnavailableError
+from fullrank_gateway.errors import ForbiddenError, UnauthorizedError
 from fullrank_gateway.key_tokens import id_in
 from fullrank_gateway.objects import keys
 
@@ -52,14 +52,7 @@ async def _identify(request: Request, bearer: _Bearer) -> Caller:
         return Caller(services, services.credentials.root_key)
     if id_in(bearer.credentials) is None:
         raise UnauthorizedError(f"The API token is wrong. {_WHERE}")
-    try:
-        key = await services.keys.by_token(bearer.credentials)
-    except UnavailableError:
-        # The cause can name the database or a node, and the caller is still a stranger.
-        raise UnavailableError(
-            "Keys cannot be checked now. With the API token, `fullrank status` says why."
-        ) from None
-    if key is None:
+    if (key := await services.keys.by_token(bearer.credentials)) is None:
         raise UnauthorizedError("The token is wrong, or its key has been revoked.")
     return Caller(services, key)
 

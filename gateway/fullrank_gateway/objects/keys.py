@@ -1,6 +1,5 @@
 """Access keys, and what each may do."""
 
-import base64
 import hmac
 import secrets
 from collections.abc import Iterable
@@ -9,8 +8,8 @@ from fullrank_gateway.catalog import history, keys
 from fullrank_gateway.catalog.changes import BUCKET_COPIES, Proposal
 from fullrank_gateway.catalog.entries import AccessKey, KeyRevoked
 from fullrank_gateway.cluster import Cluster
-from fullrank_gateway.errors import BadRequestError, ForbiddenError
-from fullrank_gateway.key_tokens import ID, id_in
+from fullrank_gateway.errors import BadRequestError, ForbiddenError, UnavailableError
+from fullrank_gateway.key_tokens import ID, id_from, id_in
 from fullrank_gateway.objects.commits import Committer
 from fullrank_gateway.objects.limits import check_bucket
 
@@ -40,9 +39,8 @@ class Keys:
             )
         for bucket in allowed:
             check_bucket(bucket)
-        letters = base64.b32encode(secrets.token_bytes(15)).decode()[:18]
-        secret = secrets.token_hex(20)
-        key = AccessKey(f"FR{letters}", secret, name, read_only, allowed, history.now())
+        key_id, secret = id_from(secrets.token_bytes(12)), secrets.token_hex(20)
+        key = AccessKey(key_id, secret, name, read_only, allowed, history.now())
         await self._committer.commit(Proposal(key, BUCKET_COPIES))
         return key
 
@@ -53,9 +51,15 @@ class Keys:
     async def find(self, key: str) -> AccessKey | None:
         if not ID.fullmatch(key):
             return None
-        # A catalog that is behind may lack a revocation.
-        self._cluster.require_current()
-        return await self._cluster.catalog.read(keys.find, key)
+        try:
+            # A catalog that is behind may lack a revocation.
+            self._cluster.require_current()
+            return await self._cluster.catalog.read(keys.find, key)
+        except UnavailableError:
+            # The cause can name the database or a node, and whoever asks is still a stranger.
+            raise UnavailableError(
+                "Keys cannot be checked now. With the API token, `fullrank status` says why."
+            ) from None
 
     async def by_token(self, token: str) -> AccessKey | None:
         key = await self.find(id_in(token) or "")
