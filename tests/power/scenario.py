@@ -19,6 +19,7 @@ from fullrank_gateway.catalog import census
 from fullrank_node.access import Access
 from fullrank_node.session import open_session
 from tests.harness import KIB, QUIET, SECRET, Harness, eventually, noise, path_of
+from tests.parts import outcome, uploaded
 from tests.power.promise import File, Promise
 
 CODE = "mds-2-1"
@@ -62,6 +63,16 @@ async def put(cluster, promise, *, key, size, label, bucket="default"):
     answer = await cluster.put(key, data, CODE, bucket, headers=headers)
     promise.files[bucket, key] = File(
         data, CODE, content_type, {"label": label}, answer["etag"], answer["modified"]
+    )
+
+
+async def put_in_parts(cluster, promise, *, key, size):
+    data = noise(size)
+    upload = await uploaded(cluster, key, [data], CODE)
+    assert outcome(await upload.complete()) == (200,)
+    answer = await cluster.layout(key)
+    promise.files["default", key] = File(
+        data, CODE, answer["content_type"], answer["metadata"], answer["etag"], answer["modified"]
     )
 
 
@@ -149,6 +160,7 @@ STEPS = [
     ("collect-repaired", partial(collect, pieces=2)),
     ("recode", partial(recode, key="small", code="rep-3")),
     ("replace-node", partial(replace_node, pieces=3)),
+    ("put-in-parts", partial(put_in_parts, key="large", size=LARGE)),
 ]
 
 

@@ -1,6 +1,7 @@
 """What clients do, and what each may be told."""
 
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from unittest.mock import patch
 
@@ -8,6 +9,7 @@ import httpx
 
 from fullrank import get_code
 from tests.harness import noise, path_of
+from tests.parts import Parts, outcome
 from tests.soak.plan import STREAMED_BYTES
 from tests.soak.world import File
 
@@ -36,6 +38,26 @@ async def put(world, *, key, size, code, label, kind=None):
     figures.files_by_code[code] += 1
     figures.files_by_extents[str(-(-size // world.cluster.cluster.tuning.extent_bytes))] += 1
     return True
+
+
+async def put_parts(world, *, key, size, code, label):
+    """Store a file through S3, in three parts of which one is sent twice."""
+    file, figures = _file(size, code, label), world.figures
+    response = await _change(world, key, file, _upload_parts(world, key, file))
+    if response is None:
+        return
+    figures.operations["put_parts"] += 1
+    if response.status_code in _REFUSALS:
+        # A fault between a part and the completion may leave that part with no loss to spare.
+        explained = world.takers < get_code(code).n or world.striking
+        assert explained, f"No fault explains this: {response.text}"
+        figures.refusals[f"put_parts {response.status_code}"] += 1
+        await check(world, key)
+        return
+    assert outcome(response) == (200,), response.text
+    world.files[key] = file
+    figures.acknowledged_bytes += size
+    figures.files_by_code[code] += 1
 
 
 async def stream(world, **file):
@@ -228,6 +250,18 @@ def _upload(world, key, file, content):
     )
 
 
+async def _upload_parts(world, key, file):
+    """Return the first refusal, or else the answer to the completion. A refused upload stays."""
+    upload, third = Parts(copy(world.cluster), key), len(file.data) // 3
+    said = {f"x-amz-meta-{name}": value for name, value in file.metadata.items()}
+    response = await upload.begin(file.code, {"content-type": file.content_type, **said})
+    parts = (file.data[:third], file.data[third : 2 * third], file.data[2 * third :])
+    for number, data in [(2, b"replaced"), *enumerate(parts, 1)]:
+        if response.status_code == 200:
+            response = await upload.put(number, data)
+    return await upload.complete() if response.status_code == 200 else response
+
+
 def _file(size, code, label):
     metadata = {"label": str(label), f"extra-{label % 5}": "x" * (1 + label % 40)}
     return File(noise(size, label), code, f"application/x-{label}", metadata if label % 4 else {})
@@ -238,7 +272,10 @@ def _summary(file):
 
 
 def _described(document):
-    return tuple(document[name] for name in ("size", "code", "content_type", "metadata"))
+    return (
+        *(document[name] for name in ("size", "code", "content_type")),
+        _own(document["metadata"]),
+    )
 
 
 def _announced(headers):
@@ -247,7 +284,12 @@ def _announced(headers):
         for name, value in headers.items()
         if name.startswith(_METADATA)
     }
-    return headers["x-fullrank-code"], headers["content-type"], metadata
+    return headers["x-fullrank-code"], headers["content-type"], _own(metadata)
+
+
+def _own(metadata):
+    """S3 keeps the name of the code that was asked for, which a recode outdates."""
+    return {name: value for name, value in metadata.items() if name != "fullrank-code"}
 
 
 def _differing(received, wanted):

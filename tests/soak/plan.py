@@ -22,7 +22,8 @@ KEYS = tuple(f"{folder}{number}" for folder in FOLDERS for number in range(10))
 
 # Cards are dealt from shuffled decks, so that even a short run meets every kind.
 OPERATIONS = {
-    "put": 56,
+    "put": 50,
+    "put_parts": 6,
     "stream": 1,
     "delete": 12,
     "get": 48,
@@ -153,7 +154,7 @@ class _Planner:
         self._draining = self._hidden = False
 
     def _key(self, kind):
-        anywhere = kind == "put" or not self._stored or self._chance.random() < 0.05
+        anywhere = kind in ("put", "put_parts") or not self._stored or self._chance.random() < 0.05
         return self._chance.choice(KEYS if anywhere else self._stored)
 
     def _operation(self, kind, key):
@@ -161,6 +162,8 @@ class _Planner:
         match kind:
             case "put":
                 return self._put(key)
+            case "put_parts":
+                return Step(kind, self._put(key, chance.choice(("small", "large"))).arguments)
             case "stream":
                 file = self._put(key, "streamed", chance.choice(_STREAMED_CODES))
                 return Step(kind, file.arguments)
@@ -214,7 +217,8 @@ class _Planner:
             case "repair":
                 return step("amid_repair", file=self._put(key, "medium"), fault=fault)
             case "upload" | "commit":
-                operation = self._put(key, "large")
+                kind = self._chance.choice(("put", "put_parts"))
+                operation = Step(kind, self._put(key, "large").arguments)
             case "stream":
                 operation = self._operation("stream", key)
             case "read":

@@ -8,8 +8,11 @@ from collections import deque
 from contextlib import contextmanager
 from unittest.mock import patch
 
+from pytest import MonkeyPatch
+
 from fullrank_gateway.healing.crew import Crew
 from tests.harness import running_cluster
+from tests.parts import allow_small_parts
 from tests.soak import audit, faults, operations, races
 from tests.soak.faults import read_flipped
 from tests.soak.figures import Figures
@@ -31,7 +34,8 @@ async def soak(directory, seed, operations, faults, *, on_step=lambda done, tota
     """Run in an empty directory, and return the Figures. Their `failure` is None if all is well."""
     steps = [*plan(seed, operations, faults), step("conclude")]
     figures, began, number = Figures(seed), time.monotonic(), 0
-    with _watching_logs() as log, _noting_jobs() as jobs:
+    with _watching_logs() as log, _noting_jobs() as jobs, MonkeyPatch.context() as patcher:
+        allow_small_parts(patcher)
         try:
             async with running_cluster(directory, NODES, **TUNING) as cluster:
                 world = _Stepper(cluster, figures)

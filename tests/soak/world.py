@@ -27,6 +27,7 @@ TUNING = {
     "most_patience": NEVER,
     "client_silence": NEVER,
     "idle_connection": NEVER,
+    "s3_heartbeat": NEVER,
     "heal_interval": 0.05,
     "grace": 0.5,
     "urgent_grace": 0.1,

@@ -7,8 +7,9 @@ from alembic.runtime.migration import MigrationContext
 from sqlalchemy import insert, select, text
 
 from fullrank.errors import NewerFormatError, SetupError
-from fullrank_gateway.catalog import jobs, open_catalog, schema, versioning
+from fullrank_gateway.catalog import files, jobs, open_catalog, schema, versioning
 from fullrank_gateway.catalog.database import _backend_for
+from fullrank_gateway.catalog.entries import Bucket, Version
 from fullrank_gateway.errors import ConflictError, UnavailableError
 from fullrank_gateway.healing.job import Job
 
@@ -53,6 +54,24 @@ async def test_a_catalog_of_format_1_opens_with_its_jobs(place):
         ("a", "done", 7),
         ("b", "failed", 7),
     ]
+
+
+async def test_a_catalog_of_format_3_opens_with_its_files(place):
+    backend = _backend_for(place)
+    with backend.engine.begin() as connection:
+        versioning.migrate(connection, 3)
+        for statement in (
+            "INSERT INTO buckets VALUES ('b', 'rep-2', 7)",
+            "INSERT INTO versions VALUES "
+            "('v', 'b', :key, 0, 'rep-2', 1, :key, 'e', 8, :map, :map, NULL)",
+            "INSERT INTO files VALUES ('b', :key, 'v')",
+        ):
+            connection.execute(text(statement), {"key": b"k", "map": b"\x80"})
+    backend.engine.dispose()
+    async with open_catalog(place) as catalog:
+        assert await catalog.read(files.all_buckets) == [Bucket("b", "rep-2", 7)]
+        expected = Version("v", "b", "k", 0, "rep-2", 1, b"k", "e", 8, {}, {})
+        assert await catalog.read(files.find, "b", "k") == expected
 
 
 async def test_a_newer_catalog_is_refused(place):

@@ -60,3 +60,33 @@ def test_a_code_s_record_comes_first_and_its_files_carry_its_matrix():
     assert entries.subject_of(code) == bytes(8) + blake3(b"own-x").digest()[:8]
     fields = {"type": "file", "version": VERSION, "extents": [], "matrix": "own-x:AA=="}
     assert entries.decode(b"\x01" + msgpack.encode(fields)).matrix == "own-x:AA=="
+
+
+def test_what_s3_adds_to_records_is_spelled_out_too():
+    checksum = {"algorithm": "crc32", "value": b"abcd", "composite": True}
+    more = {"tags": {"a": "b"}, "storage_class": "STANDARD_IA", "checksum": checksum, "parts": 1}
+    rule = {"origins": ["*"], "methods": ["GET"], "headers": [], "exposed": []}
+    cors = [rule | {"max_age": 5, "id": None}]
+    key = {"id": "K", "secret": "s", "name": "n", "read_only": True, "buckets": ["b"], "created": 7}
+    for fields, subject in (
+        (
+            {"type": "file", "version": VERSION | more, "extents": [], "parts": [[1, 3, b"x"]]},
+            "b/é/k",
+        ),
+        (
+            {
+                "type": "bucket",
+                "name": "b",
+                "code": None,
+                "created": 7,
+                "region": "r",
+                "cors": cors,
+            },
+            "b",
+        ),
+        ({"type": "key", **key}, "key:K"),
+        ({"type": "key-revoked", "id": "K"}, "key:K"),
+    ):
+        entry = entries.decode(body := b"\x01" + msgpack.encode(fields))
+        assert entries.encode(entry) == body
+        assert entries.subject_of(entry) == blake3(subject.encode()).digest()[:16]
