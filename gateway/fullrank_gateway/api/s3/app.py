@@ -29,7 +29,9 @@ class S3App:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         common = {"x-amz-request-id": tracing.current()}
+        common["x-amz-id-2"] = common["x-amz-request-id"]
         started = listened = False
+        request = None
 
         async def listen() -> Message:
             nonlocal listened
@@ -57,7 +59,7 @@ class S3App:
         except Exception as error:
             if started:
                 raise
-            reply = _refusal(error)
+            reply = _refusal(error, request)
         if reply:
             await reply.send(answer)
 
@@ -81,9 +83,12 @@ async def _serve(exchange: Exchange) -> Reply | None:
     return await operation.run(call)
 
 
-def _refusal(error: Exception) -> Reply:
+def _refusal(error: Exception, request: Request | None) -> Reply:
     found, headers = error_of(error), {}
-    if isinstance(error, RangeError):
+    if request and found.code in ("BucketNotEmpty", "InvalidBucketName"):
+        found.details["BucketName"] = request.bucket
+    if request and isinstance(error, RangeError):
+        found.details["RangeRequested"] = request.header("range") or ""
         headers["content-range"] = f"bytes */{error.size}"
     if found.status == 503:
         headers["retry-after"] = problems.RETRY_SECONDS

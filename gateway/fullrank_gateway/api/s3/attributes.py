@@ -1,7 +1,7 @@
 """GetObjectAttributes."""
 
 from fullrank_gateway.api import conditions
-from fullrank_gateway.api.s3 import checksums
+from fullrank_gateway.api.s3 import checksums, preconditions
 from fullrank_gateway.api.s3.calls import Call, Reply
 from fullrank_gateway.api.s3.descriptions import STANDARD
 from fullrank_gateway.api.s3.errors import S3Error, invalid_argument
@@ -21,7 +21,7 @@ async def get(call: Call) -> Reply:
         raise invalid_argument(_HEADER, ",".join(wanted), f"It takes {', '.join(_NAMES)}.")
     async with call.services.files.open(*call.name) as version:
         headers = {"last-modified": conditions.last_modified(version)}
-        if conditions.is_not_modified(call.request.headers, version):
+        if preconditions.is_not_modified(call.request, version):
             return Reply(304, headers)
         parts = await _parts(call, version) if version.parts and "ObjectParts" in wanted else None
     checksum = version.checksum

@@ -60,7 +60,7 @@ async def authenticate(request: Request, services: Services) -> Caller:
     if not header:
         raise S3Error("AccessDenied", "Sign the request. `fullrank keys create` gives a key.")
     scheme, _, rest = header.partition(" ")
-    if scheme == ALGORITHM:
+    if scheme == ALGORITHM and rest:
         return await _check_v4(request, services, _claim_in_header(request, rest), _IN_HEADER)
     if scheme == "AWS":
         return await _check_v2(request, services, *_v2_in_header(request, rest))

@@ -6,6 +6,7 @@ from fullrank_gateway.api.documents import timestamp
 from fullrank_gateway.api.s3 import listings
 from fullrank_gateway.api.s3.calls import Call, Reply
 from fullrank_gateway.api.s3.errors import S3Error, invalid_argument, not_implemented
+from fullrank_gateway.catalog.entries import Bucket
 from fullrank_gateway.objects import keys
 
 # A bucket that names no region behaves like one of S3's in this.
@@ -14,6 +15,12 @@ _MAX_BUCKETS = 10_000
 # Narrower than what REST allows, since the name must be fit for a host's.
 _NAME = re.compile(r"(?=.{3,63}$)(?!.*(\.\.|\.-|-\.))[a-z0-9][a-z0-9.-]*[a-z0-9]")
 _ADDRESS = re.compile(r"[0-9]{1,3}(\.[0-9]{1,3}){3}")
+# Clients take such a name for an access point's or a directory bucket's, or S3 keeps it for itself.
+_RESERVED = re.compile(
+    r"(xn--|sthree-|amzn-s3-demo-).*|.*(-s3alias|--ol-s3|--x-s3|--table-s3|\.mrap)"
+)
+# The cluster is one account, so these three mean the same.
+_OWNERSHIPS = ("BucketOwnerEnforced", "BucketOwnerPreferred", "ObjectWriter")
 _REGION = re.compile(r"[A-Za-z0-9][A-Za-z0-9_:.-]{0,62}")
 
 
@@ -23,14 +30,14 @@ async def list_buckets(call: Call) -> Reply:
     most = call.request.number("max-buckets", _MAX_BUCKETS)
     if not 1 <= most <= _MAX_BUCKETS:
         raise invalid_argument("max-buckets", str(most), f"max-buckets is 1 to {_MAX_BUCKETS}.")
-    after = listings.read_token(query.get("continuation-token", ""))
+    after = listings.read_token(token) if (token := query.get("continuation-token")) else ""
     found = [
         bucket
         for bucket in await call.services.buckets.all()
         if keys.sees(call.caller, bucket.name)
         and bucket.name > after
         and bucket.name.startswith(prefix or "")
-        and region in (None, bucket.region or _FIRST_REGION)
+        and region in (None, _region_of(bucket))
     ]
     is_paged = not query.keys().isdisjoint(
         ("prefix", "bucket-region", "max-buckets", "continuation-token")
@@ -40,7 +47,7 @@ async def list_buckets(call: Call) -> Reply:
         {
             "Name": bucket.name,
             "CreationDate": timestamp(bucket.created // 1000 * 1000),
-            "BucketRegion": (bucket.region or _FIRST_REGION) if is_paged else None,
+            "BucketRegion": _region_of(bucket) if is_paged else None,
         }
         for bucket in page
     ]
@@ -63,18 +70,22 @@ async def create(call: Call) -> Reply:
             "InvalidBucketName",
             "A bucket's name has 3 to 63 lower-case letters and digits, with '.' or '-' only "
             "between them, and is not an IP address.",
-            BucketName=name,
         )
+    if reserved := _RESERVED.fullmatch(name):
+        raise S3Error("InvalidBucketName", f"S3 reserves names with {reserved[1] or reserved[2]}.")
+    if (ownership := call.request.header("x-amz-object-ownership")) not in (None, *_OWNERSHIPS):
+        advice = f"The ownership is one of {', '.join(_OWNERSHIPS)}."
+        raise invalid_argument("x-amz-object-ownership", ownership or "", advice)
     region = await _region_asked(call)
-    _, is_new = await call.services.buckets.put(name, None, region)
-    if region and not is_new:
+    bucket, is_new = await call.services.buckets.put(name, None, region)
+    if (region or bucket.region) and not is_new:
         raise S3Error("BucketAlreadyOwnedByYou", "The bucket exists already.", BucketName=name)
-    return Reply(headers={"location": f"/{name}"})
+    return Reply(headers={"location": call.request.object_url if region else f"/{name}"})
 
 
 async def head(call: Call) -> Reply:
     bucket = await call.services.buckets.get(call.request.bucket)
-    return Reply(headers={"x-amz-bucket-region": bucket.region or _FIRST_REGION})
+    return Reply(headers={"x-amz-bucket-region": _region_of(bucket)})
 
 
 async def delete(call: Call) -> Reply:
@@ -91,6 +102,10 @@ async def versioning(call: Call) -> Reply:
     """An empty configuration says that the bucket has never had versions."""
     await call.services.buckets.get(call.request.bucket)
     return Reply.of("VersioningConfiguration", {})
+
+
+def _region_of(bucket: Bucket) -> str:
+    return "eu-west-1" if bucket.region == "EU" else bucket.region or _FIRST_REGION
 
 
 async def _region_asked(call: Call) -> str | None:

@@ -8,11 +8,11 @@ from itertools import pairwise
 from urllib.parse import quote
 
 from fullrank_gateway.api import conditions
-from fullrank_gateway.api.s3 import checksums, descriptions
+from fullrank_gateway.api.s3 import checksums, preconditions
 from fullrank_gateway.api.s3.calls import Call, Reply, patiently
-from fullrank_gateway.api.s3.errors import S3Error, malformed
+from fullrank_gateway.api.s3.errors import S3Error, invalid_argument, malformed
 from fullrank_gateway.api.s3.markup import Element
-from fullrank_gateway.api.s3.multipart import MAX_PARTS
+from fullrank_gateway.api.s3.multipart import MAX_PARTS, upload_of
 from fullrank_gateway.api.s3.request import Request
 from fullrank_gateway.catalog.entries import Version
 from fullrank_gateway.catalog.multipart import MultipartUpload
@@ -34,6 +34,7 @@ class _Listed:
 
 async def complete(call: Call) -> Reply | None:
     if not call.content:
+        await upload_of(call)
         raise S3Error("InvalidRequest", "List the upload's parts, at least one.")
     document = await call.parse("CompleteMultipartUpload")
     listed = await compute(partial(_parts_in, document), len(call.content))
@@ -42,7 +43,7 @@ async def complete(call: Call) -> Reply | None:
         choose=partial(_choose, listed),
         approve=partial(_approve, call.request),
         etag=multipart_etag([bytes.fromhex(part.etag) for part in listed]) if is_md5 else "",
-        condition=descriptions.write_condition(call),
+        condition=preconditions.for_write(call.request),
     )
     return await patiently(call, _complete(call, wanted))
 
@@ -76,6 +77,8 @@ def _parts_in(document: Element) -> list[_Listed]:
         )
         for part in elements
     ]
+    if not all(part.number for part in listed):
+        raise invalid_argument("PartNumber", "0", "Parts are numbered from 1.")
     if any(first.number >= second.number for first, second in pairwise(listed)):
         raise S3Error("InvalidPartOrder", "List the parts by ascending number, each once.")
     return listed
@@ -85,6 +88,9 @@ def _choose(
     listed: Sequence[_Listed], upload: MultipartUpload, stored: Mapping[int, Version]
 ) -> dict[int, Version]:
     chosen = {part.number: _match(part, upload, stored.get(part.number)) for part in listed}
+    if upload.composite and listed[-1].number != len(listed):
+        message = "With a composite checksum, the parts are numbered from 1 with no gap."
+        raise S3Error("InvalidPartOrder", message, UploadId=upload.id)
     for number, part in list(chosen.items())[:-1]:
         if part.size < _MIN_PART_BYTES:
             raise S3Error(
@@ -128,6 +134,6 @@ def _approve(request: Request, version: Version) -> None:
     if algorithm := checksums.algorithm_among(request.headers):
         if algorithm != checksum.algorithm:
             message = f"The upload's checksum is {checksum.algorithm.upper()}, and no other."
-            raise S3Error("InvalidRequest", message)
+            raise S3Error("BadDigest", message)
         said = request.headers[checksums.PREFIX + algorithm].removesuffix(f"-{version.parts}")
         checksums.require_match(algorithm, said, checksum.value)

@@ -4,13 +4,12 @@ import re
 from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import replace
-from urllib.parse import parse_qsl, unquote
+from urllib.parse import parse_qsl, unquote_plus
 
 from msgspec import structs
-from starlette.datastructures import Headers
 
 from fullrank_gateway.api import conditions
-from fullrank_gateway.api.s3 import checksums, descriptions, multipart
+from fullrank_gateway.api.s3 import checksums, descriptions, multipart, preconditions
 from fullrank_gateway.api.s3.calls import Call, Reply, patiently
 from fullrank_gateway.api.s3.deletes import no_such_version
 from fullrank_gateway.api.s3.descriptions import CLASS_HEADER, CODE, REDIRECT_HEADER
@@ -18,7 +17,7 @@ from fullrank_gateway.api.s3.errors import S3Error, invalid_argument
 from fullrank_gateway.api.s3.payload import MAX_BYTES
 from fullrank_gateway.catalog import history
 from fullrank_gateway.catalog.entries import Version
-from fullrank_gateway.errors import ConflictError, PreconditionError
+from fullrank_gateway.errors import ConflictError
 from fullrank_gateway.objects import Body, Upload, keys
 from fullrank_gateway.objects.multipart import DEFAULT_CHECKSUM
 
@@ -33,6 +32,8 @@ class _OvertakenError(ConflictError):
 
 
 async def copy_object(call: Call) -> Reply | None:
+    if (text := call.request.header(_RANGE_HEADER)) is not None:
+        raise invalid_argument(_RANGE_HEADER, text, "Only a part can be copied from a range.")
     return await patiently(call, _copy_object(call))
 
 
@@ -88,7 +89,7 @@ def _upload_for(call: Call, source: Version) -> Upload:
         upload = replace(upload, metadata=metadata, headers=headers, code=code)
     asked = checksums.algorithm_named(request.header(checksums.ALGORITHM_HEADER))
     algorithm = asked or (source.checksum.algorithm if source.checksum else DEFAULT_CHECKSUM)
-    return replace(upload, checksum=algorithm, condition=descriptions.write_condition(call))
+    return replace(upload, checksum=algorithm, condition=preconditions.for_write(request))
 
 
 def _require_some_change(call: Call) -> None:
@@ -133,13 +134,8 @@ async def _amend(call: Call, source: Version, upload: Upload) -> Version:
 async def _source(call: Call) -> AsyncIterator[Version]:
     bucket, key = _source_name(call.request.header(SOURCE_HEADER) or "")
     keys.require(call.caller, bucket, write=False)
-    start = f"{SOURCE_HEADER}-".encode()
-    asked = [
-        (x[len(start) :], value) for x, value in call.request.headers.raw if x.startswith(start)
-    ]
     async with call.services.files.open(bucket, key) as source:
-        if conditions.is_not_modified(Headers(raw=asked), source):
-            raise PreconditionError("The source has not changed, and the request rules that out.")
+        preconditions.require_of_source(call.request, source)
         yield source
 
 
@@ -151,7 +147,7 @@ def _source_name(text: str) -> tuple[str, str]:
         if value != "null":
             raise no_such_version(value)
     with suppress(UnicodeDecodeError):
-        bucket, _, key = unquote(path, errors="strict").removeprefix("/").partition("/")
+        bucket, _, key = unquote_plus(path, errors="strict").removeprefix("/").partition("/")
         if bucket and key:
             return bucket, key
     raise invalid_argument(SOURCE_HEADER, text, "Write the source as BUCKET/KEY, URL-encoded.")
@@ -162,6 +158,10 @@ def _span(call: Call, source: Version) -> range:
         return range(source.size)
     if not (match := _RANGE.fullmatch(text)) or int(match[1]) > int(match[2]):
         raise invalid_argument(_RANGE_HEADER, text, "Write the range as bytes=FIRST-LAST.")
+    if int(match[1]) >= source.size:
+        raise S3Error(
+            "InvalidRequest", f"The range starts past the source's {source.size:,} bytes."
+        )
     if int(match[2]) >= source.size:
         raise invalid_argument(_RANGE_HEADER, text, f"The source has {source.size:,} bytes.")
     return range(int(match[1]), int(match[2]) + 1)

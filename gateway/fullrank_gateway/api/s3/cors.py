@@ -9,6 +9,7 @@ from fullrank_gateway.api.s3.errors import S3Error, malformed
 from fullrank_gateway.api.s3.markup import Element
 from fullrank_gateway.api.s3.request import Request, is_header_name
 from fullrank_gateway.catalog.entries import CorsRule
+from fullrank_gateway.errors import BadBucketNameError, NoBucketError
 
 _METHODS = ("GET", "PUT", "HEAD", "POST", "DELETE")
 _LISTS = ("AllowedOrigin", "AllowedMethod", "AllowedHeader", "ExposeHeader")
@@ -58,14 +59,17 @@ async def preflight(exchange: Exchange) -> Reply:
     """A browser signs none."""
     request = exchange.request
     method = request.headers.get(_ASKED_METHOD)
-    if not request.headers.get("origin") or method not in _METHODS:
+    rules: Sequence[CorsRule] = ()
+    # A stranger does not learn whether the bucket exists.
+    with suppress(NoBucketError, BadBucketNameError):
+        rules = (await exchange.services.buckets.get(request.bucket)).cors
+    if not request.headers.get("origin") or ((rules or method) and method not in _METHODS):
         raise S3Error("BadRequest", "A preflight needs Origin and Access-Control-Request-Method.")
-    rules = (await exchange.services.buckets.get(request.bucket)).cors if request.bucket else ()
     if not (granted := _granted(rules, request)):
         raise S3Error(
             "AccessForbidden",
             "No CORS rule of the bucket allows this origin with this method and these headers.",
-            Method=method or "",
+            Method=method or request.method,
             ResourceType="OBJECT" if request.key else "BUCKET",
         )
     return Reply(headers=granted)
@@ -123,6 +127,8 @@ def _rule_of(element: Element) -> CorsRule:
         raise S3Error("InvalidRequest", f"The methods of a CORS rule are {', '.join(_METHODS)}.")
     if any(pattern.count("*") > 1 for pattern in (*origins, *headers)):
         raise S3Error("InvalidRequest", "An allowed origin or header has at most one '*'.")
+    if not all(is_header_name(name.lower()) for name in headers):
+        raise S3Error("InvalidRequest", "An allowed header is a header's name.")
     if not all(is_header_name(name.lower()) and "*" not in name for name in exposed):
         raise S3Error("InvalidRequest", "An exposed header is a header's name, with no '*'.")
     age = element.optional("MaxAgeSeconds")

@@ -3,10 +3,8 @@
 from contextlib import aclosing
 from dataclasses import dataclass
 
-from starlette.datastructures import Headers
-
 from fullrank.errors import FullrankError
-from fullrank_gateway.api import conditions
+from fullrank_gateway.api.s3 import preconditions
 from fullrank_gateway.api.s3.calls import Call, Reply, patiently
 from fullrank_gateway.api.s3.errors import (
     S3Error,
@@ -16,6 +14,7 @@ from fullrank_gateway.api.s3.errors import (
     translate,
 )
 from fullrank_gateway.api.s3.markup import Element
+from fullrank_gateway.catalog.changes import Condition
 from fullrank_gateway.errors import NoFileError
 from fullrank_node.tasks import ahead
 
@@ -33,7 +32,7 @@ class _Target:
 
 async def delete(call: Call) -> Reply:
     request = call.request
-    await _delete(call, _Target(request.key, None, request.header("if-match")))
+    await _delete(call, request.key, preconditions.for_delete(request))
     return Reply(204, {"x-amz-version-id": "null"} if "versionId" in request.query else {})
 
 
@@ -57,8 +56,11 @@ async def _delete_each(call: Call, targets: list[_Target], quiet: bool) -> Reply
     failed: list[dict[str, str | None]] = []
 
     async def attempt(target: _Target) -> tuple[_Target, S3Error | None]:
+        if target.version not in (None, "null"):
+            return target, S3Error("NoSuchVersion", "An object's only version is null.")
+        condition = preconditions.having(target.etag, call.request.bucket, target.key)
         try:
-            await _delete(call, target)
+            await _delete(call, target.key, condition)
         except FullrankError as error:
             return target, translate(error)
         return target, None
@@ -73,15 +75,11 @@ async def _delete_each(call: Call, targets: list[_Target], quiet: bool) -> Reply
     return Reply.of("DeleteResult", {"Deleted": deleted, "Error": failed})
 
 
-async def _delete(call: Call, target: _Target) -> None:
-    if target.version not in (None, "null"):
-        raise S3Error("NoSuchVersion", "An object's only version is null.")
-    asked = [] if target.etag is None else [(b"if-match", target.etag.encode())]
+async def _delete(call: Call, key: str, condition: Condition | None) -> None:
     try:
-        condition = conditions.write_condition(Headers(raw=asked))
-        await call.services.files.delete(call.request.bucket, target.key, condition)
+        await call.services.files.delete(call.request.bucket, key, condition)
     except NoFileError:
-        if target.etag is not None:
+        if condition:
             raise
 
 

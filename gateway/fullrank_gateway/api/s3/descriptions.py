@@ -1,6 +1,5 @@
 """What headers say of an object: on the way in, and on the way out."""
 
-import base64
 from collections.abc import Mapping
 
 from starlette.datastructures import Headers
@@ -8,13 +7,11 @@ from starlette.datastructures import Headers
 from fullrank_gateway.api import conditions
 from fullrank_gateway.api.documents import timestamp
 from fullrank_gateway.api.requests import CONTENT_HEADERS
-from fullrank_gateway.api.s3 import tags
+from fullrank_gateway.api.s3 import encoded_words, tags
 from fullrank_gateway.api.s3.calls import Exchange
-from fullrank_gateway.api.s3.errors import S3Error, invalid_argument, not_implemented
+from fullrank_gateway.api.s3.errors import S3Error
 from fullrank_gateway.api.s3.request import header_of
-from fullrank_gateway.catalog.changes import Condition
 from fullrank_gateway.catalog.entries import Version
-from fullrank_gateway.errors import NoFileError
 from fullrank_gateway.objects import Upload
 
 STANDARD = "STANDARD"
@@ -72,10 +69,12 @@ def class_in(exchange: Exchange, headers: Headers) -> str | None:
 
 def metadata_in(headers: Headers) -> dict[str, str]:
     names = dict.fromkeys(name for name in headers if name.startswith(_METADATA_PREFIX))
-    found = {name.removeprefix(_METADATA_PREFIX): header_of(headers, name) or "" for name in names}
-    if (
-        size := sum(len(f"{x}{value}".encode()) for x, value in found.items())
-    ) > _MAX_METADATA_BYTES:
+    found = {
+        name.removeprefix(_METADATA_PREFIX): encoded_words.decode(header_of(headers, name) or "")
+        for name in names
+    }
+    size = sum(len(f"{name}{value}".encode()) for name, value in found.items())
+    if size > _MAX_METADATA_BYTES:
         raise S3Error(
             "MetadataTooLarge",
             f"An object's metadata has at most {_MAX_METADATA_BYTES:,} bytes.",
@@ -92,31 +91,18 @@ def content_headers_in(headers: Headers) -> dict[str, str]:
         coding for coding in codings if coding.strip().lower() != "aws-chunked"
     ).strip()
     if (target := kept[REDIRECT_HEADER]) and not target.startswith(("/", "http://", "https://")):
-        raise invalid_argument(REDIRECT_HEADER, target, "It starts with /, http:// or https://.")
+        raise S3Error("InvalidRedirectLocation", "A redirect starts with /, http:// or https://.")
     return {name: value for name, value in kept.items() if value}
-
-
-def write_condition(exchange: Exchange) -> Condition | None:
-    request = exchange.request
-    if request.headers.get("if-none-match", "*") != "*":
-        raise not_implemented("If-None-Match on a write, other than *")
-    asked = [pair for pair in request.headers.raw if pair[0] in (b"if-match", b"if-none-match")]
-    if (judge := conditions.write_condition(Headers(raw=asked))) is None:
-        return None
-
-    def condition(current: Version | None) -> None:
-        if current is None and "if-match" in request.headers:
-            raise NoFileError(request.bucket, request.key)
-        judge(current)
-
-    return condition
 
 
 def headers_of(version: Version) -> dict[str, str]:
     headers = {
         "content-type": "binary/octet-stream",
         **{name: version.headers[name] for name in _KEPT_HEADERS if name in version.headers},
-        **{_METADATA_PREFIX + name: _in_ascii(value) for name, value in version.metadata.items()},
+        **{
+            _METADATA_PREFIX + name: encoded_words.encode(value)
+            for name, value in version.metadata.items()
+        },
         "etag": conditions.etag(version),
         "last-modified": conditions.last_modified(version),
         "x-fullrank-code": version.code,
@@ -131,8 +117,3 @@ def headers_of(version: Version) -> dict[str, str]:
 def modified(version: Version) -> str:
     """In whole seconds, or a listing would disagree with Last-Modified."""
     return timestamp(version.modified // 1000 * 1000)
-
-
-def _in_ascii(text: str) -> str:
-    """S3 writes other metadata as RFC 2047 does."""
-    return text if text.isascii() else f"=?UTF-8?B?{base64.b64encode(text.encode()).decode()}?="

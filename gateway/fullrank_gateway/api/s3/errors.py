@@ -67,7 +67,7 @@ class S3Error(FullrankError):
     def document(self) -> bytes:
         details = {name: str(value)[:_MOST_DETAIL] for name, value in self.details.items()}
         content = {"Code": self.code, "Message": str(self), **details}
-        return markup.error({**content, "RequestId": tracing.current()})
+        return markup.error(content | dict.fromkeys(("RequestId", "HostId"), tracing.current()))
 
 
 def invalid_argument(name: str, value: str, message: str) -> S3Error:

@@ -16,6 +16,7 @@ from fullrank_gateway.catalog.listing import Listing, Query
 from fullrank_gateway.objects.limits import MAX_PAGE
 
 _TOKEN_MARK = b"1:"
+_OF_SECOND_KIND = ("continuation-token", "start-after")
 _UPLOAD_MARKER = re.compile(r"[0-9a-f]*")
 
 
@@ -163,7 +164,7 @@ def write_token(last: str) -> str:
 def read_token(token: str) -> str:
     try:
         raw = base64.b64decode(token, b"-_", validate=True)
-        if raw.startswith(_TOKEN_MARK) or not token:
+        if raw.startswith(_TOKEN_MARK):
             return raw.removeprefix(_TOKEN_MARK).decode()
     except ValueError:
         pass
@@ -171,7 +172,10 @@ def read_token(token: str) -> str:
 
 
 async def _first_kind(call: Call, lister: _Lister) -> tuple[Listing[Version], dict[str, object]]:
-    marker = call.request.query.get("marker", "")
+    query = call.request.query
+    for name in query.keys() & _OF_SECOND_KIND:
+        raise invalid_argument(name, query[name], f"{name} needs list-type=2.")
+    marker = query.get("marker", "")
     page = await lister.page(marker)
     # With no delimiter, clients go on from the last key.
     following = page.next if lister.delimiter else None
@@ -179,8 +183,8 @@ async def _first_kind(call: Call, lister: _Lister) -> tuple[Listing[Version], di
 
 
 async def _second_kind(call: Call, lister: _Lister) -> tuple[Listing[Version], dict[str, object]]:
-    token, start = (call.request.query.get(x) for x in ("continuation-token", "start-after"))
-    page = await lister.page(read_token(token) if token else start or "")
+    token, start = (call.request.query.get(x) for x in _OF_SECOND_KIND)
+    page = await lister.page(start or "" if token is None else read_token(token))
     return page, {
         "StartAfter": lister.shown(start),
         "ContinuationToken": token,

@@ -125,7 +125,8 @@ def _decoder(form: str, size: int | None, trailers: list[str], caller: Caller) -
 def _refuse_unannounced_chunks(request: Request, trailers: list[str]) -> None:
     """The chunks' heads would be stored as data, and a trailer would go unchecked."""
     if trailers or "x-amz-decoded-content-length" in request.headers:
-        raise S3Error("InvalidRequest", f"For aws-chunked, {PAYLOAD_HEADER} must be STREAMING-….")
+        advice = f"For aws-chunked, {PAYLOAD_HEADER} must be STREAMING-…."
+        raise invalid_argument("Content-Encoding", "aws-chunked", advice)
 
 
 def _trailers(request: Request) -> list[str]:

@@ -50,9 +50,9 @@ def enforce(fields: Mapping[str, str]) -> tuple[int, int]:
         match _spelt_out(condition):
             case ["content-length-range", low, high]:
                 least, most = max(least, _size(low)), min(most, _size(high))
-            case ["eq" | "starts-with" as test, str(name), str(wanted)] if name.startswith("$"):
-                name = name[1:].lower()
-                if not _holds(test, name, fields.get(name), wanted):
+            case ["eq" | "starts-with" as test, str(name), str(wanted)]:
+                mark, name = name[:1], name[1:].lower()
+                if mark != "$" or not _holds(test, name, fields.get(name), wanted):
                     raise _denied(f"This does not hold: {json.dumps(condition)[:1000]}.")
                 covered.add(name)
             case _:

@@ -3,9 +3,9 @@
 from fullrank_gateway.api import conditions, downloads
 from fullrank_gateway.api.downloads import Answer
 from fullrank_gateway.api.requests import CONTENT_HEADERS
-from fullrank_gateway.api.s3 import checksums, descriptions
+from fullrank_gateway.api.s3 import checksums, descriptions, preconditions
 from fullrank_gateway.api.s3.calls import Call
-from fullrank_gateway.api.s3.errors import S3Error
+from fullrank_gateway.api.s3.errors import S3Error, invalid_argument
 from fullrank_gateway.api.s3.multipart import part_number
 from fullrank_gateway.api.s3.request import Request, header_text
 from fullrank_gateway.catalog.entries import Part, Version
@@ -34,7 +34,7 @@ def _plan(
         "accept-ranges": "bytes",
         "content-length": str(version.size),
     }
-    if conditions.is_not_modified(request.headers, version):
+    if preconditions.is_not_modified(request, version):
         return downloads.not_modified(headers)
     checksum = checksums.headers_of(version)
     if number:
@@ -69,13 +69,18 @@ def _span_of(number: int, version: Version, parts: tuple[Part, ...]) -> range:
 
 def _checksum_of(part: Part, version: Version) -> dict[str, str]:
     assert version.checksum, "every multipart upload has one"
+    if not version.checksum.composite:
+        return checksums.headers_of(version) if version.parts == 1 else {}
     name = checksums.PREFIX + version.checksum.algorithm
     return checksums.headers_of(version) | {name: checksums.encoded(part.checksum)}
 
 
 def _overrides(request: Request) -> dict[str, str]:
-    return {
-        name: header_text(parameter, request.query[parameter]).strip()
-        for name in CONTENT_HEADERS
-        if (parameter := f"response-{name}") in request.query
-    }
+    found = {}
+    for parameter, value in request.query.items():
+        if (name := parameter.removeprefix("response-")) != parameter:
+            if name not in CONTENT_HEADERS:
+                known = ", ".join(CONTENT_HEADERS)
+                raise invalid_argument(parameter, value, f"A request can override only {known}.")
+            found[name] = header_text(parameter, value).strip()
+    return found

@@ -100,8 +100,12 @@ def route(request: Request) -> Operation:
         raise invalid_argument("ResourceType", named[0], f"{' and '.join(named)} conflict.")
     wanted = request.method, "".join(named)
     table = _OBJECT if request.key else _BUCKET if request.bucket else _SERVICE
-    if table is _OBJECT and copies.SOURCE_HEADER in request.headers and wanted in _COPIES:
+    if is_write(request) and (source := request.header(copies.SOURCE_HEADER)) is not None:
+        if table is not _OBJECT or wanted not in _COPIES:
+            raise invalid_argument(copies.SOURCE_HEADER, source, "This request is not a copy.")
         table = _COPIES
+    if wanted == ("PUT", "") and "partNumber" in names:
+        raise invalid_argument("partNumber", request.query["partNumber"], "It needs an uploadId.")
     if table is _BUCKET and wanted in _NOT_ON_BUCKETS:
         raise not_implemented(f"{wanted[1]} of buckets")
     if (operation := table.get(wanted)) is None:

@@ -55,7 +55,7 @@ async def _set(call: Call, tags: Mapping[str, str]) -> None:
 
 def _checked(pairs: Sequence[tuple[str, str]]) -> dict[str, str]:
     if len(pairs) > _MAX_TAGS:
-        raise S3Error("InvalidTag", f"An object has at most {_MAX_TAGS} tags.")
+        raise S3Error("BadRequest", f"An object has at most {_MAX_TAGS} tags.")
     rule = f"letters, digits, spaces and {_SIGNS}"
     tags: dict[str, str] = {}
     for key, value in pairs:

@@ -20,6 +20,7 @@ _FEATURES = {
     "x-amz-object-lock-": "object locks",
     "x-amz-bucket-object-lock-": "object locks",
     "x-amz-grant-": "ACLs other than private",
+    "x-amz-bucket-namespace": "namespaces of buckets",
     "x-amz-mfa": "MFA",
     "x-amz-if-match-": "conditions on a size or a time",
     "x-amz-write-offset-bytes": "appending",
@@ -27,6 +28,7 @@ _FEATURES = {
     "content-range": "writing a range",
 }
 _SWITCHED_OFF = {
+    ("x-amz-bucket-namespace", "global"),
     ("x-amz-bucket-object-lock-enabled", "false"),
     ("x-amz-object-lock-legal-hold", "off"),
     ("x-amz-server-side-encryption-bucket-key-enabled", "false"),

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from fullrank_gateway.api import conditions
-from fullrank_gateway.api.s3 import checksums, descriptions
+from fullrank_gateway.api.s3 import checksums, descriptions, preconditions
 from fullrank_gateway.api.s3.calls import Call, Reply
 from fullrank_gateway.api.s3.errors import S3Error
 from fullrank_gateway.catalog.entries import Version
@@ -15,7 +15,7 @@ async def put(call: Call) -> Reply:
     upload = replace(
         descriptions.upload_of(call, call.request.key, call.request.headers),
         checksum=call.payload.algorithm or DEFAULT_CHECKSUM,
-        condition=descriptions.write_condition(call),
+        condition=preconditions.for_write(call.request),
     )
     version, _ = await call.services.files.put(upload, call.payload.body)
     return Reply(headers=stored_headers(version))

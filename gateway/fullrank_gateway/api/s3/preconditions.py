@@ -1,0 +1,89 @@
+"""Conditions on reads, copies and writes, where S3 departs from plain HTTP."""
+
+import time
+
+from starlette.datastructures import Headers
+
+from fullrank_gateway.api import conditions
+from fullrank_gateway.api.s3.errors import S3Error, not_implemented
+from fullrank_gateway.api.s3.request import Request
+from fullrank_gateway.catalog.changes import Condition
+from fullrank_gateway.catalog.entries import Version
+from fullrank_gateway.errors import NoFileError, PreconditionError
+
+_ON_SOURCE = "x-amz-copy-source-"
+_ON_DATES = ("If-Modified-Since", "If-Unmodified-Since")
+
+
+def is_not_modified(request: Request, version: Version, prefix: str = "") -> bool:
+    """Judge a read by the headers that start with `prefix`. Raises S3Error."""
+    asked = _asked(request, prefix)
+    try:
+        return conditions.is_not_modified(asked, version)
+    except PreconditionError as error:
+        name = "If-Match" if "if-match" in asked else "If-Unmodified-Since"
+        raise _failed(str(error), prefix + name) from None
+
+
+def require_of_source(request: Request, source: Version) -> None:
+    if is_not_modified(request, source, _ON_SOURCE):
+        by_tag = f"{_ON_SOURCE}if-none-match" in request.headers
+        name = _ON_SOURCE + ("If-None-Match" if by_tag else "If-Modified-Since")
+        raise _failed(f"The source has not changed, and {name} rules that out.", name)
+
+
+def for_write(request: Request) -> Condition | None:
+    _refuse(request, _ON_DATES)
+    tag, absent = request.header("if-match"), request.header("if-none-match")
+    if tag is not None and absent is not None:
+        raise not_implemented("If-Match together with If-None-Match")
+    if tag == "*" or absent not in (None, "*"):
+        raise not_implemented("conditions on a write other than If-Match: ETAG or If-None-Match: *")
+    return _require_absent if absent else having(tag, request.bucket, request.key)
+
+
+def for_delete(request: Request) -> Condition | None:
+    _refuse(request, (*_ON_DATES, "If-None-Match"))
+    return having(request.header("if-match"), request.bucket, request.key)
+
+
+def having(tag: str | None, bucket: str, key: str) -> Condition | None:
+    """Return the condition that an object exists and has this ETag."""
+    if tag is None:
+        return None
+
+    def condition(current: Version | None) -> None:
+        if current is None:
+            raise NoFileError(bucket, key)
+        try:
+            conditions.is_not_modified(Headers(raw=[(b"if-match", tag.encode())]), current)
+        except PreconditionError as error:
+            raise _failed(str(error), "If-Match") from None
+
+    return condition
+
+
+def _require_absent(current: Version | None) -> None:
+    if current:
+        raise _failed("The object exists, and If-None-Match rules that out.", "If-None-Match")
+
+
+def _asked(request: Request, prefix: str) -> Headers:
+    def counts(name: str, value: str) -> bool:
+        # A date that is still to come is from a wrong clock, and would hide changes until then.
+        return name != "if-modified-since" or (conditions.parse_date(value) or 0) <= time.time()
+
+    pairs = [
+        (x[len(prefix) :], value) for x, value in request.headers.items() if x.startswith(prefix)
+    ]
+    return Headers(raw=[(x.encode(), value.encode()) for x, value in pairs if counts(x, value)])
+
+
+def _refuse(request: Request, names: tuple[str, ...]) -> None:
+    for name in names:
+        if name in request.headers:
+            raise not_implemented(f"{name} on this request")
+
+
+def _failed(message: str, name: str) -> S3Error:
+    return S3Error("PreconditionFailed", message, Condition=name)

@@ -1,0 +1,52 @@
+import pytest
+
+from tests.gateway.s3.support import DIGITS, INVALID_ARGUMENT, OK
+
+CODE, CLASS = "x-amz-meta-fullrank-code", "x-amz-storage-class"
+
+
+def code_of(cluster, bucket, key="k"):
+    return cluster.run(cluster.layout(key, bucket.name))["code"]
+
+
+def test_metadata_outranks_the_class_and_the_class_outranks_the_bucket(own_cluster):
+    classes = {"STANDARD_IA": "mds-2-1", "GLACIER": "rep-2"}
+    cluster, bucket = own_cluster(3, gateway={"storage_classes": classes})
+    cluster.run(cluster.http.put("/v1/buckets/default?code=rep-3")).raise_for_status()
+    for headers, code, shown in [
+        ({}, "rep-3", None),
+        ({CLASS: "STANDARD"}, "rep-3", None),
+        ({CLASS: "ONEZONE_IA"}, "rep-3", "ONEZONE_IA"),
+        ({CLASS: "STANDARD_IA"}, "mds-2-1", "STANDARD_IA"),
+        ({CLASS: "GLACIER"}, "rep-2", "GLACIER"),
+        ({CLASS: "STANDARD_IA", CODE: "REP-2"}, "rep-2", "STANDARD_IA"),
+    ]:
+        bucket.put("k", DIGITS, headers)
+        assert code_of(cluster, bucket) == code, headers
+        assert bucket.request("HEAD", "/k").headers[CLASS] == shown
+        assert bucket.request("GET").text("Contents/StorageClass") == (shown or "STANDARD")
+
+
+def test_parts_and_copies_get_the_code_that_was_asked_for(cluster, bucket):
+    upload = bucket.start(Metadata={"fullrank-code": "rep-2"})
+    upload.complete(upload.part(1, DIGITS))
+    assert code_of(cluster, bucket) == "rep-2"
+    headers = {"x-amz-copy-source": f"{bucket.name}/k", "x-amz-metadata-directive": "REPLACE"}
+    assert bucket.request("PUT", "/k", b"", headers | {CODE: "mds-2-1"}).outcome == OK
+    assert (code_of(cluster, bucket), bucket.read("k")) == ("mds-2-1", DIGITS)
+
+
+@pytest.mark.parametrize(
+    "headers, outcome",
+    [
+        *(
+            ({CLASS: name}, (400, "InvalidStorageClass"))
+            for name in ("GLACIER", "standard", "COLD")
+        ),
+        ({CODE: "no-such-code"}, INVALID_ARGUMENT),
+        ({CODE: "mds-10-4"}, INVALID_ARGUMENT),
+    ],
+)
+def test_a_class_or_a_code_that_cannot_be_had_is_refused(shelf, headers, outcome):
+    assert shelf.request("PUT", "/digits", b"new", headers).outcome == outcome
+    assert shelf.request("POST", "/digits?uploads", b"", headers).outcome == outcome
