@@ -6,10 +6,9 @@ from typing import Any
 from msgspec import msgpack, structs
 from sqlalchemy import Connection, Row, bindparam, insert, select, update
 
-from fullrank.codes.own.code import OwnCode
 from fullrank.pieces import Geometry
-from fullrank_gateway.catalog import codes, layout, nodes, queue
-from fullrank_gateway.catalog.entries import Checksum, Extent, File, Part, Version
+from fullrank_gateway.catalog import codes, entries, nodes, queue, records
+from fullrank_gateway.catalog.entries import Checksum, Extent, File, FileDeleted, Part, Version
 from fullrank_gateway.catalog.layout import PieceState, PlacedExtent
 from fullrank_gateway.catalog.schema import extents, part_lists, pieces, versions
 
@@ -53,14 +52,12 @@ def parts_of(connection: Connection, version: Version) -> tuple[Part, ...]:
 
 
 def entry_of(connection: Connection, version: Version) -> File:
-    """Return the entry that would record a stored version."""
-    code = codes.named(connection, version.code, version.code_version)
-    return File(
-        version,
-        tuple(map(unplaced, layout.extents_of(connection, version.id))),
-        code.label if isinstance(code, OwnCode) else None,
-        parts_of(connection, version),
-    )
+    """Return the entry of a file's current version, saying of it what `version` says."""
+    # From its record, which is many times quicker than from the rows of its pieces.
+    kept = records.find(connection, entries.subject_of(FileDeleted(version.bucket, version.key)))
+    entry = entries.decode(kept.record.body) if kept else None
+    assert isinstance(entry, File) and entry.version.id == version.id, "every file has a record"
+    return structs.replace(entry, version=version)
 
 
 def unplaced(extent: PlacedExtent) -> Extent:
