@@ -99,7 +99,7 @@ def test_a_domain_is_read_as_a_certificate_or_a_zone_file_has_it(start, config):
         ("--s3-domain=https://s3.example.com", "no scheme or port"),
         ("--s3-domain=s3.example.com:9000", "no scheme or port"),
         ("--s3-domain=10.0.0.1", "not a domain"),
-        ("--storage-classes=GLACEIR=lrc", "as GLACIER is"),
+        ("--storage-classes=GLACEIR=lrc", "'GLACEIR' is not one of S3's classes: STANDARD,"),
         ("--storage-classes=GLACIER", "GLACIER has no code"),
         ("--storage-classes=GLACIER=lrc,glacier=mds", "given twice"),
         ("--storage-classes=GLACIER=cold", "GLACIER: There is no code 'cold'"),

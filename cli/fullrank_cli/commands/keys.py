@@ -24,7 +24,7 @@ app = typer.Typer(
 
 @app.command()
 def create(
-    name: Annotated[str, typer.Argument(metavar="[NAME]", help="Says what it is for.")] = "",
+    name: Annotated[str, typer.Argument(metavar="NAME", help="Says what it is for.")] = "",
     read_only: Annotated[bool, typer.Option("--read-only", help="It changes nothing.")] = False,
     places: Annotated[
         list[str] | None,

@@ -1,12 +1,11 @@
 """S3's domains and storage classes as people write them. Each parser refuses by ValueError."""
 
-import difflib
 import re
 from collections.abc import Mapping
 
 from fullrank.errors import InvalidCodeError
 
-# Those that clients know. The AWS CLI sends no other.
+# Those that clients know. Any other name is more likely a slip than a class.
 CLASSES = (
     "STANDARD",
     "REDUCED_REDUNDANCY",
@@ -38,8 +37,7 @@ def parse_classes(text: str) -> dict[str, str]:
     for entry in _words("=".join(part.strip() for part in text.split("="))):
         written, _, code = entry.partition("=")
         if (name := written.upper().replace("-", "_")) not in CLASSES:
-            (nearest,) = difflib.get_close_matches(name[:80], CLASSES, 1, cutoff=0)
-            raise ValueError(f"{written[:80]!r} is not a storage class of S3, as {nearest} is")
+            raise ValueError(f"{written[:80]!r} is not one of S3's classes: {', '.join(CLASSES)}")
         if not code:
             raise ValueError(f"{name} has no code. {_EXAMPLE}")
         if name in classes:
