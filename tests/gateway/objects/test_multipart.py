@@ -285,7 +285,7 @@ async def described(cluster, key):
     answers.append(await s3(cluster, "GET", key, headers=asked))
     answers.append(await s3(cluster, "GET", key, tagging=""))
     assert all(answer.is_success for answer in answers)
-    passing = ("date", "x-request-id", "x-amz-request-id", "x-fullrank-code")
+    passing = ("date", "x-request-id", "x-amz-request-id", "x-amz-id-2", "x-fullrank-code")
     return [
         ({name: value for name, value in each.headers.items() if name not in passing}, each.content)
         for each in answers
