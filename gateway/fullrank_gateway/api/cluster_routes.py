@@ -48,6 +48,7 @@ async def show_status(services: Observer, request: Request) -> documents.Status:
         files=exposure.files,
         bytes=exposure.bytes,
         survives=exposure.survives,
+        files_by_margin={str(margin): count for margin, count in exposure.files_by_margin.items()},
         degraded_files=exposure.degraded_files,
         degraded_pieces=exposure.degraded_pieces,
         unreadable_files=exposure.unreadable_files,

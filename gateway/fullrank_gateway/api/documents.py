@@ -209,6 +209,9 @@ class Status(BaseModel):
     files: int
     bytes: int
     survives: int | None = Field(description="How many more nodes every file can lose")
+    files_by_margin: dict[str, int] = Field(
+        description="How many files survive each number of further losses; -1 is unreadable"
+    )
     degraded_files: int
     degraded_pieces: int
     unreadable_files: int

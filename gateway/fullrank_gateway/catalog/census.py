@@ -22,6 +22,11 @@ class Load:
     bytes: int = 0
 
 
+class Stock(NamedTuple):
+    files: int
+    bytes: int
+
+
 class Gap(NamedTuple):
     """An extent, and the pieces of it that cannot be counted on."""
 
@@ -41,6 +46,17 @@ def loads(connection: Connection) -> dict[str, Load]:
     query = query.where(pieces.c.extent.not_in(replaced))
     rows = connection.execute(query.where(pieces.c.state == PieceState.OK).group_by(pieces.c.node))
     return {node: Load(count, int(size)) for node, count, size in rows}
+
+
+def files_by_code(connection: Connection) -> dict[Code, Stock]:
+    """Count the files, of which the parts of unfinished uploads are none."""
+    code = versions.c.code, versions.c.code_version
+    query = select(*code, func.count(), func.sum(versions.c.size)).group_by(*code)
+    rows = connection.execute(query.where(CURRENT, versions.c.id.not_in(select(parts.c.version))))
+    return {
+        codes.named(connection, name, number): Stock(count, int(size))
+        for name, number, count, size in rows.all()
+    }
 
 
 def codes_in_use(connection: Connection) -> list[Code]:

@@ -8,7 +8,7 @@ from sqlalchemy import Connection, Row, bindparam, func, select
 
 from fullrank_gateway.catalog.entries import Bucket, CorsRule, Version
 from fullrank_gateway.catalog.listing import PAST, Listing, Query, paginate
-from fullrank_gateway.catalog.schema import buckets, files, parts, versions
+from fullrank_gateway.catalog.schema import buckets, files, versions
 from fullrank_gateway.catalog.versions import version_of
 from fullrank_gateway.errors import NoBucketError, NoFileError
 
@@ -63,15 +63,6 @@ def count_under(connection: Connection, bucket: str, prefix: str) -> int:
     start = prefix.encode()
     under = files.c.bucket == bucket, files.c.key >= start, files.c.key < start + PAST
     return connection.execute(select(func.count()).select_from(files).where(*under)).scalar_one()
-
-
-def totals(connection: Connection) -> tuple[int, int]:
-    """Return the number of files, and their bytes."""
-    query = select(func.count(), func.sum(versions.c.size)).where(
-        versions.c.collect_after.is_(None), versions.c.id.not_in(select(parts.c.version))
-    )
-    count, size = connection.execute(query).one()
-    return count, int(size or 0)
 
 
 def _bucket_of(row: Row[Any]) -> Bucket:

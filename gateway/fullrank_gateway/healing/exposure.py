@@ -1,12 +1,16 @@
 """What the files would survive: more losses, the stop of one node, the loss of a zone."""
 
+from collections import Counter
 from collections.abc import Collection, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import groupby
 
 from sqlalchemy import Connection
 
-from fullrank_gateway.catalog import census, files, garbage, layout
+from fullrank.codes import Code
+from fullrank_gateway.catalog import census, garbage, layout
 from fullrank_gateway.catalog.census import Gap
 from fullrank_gateway.catalog.layout import PieceState
 from fullrank_gateway.objects.health import survives
@@ -22,9 +26,10 @@ class Exposure:
     stray_pieces: int
     # How many more nodes every file can lose, or None if there is no file.
     survives: int | None
-    degraded_files: int = 0
+    # Files by how many more nodes they can lose: those with every piece, and the others.
+    whole: Counter[int] = field(default_factory=Counter)
+    degraded: Counter[int] = field(default_factory=Counter)
     degraded_pieces: int = 0
-    unreadable_files: int = 0
     # Of unfinished multipart uploads.
     degraded_parts: int = 0
     unreadable_parts: int = 0
@@ -32,6 +37,18 @@ class Exposure:
     needed: set[str] = field(default_factory=set)
     # For each zone, whether the files that can be read now could be without it.
     zones: dict[str, bool] = field(default_factory=dict)
+
+    @property
+    def degraded_files(self) -> int:
+        return self.degraded.total()
+
+    @property
+    def unreadable_files(self) -> int:
+        return self.degraded[-1]
+
+    @property
+    def files_by_margin(self) -> dict[int, int]:
+        return dict(sorted((self.whole + self.degraded).items()))
 
 
 def assess(
@@ -44,11 +61,18 @@ def assess(
 
     `lingering` are those of `gone` that still answer.
     """
-    tolerances = {code: code.survives() for code in census.codes_in_use(connection)}
+    tolerances = {code: _tolerance(code) for code in census.codes_in_use(connection)}
     least = min(tolerances.values(), default=None)
+    stocks = census.files_by_code(connection)
     found = Exposure(
-        *files.totals(connection), census.loads(connection), garbage.count_strays(connection), least
+        files=sum(stock.files for stock in stocks.values()),
+        bytes=sum(stock.bytes for stock in stocks.values()),
+        loads=census.loads(connection),
+        stray_pieces=garbage.count_strays(connection),
+        survives=least,
     )
+    for code, stock in stocks.items():
+        found.whole[_tolerance(code)] += stock.files
     if least is None:
         found.zones = dict.fromkeys(zones, True)
         return found
@@ -64,27 +88,26 @@ def assess(
 
 
 def _count_gaps(connection: Connection, gone: Collection[str], found: Exposure) -> None:
-    degraded = unreadable = ""
     critical: list[Gap] = []
-    for gap in census.gaps(connection, gone):
-        margin = _margin(gap)
-        is_newly_unreadable = margin < 0 and gap.version != unreadable
+    for _, gaps in groupby(census.gaps(connection, gone), key=lambda gap: gap.version):
+        margins, lacking = set(), 0
+        for gap in gaps:
+            margins.add(margin := _margin(gap))
+            lacking += len(gap.lacking)
+            if margin == 0 and not found.needed >= found.loads.keys() - gone:
+                critical.append(gap)
+                if len(critical) == _EXTENTS_PER_QUERY:
+                    found.needed |= _needed_by(connection, critical)
+                    critical.clear()
+        least = min(margins)
         if gap.in_part:
-            found.degraded_parts += gap.version != degraded
-            found.unreadable_parts += is_newly_unreadable
+            found.degraded_parts += 1
+            found.unreadable_parts += least < 0
         else:
-            found.survives = min(margin, found.survives or 0)
-            found.degraded_pieces += len(gap.lacking)
-            found.degraded_files += gap.version != degraded
-            found.unreadable_files += is_newly_unreadable
-        degraded = gap.version
-        if margin < 0:
-            unreadable = gap.version
-        elif margin == 0 and not found.needed >= found.loads.keys() - gone:
-            critical.append(gap)
-            if len(critical) == _EXTENTS_PER_QUERY:
-                found.needed |= _needed_by(connection, critical)
-                critical.clear()
+            found.survives = min(least, found.survives or 0)
+            found.degraded_pieces += lacking
+            found.whole[_tolerance(gap.code)] -= 1
+            found.degraded[least] += 1
     found.needed |= _needed_by(connection, critical)
 
 
@@ -136,3 +159,8 @@ def _loses_no_more(
 
 def _margin(gap: Gap) -> int:
     return survives(gap.code, frozenset(range(gap.code.n)) - gap.lacking)
+
+
+@lru_cache(maxsize=1024)
+def _tolerance(code: Code) -> int:
+    return code.survives()

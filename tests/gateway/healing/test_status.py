@@ -1,6 +1,7 @@
 """What `status` promises, held against what reads really do."""
 
 import shutil
+from collections import Counter
 
 import pytest
 
@@ -16,6 +17,7 @@ from tests.gateway.healing.support import (
     take_down,
 )
 from tests.harness import KIB, MIB, eventually, noise, path_of
+from tests.parts import uploaded
 
 
 async def readable(cluster, keys, without=()):
@@ -54,6 +56,33 @@ async def test_what_is_called_safe_to_lose_is_exactly_what_reads_can_do_without(
             "loss_survived": await readable(cluster, keys, nodes) == now,
         }
     assert found["survives_zone_loss"] == all(zone["loss_survived"] for zone in found["zones"])
+
+
+async def test_each_file_is_counted_once_at_the_margin_of_its_weakest_extent(launch):
+    cluster = await launch(5, extent_bytes=MIB)
+    assert (await status(cluster))["files_by_margin"] == {}
+    sizes = {"mds-2-2": 3 * MIB, "mds-2-1": 100, "rep-1": 100, "rep-5": 100, "rep-2": 0}
+    for code, size in sizes.items():
+        await cluster.put(code, b"overwritten", "rep-4")
+        await cluster.put(code, noise(size), code)
+    await uploaded(cluster, "unfinished", [b"part"], "rep-5")
+    assert (await status(cluster))["files_by_margin"] == {"0": 1, "1": 2, "2": 1, "4": 1}
+
+    for index, extent in ((0, 0), (0, 1), (1, 1)):
+        node, name = await cluster.piece("mds-2-2", index, extent)
+        node.remove(name)
+    await cluster.get("mds-2-2")
+
+    async def is_noted():
+        return (await status(cluster))["files_by_margin"] == {"0": 2, "1": 2, "4": 1}
+
+    await eventually(is_noted)
+    for node in cluster.nodes:
+        await take_down(cluster, node)
+        expected = Counter([str((await cluster.layout(key))["survives"]) for key in sizes])
+        assert (await status(cluster))["files_by_margin"] == expected
+    # The empty file has no pieces to lose.
+    assert expected == {"-1": 4, "1": 1}
 
 
 async def test_with_no_zones_and_no_files_nothing_is_claimed(launch):
