@@ -2,29 +2,39 @@ PYTHON ?= python3
 VENV ?= .venv
 OPERATIONS ?= 20000
 FAULTS ?= 200
-BIN := $(VENV)/bin
+# Narrows `test` and `test-slow`, as in TESTS=tests/node.
+TESTS ?=
 # Many tests wait for servers and syncs, so three at once keep two cores busy.
-PYTEST := $(BIN)/pytest -q -n 3 --dist worksteal
+WORKERS ?= 3
+BIN := $(VENV)/bin
+PYTEST = $(BIN)/pytest -q -n $(WORKERS) --dist worksteal
 KERNEL_SOURCES := $(wildcard storage/fullrank/kernel/native/*.[ch])
 # pip compiles nothing of an editable install, and a cluster starts a dozen interpreters at once.
 COMPILE := $(BIN)/python -m compileall -q storage node gateway cli
+# The tests' packages are compiled as they are first used, which pays only if the result is kept.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-postgresql test-cluster image soak lint bench reproduce clean
+.PHONY: demo test test-slow test-postgresql test-cluster test-clients image soak lint bench reproduce clean
 
 demo: $(VENV)/.installed
 	@$(BIN)/fullrank demo $(if $(FILE),"$$FILE")
 
 test: $(VENV)/.installed-dev
-	$(PYTEST) -m 'not slow and not postgresql'
+	$(PYTEST) -m 'not slow and not postgresql' $(TESTS)
 
 test-slow: $(VENV)/.installed-dev
-	$(PYTEST) -m 'slow and not postgresql'
+	$(PYTEST) -m 'slow and not postgresql' $(TESTS)
 
 test-postgresql: $(VENV)/.installed-dev
 	TEST_CATALOG=postgresql $(PYTEST) tests/gateway
 
 test-cluster: $(VENV)/.installed-dev
 	$(BIN)/pytest -q tests/cluster
+
+# Each worker starts clusters of its own.
+test-clients: WORKERS = 2
+test-clients: $(VENV)/.installed-dev $(VENV)/.installed-clients
+	$(PYTEST) tests/clients
 
 image:
 	base=$$(deploy/base-image) && docker build --file deploy/Dockerfile \
@@ -40,7 +50,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.installed
+bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks $(ONLY)
 
 reproduce: $(VENV)/.installed-dev
@@ -59,6 +69,10 @@ $(VENV)/.installed: pyproject.toml setup.py $(KERNEL_SOURCES) | $(BIN)/python
 	@touch $@
 
 $(VENV)/.installed-dev: pyproject.toml setup.py $(KERNEL_SOURCES) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable '.[dev]'
 	@$(COMPILE)
 	@touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-clients: tests/clients/install | $(BIN)/python
+	PYTHON=$(BIN)/python tests/clients/install $(abspath $(VENV))/clients
+	@touch $@
