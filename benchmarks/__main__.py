@@ -11,6 +11,7 @@ BENCHMARKS = (
     "catalog",
     "sizing",
     "links",
+    "s3",
     "memory",
     "interpolation",
 )

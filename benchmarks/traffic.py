@@ -10,6 +10,7 @@ from blake3 import blake3
 
 from fullrank_cli.client import Client
 from fullrank_cli.launcher import LocalCluster
+from fullrank_gateway.settings import Tuning
 
 MIB = 1 << 20
 BUCKET = "default"
@@ -17,11 +18,11 @@ BUCKET = "default"
 
 @contextmanager
 def throwaway_cluster(
-    nodes: int, catalog: str | None = None
+    nodes: int, catalog: str | None = None, tuning: Tuning | None = None
 ) -> Iterator[tuple[LocalCluster, Client]]:
     with (
         TemporaryDirectory(prefix="fullrank-bench-") as directory,
-        LocalCluster(Path(directory), nodes=nodes, catalog=catalog) as cluster,
+        LocalCluster(Path(directory), nodes=nodes, catalog=catalog, tuning=tuning) as cluster,
         cluster.client() as client,
     ):
         yield cluster, client
