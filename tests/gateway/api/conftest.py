@@ -1,9 +1,20 @@
+import os
 import secrets
+from pathlib import Path
 
 import pytest
 import pytest_asyncio
 
 from tests.harness import MIB, running_cluster
+
+
+def pytest_collection_modifyitems(config, items):
+    """`cluster` is always on SQLite, so a run for PostgreSQL would only repeat its tests."""
+    if os.getenv("TEST_CATALOG") == "postgresql":
+        here = (item for item in items if item.path.parent == Path(__file__).parent)
+        repeats = {item for item in here if not {"catalog_url", "database"} & {*item.fixturenames}}
+        config.hook.pytest_deselected(items=list(repeats))
+        items[:] = [item for item in items if item not in repeats]
 
 
 @pytest_asyncio.fixture(scope="module", loop_scope="module")
