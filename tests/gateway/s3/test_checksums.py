@@ -43,6 +43,14 @@ def test_a_checksum_is_kept_and_given_on_request(bucket, algorithm):
     assert bucket.list_objects_v2()["Contents"][0]["ChecksumAlgorithm"] == [algorithm]
 
 
+@pytest.mark.parametrize("algorithm", ["SHA512", "XXHASH64", "XXHASH3", "XXHASH128"])
+def test_the_newer_algorithms_agree_with_boto3(bucket, algorithm):
+    stored = bucket.put_object(Key="k", Body=DIGITS, ChecksumAlgorithm=algorithm)
+    found = bucket.get_object(Key="k")
+    assert found["Body"].read() == DIGITS
+    assert found[f"Checksum{algorithm}"] == stored[f"Checksum{algorithm}"]
+
+
 def test_an_upload_without_a_checksum_gets_crc64nvme(bucket):
     # The check value of the CRC's specification.
     expected = b64(bytes.fromhex("ae8b14860a799888"))

@@ -32,6 +32,11 @@ def test_directives_choose_between_the_source_and_the_request(bucket, metadata, 
     assert bucket.get_object_tagging(Key="k")["TagSet"][0]["Key"] == ("new" if tags else "old")
 
 
+def test_a_source_on_another_request_is_not_ignored(shelf):
+    headers = {"x-amz-copy-source": f"{shelf.name}/digits"}
+    assert shelf.request("POST", "/k?uploads", headers=headers).outcome == INVALID_ARGUMENT
+
+
 def test_a_copy_outlives_its_source(cluster, bucket):
     bucket.put("source")
     bucket.copy_object(Key="k", CopySource=f"{bucket.name}/source")

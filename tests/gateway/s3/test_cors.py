@@ -88,7 +88,7 @@ def test_the_first_rule_that_fits_answers_a_preflight(site, origin, method, name
     assert (answer.outcome, granted(answer)) == (OK if expected else FORBIDDEN, expected)
 
 
-@pytest.mark.parametrize("origin, method", [(None, "GET"), (APP, "BREW")])
+@pytest.mark.parametrize("origin, method", [(None, "GET"), (APP, None), (APP, "BREW")])
 def test_a_preflight_names_an_origin_and_a_method(site, origin, method):
     assert preflight(site, origin, method).outcome == (400, "BadRequest")
 
@@ -125,6 +125,7 @@ def test_answers_and_errors_carry_the_rule_that_fits(site, raw):
         ([RULE.replace("GET", "PATCH")], INVALID_REQUEST),
         ([RULE.replace("*", "*.*")], INVALID_REQUEST),
         ([RULE + "<AllowedHeader>*-*</AllowedHeader>"], INVALID_REQUEST),
+        ([RULE + "<AllowedHeader>a b</AllowedHeader>"], INVALID_REQUEST),
         ([RULE + "<ExposeHeader>x-*</ExposeHeader>"], INVALID_REQUEST),
         ([RULE + "<ExposeHeader>a\nb: c</ExposeHeader>"], INVALID_REQUEST),
     ],

@@ -1,9 +1,10 @@
+import io
 import socket
 from http.client import IncompleteRead
 
 import pytest
 
-from tests.gateway.s3.support import DIGITS, NO_BUCKET, OK, Answer
+from tests.gateway.s3.support import DIGITS, NO_BUCKET, OK, Answer, refused
 from tests.harness import MIB, eventually, noise, path_of
 
 CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
@@ -35,6 +36,13 @@ def test_a_refusal_comes_before_the_body_and_ends_the_connection(raw):
         answer = Answer(connection, "PUT")
         assert (answer.outcome, answer.headers["connection"]) == (NO_BUCKET, "close")
         assert connection.recv(1) == b""
+
+
+@pytest.mark.parametrize("body", [b"", DIGITS])
+def test_boto3_goes_on_after_a_refused_upload(shelf, unmade, body):
+    with refused(NO_BUCKET):
+        unmade().put_object(Key="k", Body=io.BytesIO(body))
+    assert shelf.get_object(Key="digits")["Body"].read() == DIGITS
 
 
 def test_a_refusal_reaches_a_client_that_does_not_wait(raw):

@@ -206,6 +206,12 @@ def test_a_form_needs_a_signature_a_bucket_and_one_whole_file(shelf, raw, unmade
     assert raw.send("POST", target, b"key=k", plain).outcome == (412, "PreconditionFailed")
 
 
+def test_a_form_can_be_told_not_to_overwrite(shelf, raw):
+    body = encode(signed_form(shelf, {"key": "empty"}))
+    answer = raw.send("POST", f"/{shelf.name}", body, FORM_TYPE | {"if-none-match": "*"})
+    assert (answer.status, answer.text("Condition")) == (412, "If-None-Match")
+
+
 def test_a_form_has_no_more_rights_than_its_key(cluster, shelf):
     key = cluster.run(cluster.services.keys.create("forms", read_only=True))
     assert post(shelf, signed_form(shelf, key=key)).outcome == DENIED

@@ -93,6 +93,7 @@ def test_a_refused_complete_leaves_the_upload_open(bucket):
         with refused(outcome):
             upload.complete(*parts, **options)
     assert bucket.request("POST", upload.target).outcome == INVALID_REQUEST
+    assert bucket.request("POST", "/k?uploadId=unknown").outcome == NO_UPLOAD
     assert bucket.request("GET", "/k").outcome == NO_KEY
     upload.complete(two | {"ETag": two["ETag"].strip('"')}, MpuObjectSize=3)
     assert bucket.read("k") == b"two"

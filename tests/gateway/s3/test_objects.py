@@ -1,3 +1,4 @@
+from datetime import timedelta
 from email.utils import parsedate_to_datetime
 from urllib.parse import quote
 
@@ -33,10 +34,10 @@ def test_get_and_head_describe_a_file_alike(shelf, key, body):
         assert pick(answer.headers, "etag", "content-length") == (etag(body), str(len(body)))
         assert answer.headers["content-type"] == "binary/octet-stream"
         assert answer.headers["accept-ranges"] == "bytes"
-        dates = pick(answer.headers, "last-modified", "date")
-        assert parsedate_to_datetime(dates[0]).tzinfo == parsedate_to_datetime(dates[1]).tzinfo
+        modified, now = map(parsedate_to_datetime, pick(answer.headers, "last-modified", "date"))
+        assert abs(now - modified) < timedelta(hours=1)
         amazon = {name.lower() for name in answer.headers if name.lower().startswith("x-amz-")}
-        assert amazon - {"x-amz-id-2"} == {"x-amz-request-id"}
+        assert amazon == {"x-amz-id-2", "x-amz-request-id"}
     assert got.headers["x-amz-request-id"] != head.headers["x-amz-request-id"]
 
 
@@ -88,6 +89,14 @@ def test_the_query_overrides_content_headers(shelf, method):
 def test_an_override_cannot_make_another_header(shelf, query):
     answer = shelf.request("GET", f"/digits?response-{query}")
     assert (answer.outcome, answer.headers["set-cookie"]) == (INVALID_ARGUMENT, None)
+
+
+def test_a_redirect_location_is_kept_and_never_copied(bucket):
+    name = "x-amz-website-redirect-location"
+    assert bucket.request("PUT", "/k", b"", {name: "x"}).outcome == (400, "InvalidRedirectLocation")
+    bucket.put("k", b"", {name: "/x"})
+    bucket.copy_object(Key="copy", CopySource=f"{bucket.name}/k")
+    assert [bucket.request("GET", key).headers[name] for key in ("/k", "/copy")] == ["/x", None]
 
 
 def test_a_deleted_file_is_missing_and_can_be_deleted_again(bucket):

@@ -112,6 +112,9 @@ def _match(listed: _Listed, upload: MultipartUpload, part: Version | None) -> Ve
         raise invalid(f"The upload has no part {listed.number} with this ETag.")
     assert part.checksum, "every part has one"
     algorithm, said = upload.algorithm, listed.checksums.get(upload.algorithm)
+    if any(checksums.decoded(*each) is None for each in listed.checksums.items()):
+        message = f"A checksum of part {listed.number} is not such a checksum in base64."
+        raise invalid_argument("Checksum", ",".join(listed.checksums.values()), message)
     # Without an algorithm of the upload's, a part's own was checked as it came, and not kept.
     if upload.algorithm_given and listed.checksums.keys() - {algorithm}:
         raise S3Error("BadDigest", f"The upload's checksums are {algorithm.upper()}.")

@@ -17,6 +17,7 @@ from fullrank_gateway.api.s3 import (
     markup,
     payload,
     policies,
+    preconditions,
     tags,
     unsupported,
     writes,
@@ -128,7 +129,8 @@ def _upload_of(exchange: Exchange, fields: Mapping[str, str], body: Body) -> Upl
         checksums.require_valid(algorithm, value)
         body.track(algorithm, partial(checksums.require_match, algorithm, value))
     asked = checksums.algorithm_named(headers.get(checksums.ALGORITHM_HEADER))
-    return replace(said, checksum=algorithm or asked or DEFAULT_CHECKSUM)
+    condition = preconditions.for_write(exchange.request)
+    return replace(said, checksum=algorithm or asked or DEFAULT_CHECKSUM, condition=condition)
 
 
 def _reply(request: Request, fields: Mapping[str, str], version: Version) -> Reply:
