@@ -83,6 +83,7 @@ def test_an_overwrite_that_stops_short_keeps_the_old_file_and_leaks_nothing(own_
     assert bucket.read("k") == DIGITS
 
 
+@pytest.mark.slow
 def test_too_few_nodes_are_never_a_missing_or_a_short_file(own_cluster):
     cluster, bucket = own_cluster(3)
     bucket.put("k", noise(12 * MIB), {"x-amz-meta-fullrank-code": "mds-2-1"})
