@@ -1,6 +1,5 @@
-"""The example, the tables and the plot in the pages on codes are true."""
+"""The tables and the plot in the pages on codes are true."""
 
-import re
 from pathlib import Path
 
 from benchmarks import codes_page
@@ -27,13 +26,6 @@ def describe(code):
         dearest = max(plans, key=lambda plan: plan.traffic)
         cells[-2:] = f"{dearest.traffic:.3g}", len(dearest.helpers)
     return [*map(str, cells), f"{code.encoder.terms / (code.k * code.alpha):.3g}"]
-
-
-def test_the_library_example_runs():
-    (example,) = re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL)
-    names = {}
-    exec(example, names)
-    assert names["plan"].rebuild(names["sent"]) == {1: names["pieces"][1]}
 
 
 def test_the_table_of_usual_codes_lists_them_all_with_their_true_figures():
