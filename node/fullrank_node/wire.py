@@ -242,8 +242,11 @@ class Traffic(Struct, omit_defaults=True):
     received: dict[str, int] = field(default_factory=dict)
     corrected_transfers: int = 0
     damage: list[Damage] = field(default_factory=list)
+    # Payload, by sender and then by receiver.
+    flows: dict[str, dict[str, int]] = field(default_factory=dict)
 
     def count(self, sender: str, receiver: str, size: int) -> None:
+        self._count_flow(sender, receiver, size)
         self.sent[sender] = self.sent.get(sender, 0) + size
         self.received[receiver] = self.received.get(receiver, 0) + size
 
@@ -256,6 +259,13 @@ class Traffic(Struct, omit_defaults=True):
         for totals, parts in ((self.sent, more.sent), (self.received, more.received)):
             for node, size in parts.items():
                 totals[node] = totals.get(node, 0) + size
+        for sender, receivers in more.flows.items():
+            for receiver, size in receivers.items():
+                self._count_flow(sender, receiver, size)
+
+    def _count_flow(self, sender: str, receiver: str, size: int) -> None:
+        receivers = self.flows.setdefault(sender, {})
+        receivers[receiver] = receivers.get(receiver, 0) + size
 
 
 class Trail(Struct, frozen=True):

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
+from urllib.parse import quote
 
 import typer
 
@@ -100,6 +101,8 @@ def _welcome(cluster: "LocalCluster", given: Given) -> None:
         say("Ctrl-C stops the cluster.")
         return
     say(f"Fullrank is ready at {cluster.url}, with {counted(len(cluster.nodes), 'node')}.")
+    # A browser sends a fragment to no server, so the token is in no log.
+    say(f"Console: {cluster.url}/#token={quote(cluster.token, safe='')}")
     if cluster.s3_url:
         say(f"S3: {cluster.s3_url}. `fullrank keys create` makes a key for it.")
     say(f"Data: {cluster.directory}")

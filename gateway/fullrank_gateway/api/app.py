@@ -2,19 +2,22 @@
 
 from importlib.metadata import version
 
-from fastapi import FastAPI, Response
-from fastapi.responses import RedirectResponse
+from fastapi import FastAPI
 
 from fullrank_gateway.api import (
     bucket_routes,
+    caller_routes,
     cluster_routes,
     code_routes,
+    console,
     documents,
+    download_urls,
     file_routes,
     job_routes,
     key_routes,
     node_routes,
     problems,
+    what_if_routes,
 )
 from fullrank_gateway.api.services import Services
 
@@ -39,11 +42,10 @@ def create_app(services: Services) -> FastAPI:
         cluster_routes,
         node_routes,
         job_routes,
+        what_if_routes,
+        download_urls,
+        caller_routes,
+        console,
     ):
         app.include_router(routes.router)
-
-    @app.get("/", include_in_schema=False)
-    async def front_page() -> Response:
-        return RedirectResponse("/docs")
-
     return app

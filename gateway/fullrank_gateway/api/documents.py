@@ -7,6 +7,7 @@ from typing import Literal
 from pydantic import BaseModel, Field
 
 from fullrank.codes.own.study import Decodable, PieceRepair
+from fullrank.codes.roles import Kind
 from fullrank_gateway.api.downloads import DEFAULT_TYPE
 from fullrank_gateway.catalog import entries
 from fullrank_gateway.cluster.links import LinkTally
@@ -59,6 +60,8 @@ class Piece(BaseModel):
     index: int
     node: str | None = Field(description="The node's id, or null if the piece is not placed")
     state: str = Field(description="ok, down, lost, drained, missing, damaged or unplaced")
+    role: Kind
+    group: int | None = Field(description="From 0, under a locally repairable code; else null")
 
 
 class Extent(BaseModel):
@@ -227,10 +230,18 @@ class Status(BaseModel):
     corrupting_nodes: list[str]
 
 
+class Flow(BaseModel):
+    sender: str | None
+    receiver: str | None = Field(description="Null only in a what-if, for a node yet to be added")
+    bytes: int = Field(description="Payload")
+
+
 class Job(BaseModel):
     id: str
     kind: str = Field(description="repair, scrub, drain, rebalance, recode or drill")
     subject: str | None = Field(description="The node or the files that it is about")
+    drill: str | None = Field(description="node-loss, corrupt-relay or lossy-link; else null")
+    code: str | None = Field(description="What a recode leads to, or a drill is limited to")
     automatic: bool
     state: jobs.State
     error: str | None
@@ -239,6 +250,7 @@ class Job(BaseModel):
     started: str
     seconds: float
     progress: float | None = Field(description="From 0 to 1, if it is known")
+    seconds_left: float | None = Field(description="At the pace so far, while it runs")
 
     total_pieces: int
     rebuilt_pieces: int
@@ -257,6 +269,7 @@ class Job(BaseModel):
     retried_transfers: int
     codes: dict[str, CodeTraffic]
     nodes: dict[str, NodeTraffic]
+    flows: list[Flow] = Field(description="The first 256 links between nodes that carried any")
     links: list[LinkTally]
     runs: list[DrillRun]
 
@@ -273,17 +286,23 @@ class Job(BaseModel):
 
     @staticmethod
     def of(job: jobs.Job) -> "Job":
+        figures = asdict(job.report)
+        flows = [(*link.split(), size) for link, size in figures.pop("flows").items()]
         return Job(
             id=job.id,
             kind=job.kind,
             subject=job.subject,
+            drill=job.terms.fault or "node-loss" if job.kind == "drill" else None,
+            code=job.terms.code,
             automatic=job.automatic,
             state=job.state,
             error=job.error,
             gateway=job.gateway,
             takeovers=job.takeovers,
             started=timestamp(job.started),
-            **asdict(job.report),
+            seconds_left=job.report.seconds_left if job.state == "running" else None,
+            flows=[Flow(sender=one, receiver=other, bytes=size) for one, other, size in flows],
+            **figures,
         )
 
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import aclosing
 from typing import NamedTuple
 
@@ -33,16 +33,26 @@ class Answer(NamedTuple):
 
 
 class Download(Response):
-    """The whole answer is one call, so that the file stays open exactly as long."""
+    """The whole answer is one call, so that the file stays open exactly as long.
 
-    def __init__(self, files: Files, bucket: str, key: str) -> None:
+    `overrides` replace the file's own headers, and None leaves one out.
+    """
+
+    def __init__(
+        self, files: Files, bucket: str, key: str, overrides: Mapping[str, str | None] | None = None
+    ) -> None:
         super().__init__()
         self._files = files
         self._name = bucket, key
+        self._overrides = overrides or {}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async with self._files.open(*self._name) as version:
             answer = _plan(scope["method"], Headers(scope=scope), version)
+            for name, value in self._overrides.items():
+                answer.headers.pop(name, None)
+                if value is not None:
+                    answer.headers[name] = value
             await send_file(self._files, version, answer, receive, send)
 
 

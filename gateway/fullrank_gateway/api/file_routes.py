@@ -8,6 +8,7 @@ from fastapi import APIRouter, Query, Request, Response
 from pydantic import BeforeValidator
 from starlette.convertors import PathConvertor, register_url_convertor
 
+from fullrank.codes.roles import roles_of
 from fullrank_gateway.api import conditions, documents, requests
 from fullrank_gateway.api.access import InBucket
 from fullrank_gateway.api.downloads import Download
@@ -145,6 +146,7 @@ async def show_layout(services: InBucket, request: Request) -> documents.Layout:
     members = dict(services.cluster.members)
 
     def describe() -> documents.Layout:
+        roles = roles_of(code)
         extents = [
             documents.Extent(
                 id=extent.id,
@@ -154,7 +156,11 @@ async def show_layout(services: InBucket, request: Request) -> documents.Layout:
                 survives=health.margin(extent, members),
                 pieces=[
                     documents.Piece(
-                        index=piece.id.index, node=piece.node, state=health.state_of(piece, members)
+                        index=piece.id.index,
+                        node=piece.node,
+                        state=health.state_of(piece, members),
+                        role=roles[piece.id.index].kind,
+                        group=roles[piece.id.index].group,
                     )
                     for piece in extent.pieces
                 ],

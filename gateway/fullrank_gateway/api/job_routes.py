@@ -23,6 +23,7 @@ router = APIRouter(prefix="/v1", tags=["jobs"])
 _MAX_LISTED = 1000
 # Most files are recoded by then, so their callers need not ask again.
 _RECODE_WAIT_SECONDS = 10
+_LEAST_BANDWIDTH, _MOST_BANDWIDTH = 10_000, 10**12
 
 NewCode = Annotated[str, Query(description="Such as msr-4-2, or mds for the best fit")]
 
@@ -77,9 +78,13 @@ async def start_drill(
     kind: str = "node-loss",
     node: NodeName = None,
     code: Annotated[str | None, Query(description="Only the files under this code")] = None,
+    bandwidth: Annotated[
+        int | None,
+        Query(ge=_LEAST_BANDWIDTH, le=_MOST_BANDWIDTH, description="A limit, in bytes per second"),
+    ] = None,
 ) -> documents.Job:
     """Rehearse the loss of a node, or a repair through a faulty hop. Nothing is changed."""
-    order, intake = await _order(services, request, _DrillOrder), services.intake
+    order, intake = await _order(services, request, _DrillOrder, "bandwidth"), services.intake
     if order["kind"] not in (None, "node-loss", *FAULTS):
         raise BadRequestError(
             f"A live cluster has no drill {order['kind']!r:.80}, only node-loss, "
@@ -90,10 +95,10 @@ async def start_drill(
     if code is not None:
         code = (await services.cluster.catalog.read(codes.named, code)).name
     if order["kind"] not in FAULTS:
-        return _accepted(await intake.drill(named, code), response)
+        return _accepted(await intake.drill(named, code, bandwidth), response)
     if named:
         raise BadRequestError("This drill takes no node: its hop is a helper of the file it picks.")
-    return _accepted(await intake.link_drill(order["kind"], code), response)
+    return _accepted(await intake.link_drill(order["kind"], code, bandwidth), response)
 
 
 @router.post("/recode/{bucket}", status_code=202)
@@ -169,13 +174,15 @@ def _is_shown(caller: Caller, job: Job) -> bool:
 
 
 async def _order(
-    services: Services, request: Request, kind: type[_NodeOrder]
+    services: Services, request: Request, kind: type[_NodeOrder], *query_only: str
 ) -> dict[str, str | None]:
     """Return each field from the query or from a JSON body."""
-    requests.allow_only(request, *kind.__struct_fields__)
+    requests.allow_only(request, *kind.__struct_fields__, *query_only)
     body = await requests.json_body(request, kind, services.cluster.tuning.client_silence)
     order = msgspec.structs.asdict(body)
     for name, value in request.query_params.items():
+        if name in query_only:
+            continue
         if order[name] not in (None, value):
             raise BadRequestError(f"The query and the body name different {name}s. Name one.")
         order[name] = value

@@ -82,11 +82,12 @@ class Crew:
 
     async def _drill(self, job: Job) -> None:
         cluster, terms = self._cluster, job.terms
+        budget = self._budget.slowed(terms.bandwidth) if terms.bandwidth else self._budget
         if terms.fault and terms.extent:
             scene = await find_scene(cluster, terms.extent, self._member(job))
-            await drill_link(cluster, self._budget, scene, FAULTS[terms.fault], job.report)
+            await drill_link(cluster, budget, scene, FAULTS[terms.fault], job.report)
         else:
-            await Drill(cluster, self._budget, self._member(job), terms.code, job.report).run()
+            await Drill(cluster, budget, self._member(job), terms.code, job.report).run()
 
     async def _recode(self, job: Job) -> None:
         code = await self._cluster.catalog.read(codes.named, job.terms.code or "")

@@ -40,13 +40,13 @@ class Intake:
             await self._jobs.cancel(job.id)
         await self._cluster.change(drain.undo, member.id)
 
-    async def drill(self, named: Member | None, code: str | None) -> Job:
+    async def drill(self, named: Member | None, code: str | None, bandwidth: int | None) -> Job:
         victim = await choose_victim(self._cluster, named, code)
-        return await self._jobs.submit(Job("drill", victim.id, Terms(code)))
+        return await self._jobs.submit(Job("drill", victim.id, Terms(code, bandwidth=bandwidth)))
 
-    async def link_drill(self, fault: str, code: str | None) -> Job:
+    async def link_drill(self, fault: str, code: str | None, bandwidth: int | None) -> Job:
         scene = await choose_scene(self._cluster, code)
-        terms = Terms(fault=fault, extent=scene.extent.id)
+        terms = Terms(scene.extent.code, fault=fault, extent=scene.extent.id, bandwidth=bandwidth)
         return await self._jobs.submit(Job("drill", scene.hop.id, terms))
 
     async def recode(self, bucket: str, name: str, code: Code, *, one_file: bool) -> Job:

@@ -23,6 +23,8 @@ class Terms:
     # Of a drill of links.
     fault: str | None = None
     extent: str | None = None
+    # A drill's own limit, in bytes per second.
+    bandwidth: int | None = None
 
 
 @dataclass

@@ -146,13 +146,13 @@ def plan_orders(
     orders = [order([index], _copy(index, code.alpha)) for index in targets if index in helpers]
     if lost := tuple(sorted(targets.keys() - helpers.keys())):
         try:
-            orders += [order(plan.lost, plan) for plan in _cheapest(code, lost, helpers.keys())]
+            orders += [order(plan.lost, plan) for plan in cheapest_plans(code, lost, helpers)]
         except NotDecodableError:
             orders.append(order(lost, None))
     return orders
 
 
-def _cheapest(code: Code, lost: tuple[int, ...], helpers: Collection[int]) -> list[RepairPlan]:
+def cheapest_plans(code: Code, lost: tuple[int, ...], helpers: Collection[int]) -> list[RepairPlan]:
     """Prefer a chain for each piece, unless rebuilding them together moves fewer bytes."""
     joint = code.plan_repair(lost, helpers)
     if len(lost) > 1 and code.alpha == 1:

@@ -6,6 +6,8 @@ from fullrank_gateway.cluster.links import LinkTally
 from fullrank_node.wire import Traffic
 
 MAX_NAMED_FILES = 100
+# Links grow with the square of the nodes, and a running job's report is saved every second.
+MAX_FLOWS = 256
 
 
 @dataclass
@@ -57,6 +59,8 @@ class Report:
     retried_transfers: int = 0
     codes: dict[str, CodeTraffic] = field(default_factory=dict)
     nodes: dict[str, NodeTraffic] = field(default_factory=dict)
+    # By "SENDER RECEIVER".
+    flows: dict[str, int] = field(default_factory=dict)
     links: list[LinkTally] = field(default_factory=list)
     runs: list[DrillRun] = field(default_factory=list)
 
@@ -74,6 +78,11 @@ class Report:
     # From 0 to 1, if the job knows how much there is to do.
     progress: float | None = None
     seconds: float = 0.0
+
+    @property
+    def seconds_left(self) -> float | None:
+        """If the rest goes at the pace so far."""
+        return round(self.seconds / self.progress - self.seconds, 1) if self.progress else None
 
     def resumed(self) -> "Report":
         """Return it without what a job counts again when it goes on after an interruption."""
@@ -98,6 +107,10 @@ class Report:
             self.nodes.setdefault(node, NodeTraffic()).sent_bytes += size
         for node, size in traffic.received.items():
             self.nodes.setdefault(node, NodeTraffic()).received_bytes += size
+        for sender, receivers in traffic.flows.items():
+            for receiver, size in receivers.items():
+                if (link := f"{sender} {receiver}") in self.flows or len(self.flows) < MAX_FLOWS:
+                    self.flows[link] = self.flows.get(link, 0) + size
 
     def count_rebuilt(self, code: str, size: int) -> None:
         tallies: tuple[Report | CodeTraffic, ...] = self, self.codes.setdefault(code, CodeTraffic())

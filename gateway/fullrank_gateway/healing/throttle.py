@@ -4,10 +4,14 @@ import asyncio
 
 
 class Throttle:
-    """`rate` is in bytes per second, and 0 is no limit. Time that goes unused is not saved up."""
+    """`rate` is in bytes per second, and 0 is no limit. Time that goes unused is not saved up.
 
-    def __init__(self, rate: float) -> None:
-        self.rate = rate
+    What passes here also counts against the limit that this one lies `within`.
+    """
+
+    def __init__(self, rate: float, within: "Throttle | None" = None) -> None:
+        self.rate: float = min(rate, within.rate) if within and within.rate else rate
+        self._within = within
         self._turn = asyncio.Lock()
         self._free_at = 0.0
 
@@ -19,3 +23,5 @@ class Throttle:
         async with self._turn:
             await asyncio.sleep(self._free_at - clock())
             self._free_at = clock() + size / self.rate
+        if self._within:
+            await self._within.admit(size)

@@ -31,11 +31,15 @@ _LARGE_PER_TARGET = 2
 class Budget:
     """What all the transfers of one gateway share: the bandwidth, and each target's memory."""
 
-    def __init__(self, bandwidth: float) -> None:
-        self.throttle = Throttle(bandwidth)
+    def __init__(self, bandwidth: float, within: Throttle | None = None) -> None:
+        self.throttle = Throttle(bandwidth, within)
         self.turns: dict[str, asyncio.Semaphore] = defaultdict(
             lambda: asyncio.Semaphore(_LARGE_PER_TARGET)
         )
+
+    def slowed(self, bandwidth: float) -> "Budget":
+        """Return a share for one slow job. It has its own turns, or repairs would wait for it."""
+        return Budget(bandwidth, self.throttle)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from fullrank import kernel
 from fullrank.codes import planner
 from fullrank.codes.construction import Construction
+from fullrank.codes.groups import Groups
 from fullrank.codes.plans import Bytes, ReadPlan, RepairPlan, as_rows
 from fullrank.errors import NotDecodableError
 from fullrank.kernel import Program, Rows
@@ -46,6 +47,11 @@ class Code:
     def overhead(self) -> float:
         """Stored bytes for each byte of data."""
         return self.n / self.k
+
+    @property
+    def groups(self) -> Groups | None:
+        """Those of a locally repairable code. Internal."""
+        return self._construction.groups
 
     def survives(self, available: Iterable[int] | None = None) -> int:
         """Return how many more pieces can be lost, whichever they are.

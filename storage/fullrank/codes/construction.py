@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from fullrank.codes.groups import Groups
 from fullrank.errors import InvalidCodeError
 from fullrank.kernel import ProgramBuilder, Value
 from fullrank.kernel.field import Matrix
@@ -35,6 +36,7 @@ class Construction(ABC):
     """A systematic linear code over GF(256). A name and a version mean one matrix for ever."""
 
     version = 1
+    groups: Groups | None = None
 
     def __init__(self, name: str, *, n: int, k: int, alpha: int = 1) -> None:
         check_size(name, n=n, k=k)

@@ -33,7 +33,7 @@ DEGREES = (3, 5, 15, 17, 51)
 
 class GabidulinConstruction(ScheduledConstruction):
     def __init__(self, name: str, groups: Groups) -> None:
-        self.groups = groups
+        self.groups: Groups = groups
         self._first_layer = [p for group in groups.members for p in groups.first_layer(group)]
         size = len(self._first_layer)
         if size > DEGREES[-1]:

@@ -35,7 +35,7 @@ class LocalConstruction(GeneratorConstruction):
 
     def __init__(self, name: str, parity_rows: Matrix, groups: Groups) -> None:
         super().__init__(name, parity_rows)
-        self.groups = groups
+        self.groups: Groups = groups
 
     def shortcut(self, builder: Builder, lost: int, available: Sequence[int]) -> list[Value] | None:
         group = self.groups.of(lost)

@@ -20,6 +20,8 @@ READS_BUCKET = {
     "GET /v1/files/{bucket}/{key}",
     "HEAD /v1/files/{bucket}/{key}",
     "GET /v1/layout/{bucket}/{key}",
+    "GET /v1/what-if/{bucket}/{key}",
+    "GET /v1/download-url/{bucket}/{key}",
 }
 WRITES_BUCKET = {
     "POST /v1/files/{bucket}",
@@ -34,10 +36,12 @@ WRITES_BUCKET = {
     "POST /v1/recode/{bucket}/{key}",
 }
 READS_OWN = {"GET /v1/buckets", "GET /v1/codes", "GET /v1/codes/{name}"}
-READS_OWN |= {"GET /v1/jobs", "GET /v1/jobs/{job}"}
+READS_OWN |= {"GET /v1/jobs", "GET /v1/jobs/{job}", "GET /v1/caller"}
 WRITES_OWN = {"DELETE /v1/jobs/{job}"}
 READS_CLUSTER = {"GET /v1/status", "GET /v1/nodes"}
 OPEN = {"/", "/docs", "/docs/oauth2-redirect", "/openapi.json", "/healthz", "/readyz", "/metrics"}
+# The second takes a signature in place of a token.
+OPEN |= {"/console/{name:path}", "/download"}
 
 
 def routes_of(cluster):

@@ -1,0 +1,38 @@
+"""/v1/caller."""
+
+from typing import Any
+
+from fastapi import APIRouter
+from pydantic import BaseModel, ConfigDict, Field
+
+from fullrank_gateway.api.access import AnyCaller
+
+router = APIRouter(tags=["keys"])
+
+_EXAMPLE: dict[str, Any] = {
+    "operator": False,
+    "name": "backups",
+    "read_only": True,
+    "buckets": ["archive"],
+}
+
+
+class Caller(BaseModel):
+    model_config = ConfigDict(json_schema_extra={"examples": [_EXAMPLE]})
+
+    operator: bool = Field(description="Whether it is the API token, which may do everything")
+    name: str = Field(description="The key's; empty for the API token")
+    read_only: bool
+    buckets: list[str] = Field(description="Those that it opens; empty for all")
+
+
+@router.get("/v1/caller")
+async def show_caller(caller: AnyCaller) -> Caller:
+    """Show what the token may do."""
+    key = caller.key
+    return Caller(
+        operator=caller.is_operator,
+        name=key.name,
+        read_only=key.read_only,
+        buckets=list(key.buckets),
+    )

@@ -1,0 +1,60 @@
+// The token. It lives as long as the tab, and is in no cookie, so no other site can make use of it.
+
+const NAME = "fullrank-token";
+// Reaches the tabs of this origin only. A stored page has an origin of its own.
+const tabs = new BroadcastChannel(NAME);
+const listeners = [];
+
+export const session = { token: stored(), caller: null, reason: "" };
+
+export const onSessionChange = (listener) => listeners.push(listener);
+export const mayWrite = () => !session.caller.read_only;
+export const maySeeCluster = () => !session.caller.buckets.length;
+export const mayOperate = () => session.caller.operator;
+
+export function signIn(token) {
+  set(token, "");
+}
+
+export function signOut(reason = "") {
+  tabs.postMessage({ ended: session.token });
+  set(null, reason);
+}
+
+// Returns whether the address was a sign-in link. It is replaced before anything else happens.
+export function takeLink() {
+  const token = new URLSearchParams(location.hash.slice(1)).get("token");
+  if (token === null || location.hash.startsWith("#/")) return false;
+  history.replaceState(null, "", `${location.pathname}#/`);
+  signIn(token);
+  return true;
+}
+
+export function askOtherTabs() {
+  tabs.postMessage({ asking: true });
+}
+
+tabs.onmessage = ({ data }) => {
+  if (data.asking && session.caller) tabs.postMessage({ token: session.token });
+  else if (data.token && !session.token) signIn(data.token);
+  else if (data.ended && data.ended === session.token) set(null, "");
+};
+
+function set(token, reason) {
+  Object.assign(session, { token, reason, caller: null });
+  try {
+    if (token) sessionStorage.setItem(NAME, token);
+    else sessionStorage.removeItem(NAME);
+  } catch {
+    // With storage blocked, the token lasts until the page is reloaded.
+  }
+  for (const listener of listeners) listener();
+}
+
+function stored() {
+  try {
+    return sessionStorage.getItem(NAME);
+  } catch {
+    return null;
+  }
+}

@@ -1,0 +1,93 @@
+"""Short-lived URLs for one file, for a client that cannot send a header, such as a browser."""
+
+import hmac
+import json
+import time
+from typing import Annotated, Any
+from urllib.parse import quote, urlencode
+
+from fastapi import APIRouter, Query, Request, Response
+from pydantic import BaseModel, ConfigDict, Field
+
+from fullrank_gateway.api import documents, requests
+from fullrank_gateway.api.access import AnyCaller
+from fullrank_gateway.api.downloads import DEFAULT_TYPE, Download
+from fullrank_gateway.api.file_routes import documented
+from fullrank_gateway.api.services import services_of
+from fullrank_gateway.catalog.entries import AccessKey
+from fullrank_gateway.errors import ForbiddenError
+from fullrank_gateway.objects import keys
+
+router = APIRouter(tags=["files"])
+
+# Enough for a browser to ask where to save, and for clocks that differ between gateways.
+LIFETIME_SECONDS = 300
+
+_EXAMPLE: dict[str, Any] = {
+    "url": "/download?bucket=default&key=a.jpg&signer=FRM4ZQ7T2KXW5BJD3HNA&expires=1798191000"
+    f"&signature={'9f' * 32}",
+    "expires": "2026-12-25T09:30:00.000Z",
+}
+
+
+class DownloadUrl(BaseModel):
+    model_config = ConfigDict(json_schema_extra={"examples": [_EXAMPLE]})
+
+    url: str = Field(description="A path and a query, for any gateway of the cluster")
+    expires: str
+
+
+@router.get("/v1/download-url/{bucket}/{key:any_text}", openapi_extra=documented())
+async def make_download_url(caller: AnyCaller, request: Request, response: Response) -> DownloadUrl:
+    """Sign a URL that downloads this file with no token, for five minutes."""
+    bucket, key = requests.file_name(request)
+    keys.require(caller.key, bucket, write=False)
+    requests.allow_only(request)
+    async with caller.services.files.open(bucket, key):
+        expires = int(time.time()) + LIFETIME_SECONDS
+    # All of it is in the query, which is never logged.
+    query = {"bucket": bucket, "key": key, "signer": caller.key.id, "expires": expires}
+    query["signature"] = _sign(caller.key, bucket, key, expires)
+    response.headers["cache-control"] = "no-store"
+    return DownloadUrl(
+        url=f"/download?{urlencode(query, quote_via=quote)}",
+        expires=documents.timestamp(expires * 1000),
+    )
+
+
+@router.get("/download", response_class=Response)
+async def download_by_url(
+    request: Request,
+    bucket: str,
+    key: str,
+    signer: Annotated[str, Query(description="The id of the key that signed")],
+    expires: Annotated[int, Query(description="In seconds since 1970")],
+    signature: str,
+) -> Response:
+    """Read a file, or one range of it, as an attachment. The signature stands for the token."""
+    requests.allow_only(request, "bucket", "key", "signer", "expires", "signature")
+    services = services_of(request)
+    root = services.credentials.root_key
+    holder = root if signer == root.id else await services.keys.find(signer)
+    if holder is None or not hmac.compare_digest(
+        signature.encode(), _sign(holder, bucket, key, expires).encode()
+    ):
+        raise ForbiddenError("This URL is not valid, or its key has been revoked. Ask for another.")
+    if time.time() > expires:
+        raise ForbiddenError("This URL has expired. Ask for another.")
+    # A key's holder has its secret, and so can sign any name.
+    keys.require(holder, bucket, write=False)
+    name = quote(key.rstrip("/").rpartition("/")[2] or "file", safe="")
+    headers = {
+        "content-type": DEFAULT_TYPE,
+        "content-disposition": f"attachment; filename*=UTF-8''{name}",
+        # A browser would undo it, and save other bytes than were stored.
+        "content-encoding": None,
+        "cache-control": "no-store",
+    }
+    return Download(services.files, bucket, key, headers)
+
+
+def _sign(signer: AccessKey, bucket: str, key: str, expires: int) -> str:
+    claim = json.dumps(["fullrank download", bucket, key, expires])
+    return hmac.digest(signer.secret.encode(), claim.encode(), "sha256").hex()

@@ -1,0 +1,84 @@
+"""/v1/what-if."""
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Request
+from pydantic import BaseModel, ConfigDict, Field
+
+from fullrank_gateway.api import documents, requests
+from fullrank_gateway.api.access import InBucket
+from fullrank_gateway.api.file_routes import documented
+from fullrank_gateway.catalog import codes
+from fullrank_gateway.healing.forecast import forecast
+
+router = APIRouter(tags=["files"])
+
+_EXAMPLE: dict[str, Any] = {
+    "failed": ["5be1d07c9a3f4e28"],
+    "survives": 0,
+    "lost_pieces": 1,
+    "unplaced_pieces": 0,
+    "rebuilt_bytes": 4096,
+    "helper_bytes": 4096,
+    "helpers": [{"node": "0c47aa91e6b2d853", "read_bytes": 4096, "sent_bytes": 4096}],
+    "targets": [{"node": "e9203fd1787b6c05", "pieces": 1}],
+    "flows": [{"sender": "0c47aa91e6b2d853", "receiver": "e9203fd1787b6c05", "bytes": 4096}],
+}
+
+
+class Helper(BaseModel):
+    node: str
+    read_bytes: int = Field(description="From its disk")
+    sent_bytes: int
+
+
+class Target(BaseModel):
+    node: str
+    pieces: int
+
+
+class WhatIf(BaseModel):
+    model_config = ConfigDict(json_schema_extra={"examples": [_EXAMPLE]})
+
+    failed: list[str] = Field(description="The ids of the nodes that were named")
+    survives: int = Field(description="How many more nodes could then be lost; -1 if unreadable")
+    lost_pieces: int = Field(description="Those that are bad already included")
+    unplaced_pieces: int = Field(description="No node is free for them. Their traffic is counted")
+    rebuilt_bytes: int
+    helper_bytes: int
+    helpers: list[Helper]
+    targets: list[Target] = Field(description="The nodes that would take the pieces now")
+    flows: list[documents.Flow]
+
+
+@router.get("/v1/what-if/{bucket}/{key:any_text}", openapi_extra=documented())
+async def ask_what_if(
+    services: InBucket,
+    request: Request,
+    fail: Annotated[str, Query(description="Nodes' ids or URLs, with commas between")] = "",
+) -> WhatIf:
+    """Ask the repair planner what the loss of these nodes would do to a file. Nothing changes."""
+    requests.allow_only(request, "fail")
+    cluster = services.cluster
+    async with services.files.open(*requests.file_name(request)) as version:
+        extents = await services.files.extents(version)
+    failed = {cluster.find(name).id for name in set(fail.split(",")) if name.strip()}
+    code = await cluster.catalog.read(codes.named, version.code, version.code_version)
+    found = await forecast(cluster, extents, failed, code.survives())
+    return WhatIf(
+        failed=sorted(failed),
+        survives=found.survives,
+        lost_pieces=found.lost_pieces,
+        unplaced_pieces=found.unplaced_pieces,
+        rebuilt_bytes=found.rebuilt_bytes,
+        helper_bytes=found.sent.total(),
+        helpers=[
+            Helper(node=node, read_bytes=found.read[node], sent_bytes=size)
+            for node, size in found.sent.items()
+        ],
+        targets=[Target(node=node, pieces=count) for node, count in found.targets.items()],
+        flows=[
+            documents.Flow(sender=sender, receiver=receiver, bytes=size)
+            for (sender, receiver), size in found.flows.items()
+        ],
+    )
