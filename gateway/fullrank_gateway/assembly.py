@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
+from fullrank_gateway.api.metering import Meter
 from fullrank_gateway.api.services import Services
 from fullrank_gateway.catalog.moving import open_own_catalog
 from fullrank_gateway.cluster import open_cluster
@@ -11,6 +12,7 @@ from fullrank_gateway.credentials import Credentials
 from fullrank_gateway.healing import Crew, Duty, Healer, Intake, Janitor, Jobs, Runner
 from fullrank_gateway.healing.backup import Backups
 from fullrank_gateway.healing.status import Monitor
+from fullrank_gateway.healing.vitals import Vitals
 from fullrank_gateway.objects import Buckets, Committer, Files, Keys, Leases, Multipart, OwnCodes
 from fullrank_gateway.settings import GatewaySettings
 from fullrank_node.access import Access
@@ -40,6 +42,9 @@ async def open_services(
         cluster.on_return = janitor.wake
         committer.on_shortfall, committer.on_unrecorded = duty.wake, duty.doubt_records
         await stack.enter_async_context(duty.running())
+        monitor = Monitor(cluster, janitor, runner, duty)
+        vitals = Vitals(cluster, monitor, duty)
+        stack.push_async_callback(vitals.close)
         yield Services(
             credentials=credentials,
             cluster=cluster,
@@ -53,6 +58,8 @@ async def open_services(
             duty=duty,
             jobs=jobs,
             intake=Intake(cluster, jobs),
-            monitor=Monitor(cluster, janitor, runner, duty),
+            monitor=monitor,
+            vitals=vitals,
+            meter=Meter(),
             backups=Backups(catalog, settings.data),
         )

@@ -119,7 +119,8 @@ async def _serving(
     try:
         async with AsyncExitStack() as stack:
             for listener, api, words in apis:
-                front = Front(api, requests, words, has_probes=listener is rest)
+                name = "rest" if listener is rest else "s3"
+                front = Front(api, requests, words, services.meter, name)
                 protocol = protocol_for(tuning, words)
                 server = _server_for(front, protocol, tuning)
                 # The server is given no socket, since it could not change certificates.

@@ -22,6 +22,7 @@ from fullrank_node.errors import (
     NodeRefusedError,
     PieceDamagedError,
 )
+from fullrank_node.metering import UNKNOWN, RequestMeter
 from fullrank_node.stopping import Phase, Requests
 from fullrank_node.store import Store
 
@@ -30,8 +31,8 @@ log = logging.getLogger("fullrank.node")
 _STATUS = {"refused": 403, "missing": 404, "damaged": 422, "down": 503, "full": 507}
 # The node joins a cluster at the first of these, so merely being looked at binds it to none.
 _WRITES = ("put", "rebuild", "put-records")
-# These need no secret, and say nothing but whether the node is well.
-_PROBES = ("healthz", "readyz")
+# These need no secret, and say nothing of what the node holds.
+_PROBES = ("healthz", "readyz", "metrics")
 _CUT_OFF = (EOFError, ConnectionError, TimeoutError)
 _MALFORMED = (
     web.HTTPException,
@@ -50,6 +51,7 @@ class Guard:
         self._store = store
         self._access = access
         self._requests = requests
+        self.meter = RequestMeter("fullrank_node")
         self._versions = wire.versions()
         self._faults = wire.Faults()
         self._faults_changed = asyncio.Event()
@@ -68,18 +70,22 @@ class Guard:
         operation = (request.match_info.route.name or "").removesuffix("-many")
         if operation in _PROBES:
             return await handler(request)
-        start, status = time.monotonic(), 0
+        start, response = time.monotonic(), None
         with tracing.continuing(request.headers.get(tracing.HEADER, "")) as is_traced:
             try:
-                with self._requests.one():
+                with self._requests.one(), self.meter.in_flight.track_inprogress():
                     response = await self._answer(request, handler, operation)
-                    status = response.status
                     return await self._deliver(request, response)
             finally:
-                # The gateway's probes and housekeeping have no id, and never end.
-                if is_traced and operation != "info":
-                    client = request.remote or ""
-                    tracing.log_request(request.method, request.path, status, start, client)
+                # The gateway's probes never end. Nor does its housekeeping, which has no id.
+                if operation != "info":
+                    status = 0 if response is None else response.status
+                    seconds = time.monotonic() - start
+                    self.meter.note(operation or UNKNOWN, status=status, seconds=seconds)
+                    self._count_bytes(request, response)
+                    if is_traced:
+                        client = request.remote or ""
+                        tracing.log_request(request.method, request.path, status, start, client)
 
     async def state_version(self, request: web.Request, response: web.StreamResponse) -> None:
         """Answer in the request's version, or else name the nearest that this node speaks."""
@@ -88,6 +94,12 @@ class Guard:
         response.headers[wire.VERSION_HEADER] = str(version)
         if version < newest:
             response.headers[wire.NEWEST_HEADER] = str(newest)
+
+    def _count_bytes(self, request: web.Request, response: web.StreamResponse | None) -> None:
+        self.meter.received.inc(request.content.total_bytes)
+        if response is not None:
+            length = response.content_length
+            self.meter.sent.inc(response.body_length if length is None else length)
 
     async def _deliver(
         self, request: web.Request, response: web.StreamResponse

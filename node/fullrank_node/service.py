@@ -15,7 +15,7 @@ from fullrank import kernel
 from fullrank.errors import DamagedPieceError, FullrankError, NotDecodableError
 from fullrank.pieces import Descriptor
 from fullrank.subspace.transfer import Check
-from fullrank_node import helping, transit, wire
+from fullrank_node import helping, metering, metrics, transit, wire
 from fullrank_node.access import Access
 from fullrank_node.batch_rebuilding import rebuild_many
 from fullrank_node.combining import blocks_of
@@ -83,6 +83,7 @@ class Service:
             app.router.add_put(f"/v1/{name}", handler, name=name)
         app.router.add_get("/healthz", self._health, name="healthz")
         app.router.add_get("/readyz", self._readiness, name="readyz")
+        app.router.add_get("/metrics", self._metrics, name="metrics")
         return app
 
     async def _health(self, _: web.Request) -> web.StreamResponse:
@@ -96,6 +97,12 @@ class Service:
         except FullrankError:
             return web.json_response({"status": "Its data directory is gone."}, status=503)
         return web.json_response({"status": "ok"})
+
+    async def _metrics(self, _: web.Request) -> web.StreamResponse:
+        found = metrics.collect(self._store, self._guard.meter, self._release)
+        return web.Response(
+            body=metering.render(found), headers={"Content-Type": metering.MEDIA_TYPE}
+        )
 
     async def _info(self, request: web.Request) -> web.StreamResponse:
         await _body(request)

@@ -14,6 +14,7 @@ from fullrank_gateway.api.services import services_of
 from fullrank_gateway.api.setup_notices import setup_notices
 from fullrank_gateway.errors import CatalogAwayError, UnavailableError
 from fullrank_gateway.objects.choice import default_code
+from fullrank_node.metering import MEDIA_TYPE
 
 router = APIRouter(tags=["cluster"])
 
@@ -86,9 +87,9 @@ async def back_up_catalog(services: Operator) -> StreamingResponse:
 
 @router.get("/metrics", response_class=PlainTextResponse)
 async def show_metrics(request: Request) -> PlainTextResponse:
-    """Counters for Prometheus. Needs no token."""
-    text, media_type = metrics.render(services_of(request).cluster)
-    return PlainTextResponse(text, media_type=media_type)
+    """Metrics for Prometheus. Needs no token."""
+    text = await metrics.render(services_of(request), request.app.version)
+    return PlainTextResponse(text, media_type=MEDIA_TYPE)
 
 
 @router.get("/healthz")

@@ -1,4 +1,4 @@
-"""What every request passes on its way to the routes: the log, and a gateway that is stopping."""
+"""What every request passes on its way in: the log, the meter, and a gateway that is stopping."""
 
 import time
 
@@ -6,28 +6,31 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from fullrank_gateway.api import problems
+from fullrank_gateway.api.metering import Meter, Metered
 from fullrank_gateway.api.problems import Refusal
 from fullrank_node import tracing
 from fullrank_node.stopping import Phase, Requests
 
-# Machines repeat these, so only their failures are logged.
+# Machines repeat these, so only their failures are logged, and the meter counts none.
 _ROUTINE = {("GET", "/healthz"), ("GET", "/readyz"), ("GET", "/metrics"), ("POST", "/v1/nodes")}
 _ROUTINE |= {("HEAD", "/healthz"), ("HEAD", "/readyz")}
 
 
 class Front:
-    """Without `has_probes`, a path such as /healthz is like any other."""
+    """Only the REST API has probes. In S3, a path such as /healthz is like any other."""
 
     def __init__(
-        self, app: ASGIApp, requests: Requests, words: Refusal, *, has_probes: bool
+        self, app: ASGIApp, requests: Requests, words: Refusal, meter: Meter, api: str
     ) -> None:
         self._app = app
         self._requests = requests
         self._words = words
-        self._has_probes = has_probes
+        self._has_probes = api == "rest"
+        self._metered = Metered(self._serve, meter, api)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         method, path, status, start = scope["method"], scope["path"], 0, time.monotonic()
+        is_routine = self._has_probes and (method, path) in _ROUTINE
 
         async def noting(message: Message) -> None:
             nonlocal status
@@ -38,16 +41,19 @@ class Front:
             await send(message)
 
         try:
-            if self._is_refused(path if self._has_probes else ""):
-                await self._stopping()(scope, receive, noting)
-            else:
-                with self._requests.one():
-                    await self._app(scope, receive, noting)
+            await (self._serve if is_routine else self._metered)(scope, receive, noting)
         finally:
-            if status >= 400 or not (self._has_probes and (method, path) in _ROUTINE):
+            if status >= 400 or not is_routine:
                 # Never the query or a header, which is where credentials travel.
                 client = scope["client"][0] if scope.get("client") else ""
                 tracing.log_request(method, path, status, start, client)
+
+    async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if self._is_refused(scope["path"] if self._has_probes else ""):
+            await self._stopping()(scope, receive, send)
+        else:
+            with self._requests.one():
+                await self._app(scope, receive, send)
 
     def _is_refused(self, path: str) -> bool:
         last_served = Phase.SERVING if path == "/readyz" else Phase.LEAVING

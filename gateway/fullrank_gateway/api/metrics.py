@@ -1,41 +1,213 @@
-"""The cluster's counters, in Prometheus's format."""
+"""A gateway's /metrics. docs/metrics.md lists them."""
 
-from collections.abc import Iterator
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from itertools import product
+from typing import get_args
 
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
+from prometheus_client.core import Metric
 
-from fullrank_gateway.cluster import Cluster
+from fullrank import kernel
+from fullrank_gateway.api.services import Services
+from fullrank_gateway.cluster import Cluster, Member
+from fullrank_gateway.cluster.links import GATEWAY
+from fullrank_gateway.cluster.tallies import BAD_STATES, Finder
+from fullrank_gateway.healing.status import Assessment
+from fullrank_gateway.healing.vitals import Backlog
+from fullrank_node import metering
+from fullrank_node.metering import counter, gauge
 
 _LINK_COUNTERS = {
     "damaged_transfers": "Transfers whose damage first showed on this link.",
-    "corrected_transfers": "Those of them that the link code corrected.",
+    "corrected_transfers": "Damaged transfers that the link code corrected.",
     "lost_packets": "Packets that were missing, or failed their checksum.",
 }
+_REPAIR_COUNTERS = {
+    "pieces": "Pieces that were made.",
+    "piece_bytes": "The size of the pieces that were made.",
+    "helper_bytes": "The payload that helpers sent.",
+    "wire_bytes": "All that crossed the network between helpers and targets.",
+}
+_JOB_KINDS = ("repair", "scrub", "drain", "rebalance", "recode", "drill")
+# The last stands for itself and all above it.
+_MARGINS = range(-1, 9)
 
 
-def render(cluster: Cluster) -> tuple[bytes, str]:
-    """Return the text and its media type."""
-    return generate_latest(_Links(cluster)), CONTENT_TYPE_PLAIN_0_0_4
+async def render(services: Services, release: str) -> bytes:
+    cluster, readings = services.cluster, await services.vitals.read()
+    return metering.render(
+        [
+            metering.build_info(release, kernel.describe()),
+            *services.meter.collect(),
+            *_gateway(services, readings.catalog_answers),
+            *_nodes(cluster),
+            *_certificates(services),
+            *(_files(cluster, readings.assessment) if readings.assessment else ()),
+            *(_backlog(services, readings.backlog) if readings.backlog else ()),
+            *_findings(cluster),
+            *_repairs(services),
+            *_links(cluster),
+        ]
+    )
 
 
-class _Links(Collector):
-    def __init__(self, cluster: Cluster) -> None:
-        self._cluster = cluster
+def _gateway(services: Services, catalog_answers: bool) -> Iterator[Metric]:
+    yield gauge("fullrank_catalog_up", "1 if the catalog answers.", catalog_answers)
+    yield gauge(
+        "fullrank_catalog_behind",
+        "1 if the nodes hold changes that the catalog lacks.",
+        services.cluster.behind,
+    )
+    yield gauge(
+        "fullrank_gateway_healing", "1 on the gateway that runs jobs.", services.duty.is_healing
+    )
 
-    def collect(self) -> Iterator[Metric]:
-        links = self._cluster.links
-        for name, meaning in _LINK_COUNTERS.items():
-            counter = CounterMetricFamily(
-                f"fullrank_link_{name}", meaning, labels=("sender", "receiver")
-            )
-            for link, tally in links.tallies.items():
-                counter.add_metric(link, getattr(tally, name))
-            yield counter
-        named = GaugeMetricFamily(
-            "fullrank_node_corrupting", "1 while transfers go round this node.", labels=("node",)
+
+def _nodes(cluster: Cluster) -> Iterator[Metric]:
+    staying = _staying(cluster)
+    infos = {each.id: each.info for each in staying if each.up and each.info}
+
+    def flag(name: str, meaning: str, test: Callable[[Member], bool]) -> Metric:
+        return gauge(name, meaning, {each.id: test(each) for each in staying}, "node")
+
+    yield gauge(
+        "fullrank_node_up",
+        "1 if the node answers this gateway.",
+        {(each.id, each.zone, each.host): each.up for each in staying},
+        *("node", "zone", "host"),
+    )
+    yield flag("fullrank_node_maintenance", "1 during maintenance.", lambda x: x.in_maintenance)
+    yield flag(
+        "fullrank_node_failing", "1 if its disk takes no writes.", lambda x: bool(x.disk_problem)
+    )
+    yield flag(
+        "fullrank_node_corrupting",
+        "1 while transfers go round this node.",
+        lambda member: cluster.links.is_corrupting(member.id),
+    )
+    free = {node: info.free_bytes for node, info in infos.items()}
+    yield gauge("fullrank_node_free_bytes", "The room for more pieces.", free, "node")
+    sizes = {node: info.total_bytes for node, info in infos.items()}
+    yield gauge("fullrank_node_size_bytes", "The size of its file system.", sizes, "node")
+    yield gauge("fullrank_reserve_bytes", "What uploads leave free on each node.", cluster.reserve)
+    yield gauge(
+        "fullrank_unmet_nodes",
+        "Addresses given with --node at which no node of this cluster has answered.",
+        len(cluster.strangers),
+    )
+
+
+def _certificates(services: Services) -> Iterator[Metric]:
+    own = services.credentials.certificate
+    held = {GATEWAY: own.value.validity} if own else {}
+    for member in services.cluster.usable():
+        if member.info and member.info.certificate:
+            held[member.id] = member.info.certificate
+    yield gauge(
+        "fullrank_certificate_expiry_timestamp_seconds",
+        "When the certificate expires.",
+        {node: validity.end for node, validity in held.items()},
+        "node",
+    )
+    yield gauge(
+        "fullrank_certificate_lifetime_seconds",
+        "From the certificate's first moment to its last.",
+        {node: validity.end - validity.start for node, validity in held.items()},
+        "node",
+    )
+
+
+def _files(cluster: Cluster, assessment: Assessment) -> Iterator[Metric]:
+    exposure = assessment.exposure
+    files: dict[tuple[str, ...], int] = {}
+    for state, counts in (("whole", exposure.whole), ("degraded", exposure.degraded)):
+        files |= {(str(margin), state): 0 for margin in _MARGINS}
+        for margin, count in counts.items():
+            files[str(min(margin, _MARGINS[-1])), state] += count
+    del files["-1", "whole"]
+    meaning = "Files by the further losses that they survive. -1 is unreadable."
+    yield gauge("fullrank_files", meaning, files, "margin", "state")
+    if margins := exposure.files_by_margin:
+        yield gauge("fullrank_least_margin", "The losses that every file survives.", min(margins))
+    yield gauge("fullrank_file_bytes", "The size of all files.", exposure.bytes)
+    yield gauge(
+        "fullrank_degraded_pieces",
+        "Files' pieces that are bad, unplaced or out of reach.",
+        exposure.degraded_pieces,
+    )
+    yield gauge("fullrank_stray_pieces", "Pieces in quarantine.", exposure.stray_pieces)
+    loads = {node: load.bytes for node, load in exposure.loads.items()}
+    yield gauge(
+        "fullrank_node_stored_bytes",
+        "The size of its sound pieces.",
+        {member.id: loads.get(member.id, 0) for member in _staying(cluster)},
+        "node",
+    )
+    yield gauge(
+        "fullrank_census_age_seconds",
+        "Since the files and the pieces were counted.",
+        round(time.monotonic() - assessment.began, 3),
+    )
+
+
+def _backlog(services: Services, backlog: Backlog) -> Iterator[Metric]:
+    yield gauge("fullrank_queued_repairs", "Extents in the repair queue.", backlog.queued_repairs)
+    yield gauge(
+        "fullrank_unexplained_records",
+        "Commit records that the last rebuild of the catalog did not see.",
+        services.janitor.unexplained_records,
+    )
+    yield gauge(
+        "fullrank_scrub_interval_seconds",
+        "From the start of one scrub to that of the next. 0 is never.",
+        services.cluster.tuning.scrub_interval,
+    )
+    if since := backlog.scrub.ended or backlog.scrub.began:
+        yield gauge(
+            "fullrank_scrub_age_seconds",
+            "Since the last whole scrub ended, or else since the first began.",
+            round(max(0.0, time.time() - since), 3),
         )
-        for node in self._cluster.members:
-            named.add_metric([node], links.is_corrupting(node))
-        yield named
+
+
+def _findings(cluster: Cluster) -> Iterator[Metric]:
+    tallies = cluster.tallies
+    yield counter("fullrank_reads", "Reads of files.", tallies.reads, "outcome")
+    yield counter("fullrank_scrubbed_bytes", "What scrubs have checked.", tallies.scrubbed_bytes)
+    keys = product(cluster.members, BAD_STATES, get_args(Finder))
+    yield counter(
+        "fullrank_bad_pieces",
+        "Pieces that were found damaged or missing.",
+        {key: tallies.bad_pieces[key] for key in keys},
+        *("node", "state", "found_by"),
+    )
+
+
+def _repairs(services: Services) -> Iterator[Metric]:
+    tallies = services.cluster.tallies
+    for name, meaning in _REPAIR_COUNTERS.items():
+        values = {
+            (code, purpose): getattr(tally, name)
+            for code, purposes in tallies.repairs.items()
+            for purpose, tally in purposes.items()
+        }
+        yield counter(f"fullrank_repair_{name}", meaning, values, "code", "purpose")
+    running = Counter(job.kind for job in services.jobs.running_here())
+    for make, name, meaning, counts in (
+        (gauge, "fullrank_running_jobs", "Jobs that this gateway runs.", running),
+        (counter, "fullrank_failed_jobs", "Jobs that ended in an error.", tallies.failed_jobs),
+    ):
+        yield make(name, meaning, {kind: counts[kind] for kind in _JOB_KINDS}, "kind")
+
+
+def _links(cluster: Cluster) -> Iterator[Metric]:
+    ends = {GATEWAY, *cluster.members}
+    tallies = {link: x for link, x in cluster.links.tallies.items() if ends.issuperset(link)}
+    for name, meaning in _LINK_COUNTERS.items():
+        values = {link: getattr(tally, name) for link, tally in tallies.items()}
+        yield counter(f"fullrank_link_{name}", meaning, values, "sender", "receiver")
+
+
+def _staying(cluster: Cluster) -> list[Member]:
+    return [member for member in cluster.members.values() if not member.node.retired]

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 from fastapi import Request
 
+from fullrank_gateway.api.metering import Meter
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.credentials import Credentials
 from fullrank_gateway.healing import Duty, Healer, Intake, Janitor, Jobs
 from fullrank_gateway.healing.backup import Backups
 from fullrank_gateway.healing.status import Monitor
+from fullrank_gateway.healing.vitals import Vitals
 from fullrank_gateway.objects import Buckets, Files, Keys, Multipart, OwnCodes
 
 
@@ -27,6 +29,8 @@ class Services:
     jobs: Jobs
     intake: Intake
     monitor: Monitor
+    vitals: Vitals
+    meter: Meter
     backups: Backups
 
 

@@ -17,6 +17,7 @@ from fullrank_gateway.catalog.nodes import Node, Role
 from fullrank_gateway.cluster.links import LinkPolicy
 from fullrank_gateway.cluster.member import Member
 from fullrank_gateway.cluster.roll import Roll
+from fullrank_gateway.cluster.tallies import Tallies
 from fullrank_gateway.cluster.witness import REBUILD_ADVICE, Witness
 from fullrank_gateway.errors import (
     BadRequestError,
@@ -61,6 +62,7 @@ class Cluster:
         # The bytes that uploads leave free on each node, for repairs.
         self.reserve = 0
         self.links = LinkPolicy(tuning.link_code)
+        self.tallies = Tallies()
         self._roll = roll
         self._session = session
         self._urls = list(dict.fromkeys(urls))

@@ -64,6 +64,10 @@ class Duty:
         # What the healing gateway has yet to be told.
         self._wake = self._doubt = False
 
+    @property
+    def is_healing(self) -> bool:
+        return self._term is not None
+
     def wake(self) -> None:
         """Have a sweep start soon, on whichever gateway heals."""
         self._janitor.wake()

@@ -26,6 +26,8 @@ class Exposure:
     stray_pieces: int
     # How many more nodes every file can lose, or None if there is no file.
     survives: int | None
+    # The files' codes, the one with the most bytes first.
+    codes: list[str]
     # Files by how many more nodes they can lose: those with every piece, and the others.
     whole: Counter[int] = field(default_factory=Counter)
     degraded: Counter[int] = field(default_factory=Counter)
@@ -70,6 +72,7 @@ def assess(
         loads=census.loads(connection),
         stray_pieces=garbage.count_strays(connection),
         survives=least,
+        codes=[code.name for code in sorted(stocks, key=lambda code: -stocks[code].bytes)],
     )
     for code, stock in stocks.items():
         found.whole[_tolerance(code)] += stock.files

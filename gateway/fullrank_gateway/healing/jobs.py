@@ -75,6 +75,9 @@ class Jobs:
     async def under_way(self, kind: str, subject: str) -> list[Job]:
         return _alike(await self._catalog.read(_under_way), kind, subject)
 
+    def running_here(self) -> list[Job]:
+        return [job for job in self._runner.running() if job.state == "running"]
+
     async def latest(self, limit: int) -> list[Job]:
         """Return the running jobs and then the others, each with the newest first."""
         before = self._runner.running()

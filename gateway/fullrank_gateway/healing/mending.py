@@ -164,7 +164,11 @@ class Mender:
             size = order.extent.shape[1].piece_bytes
             if not is_taken:
                 refused.append(order)
-            elif order.is_move:
+                continue
+            tally = self._transfers.tally(order)
+            tally.pieces += 1
+            tally.piece_bytes += size
+            if order.is_move:
                 self._report.moved_pieces += 1
                 self._report.moved_bytes += size
             else:

@@ -165,6 +165,7 @@ class Runner:
         job.state, job.error = "failed" if error else state, error
         if job.state == "done":
             job.report.progress = 1.0
+        self._cluster.tallies.failed_jobs[job.kind] += job.state == "failed"
         if job.automatic:
             self._note_end(job)
         # If this fails, `adopt` tries again.

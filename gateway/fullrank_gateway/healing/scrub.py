@@ -125,12 +125,15 @@ class Scrub:
                 continue
             report.checked_pieces += 1
             report.checked_bytes += held.size
+            self._cluster.tallies.scrubbed_bytes += held.size
             if failure or held.piece.state != PieceState.OK:
                 findings.append((held.piece, state))
         if not findings:
             return
         # A piece that was moved or deleted since the page was read is no finding.
-        for piece, state in await self._catalog.write(layout.mark, findings, self._owner):
+        marked = await self._catalog.write(layout.mark, findings, self._owner)
+        self._cluster.tallies.note_marked(marked, "scrub")
+        for piece, state in marked:
             report.damaged_pieces += state == PieceState.DAMAGED
             report.missing_pieces += state == PieceState.MISSING
             if state != PieceState.OK:

@@ -40,6 +40,16 @@ class Status:
     last_scrub: float | None
 
 
+@dataclass(frozen=True)
+class Assessment:
+    # The nodes as they were then.
+    question: object
+    # By the monotonic clock.
+    began: float
+    seconds: float
+    exposure: Exposure
+
+
 class Monitor:
     def __init__(self, cluster: Cluster, janitor: Janitor, runner: Runner, duty: Duty) -> None:
         self._cluster = cluster
@@ -47,21 +57,28 @@ class Monitor:
         self._runner = runner
         self._duty = duty
         self._assessing = asyncio.Lock()
-        self._kept: tuple[object, float, Exposure] | None = None
+        self._latest: Assessment | None = None
 
     async def exposure(self) -> Exposure:
         await self._cluster.glance()
+        return (await self.assess(_REUSE_FACTOR, _QUICK_SECONDS)).exposure
+
+    async def assess(self, reuse_factor: float, quick_seconds: float = 0) -> Assessment:
+        """Read the catalog, unless a recent reading took longer than `quick_seconds`."""
         async with self._assessing:
             lingering = [x.id for x in self._cluster.members.values() if x.up and x.node.retired]
             question = self._cluster.out_of_reach(), self._zones(), lingering
-            began = time.monotonic()
-            if self._kept and self._kept[0] == question and began < self._kept[1]:
-                return self._kept[2]
+            began, kept = time.monotonic(), self._latest
+            if (
+                kept
+                and kept.question == question
+                and kept.seconds > quick_seconds
+                and began < kept.began + kept.seconds * (1 + reuse_factor)
+            ):
+                return kept
             found = await self._cluster.catalog.read(assess, *question)
-            took = time.monotonic() - began
-            is_slow = took > _QUICK_SECONDS
-            self._kept = (question, began + took * (1 + _REUSE_FACTOR), found) if is_slow else None
-            return found
+            self._latest = Assessment(question, began, time.monotonic() - began, found)
+            return self._latest
 
     async def status(self) -> Status:
         cluster, exposure = self._cluster, await self.exposure()

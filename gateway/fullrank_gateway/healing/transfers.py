@@ -12,6 +12,7 @@ from fullrank.pieces.coding import ExtentEncoder
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.links import LinkPolicy
 from fullrank_gateway.cluster.member import attending
+from fullrank_gateway.cluster.tallies import Purpose, RepairTally
 from fullrank_gateway.healing.orders import Order, Terms
 from fullrank_gateway.healing.report import Report
 from fullrank_gateway.healing.throttle import Throttle
@@ -63,13 +64,19 @@ class Transfers:
             self.links, self.budget.throttle.rate, self.without is not None, self.tampering
         )
 
+    def tally(self, order: Order) -> RepairTally:
+        """Return where the gateway's metrics count this order."""
+        purpose: Purpose = "drill" if self.without else "move" if order.is_move else "rebuild"
+        return self.cluster.tallies.of_code(order.extent.code)[purpose]
+
     async def carry_out(self, orders: Sequence[Order]) -> list[FullrankError | None]:
         """Return what stopped each: a node's fault, or that the extent cannot be read."""
         errors: list[FullrankError | None] = [None] * len(orders)
         groups: dict[object, list[int]] = defaultdict(list)
         for number, order in enumerate(orders):
-            key = (order.members[0], order.extent.code) if self._is_batched(order) else number
-            groups[key].append(number)
+            # A batch reports its traffic as a whole, so all its orders count in one tally.
+            batch = order.members[0], order.extent.code, order.is_move
+            groups[batch if self._is_batched(order) else number].append(number)
 
         async def attempt(numbers: list[int]) -> None:
             group = [orders[number] for number in numbers]
@@ -160,7 +167,7 @@ class Transfers:
                         sent += len(shares[index])
             finally:
                 fetched = reader.fetched_bytes
-                self.report.count_traffic(extent.code, wire.Traffic(fetched, fetched + sent))
+                self._count(order, wire.Traffic(fetched, fetched + sent))
                 self.report.gateway_bytes += fetched + sent
             encoded = encoder.descriptors()
             if any(encoded[index] != order.descriptor(index) for index in order.targets):
@@ -174,5 +181,8 @@ class Transfers:
 
     def _count(self, order: Order, traffic: wire.Traffic) -> None:
         self.report.count_traffic(order.extent.code, traffic)
+        tally = self.tally(order)
+        tally.helper_bytes += traffic.helper_bytes
+        tally.wire_bytes += traffic.wire_bytes
         for damage in traffic.damage:
             self.links.note(damage)

@@ -7,13 +7,14 @@ from msgspec import structs
 from sqlalchemy import Connection
 
 from fullrank.codes import Code
-from fullrank.errors import DamagedPieceError
+from fullrank.errors import DamagedPieceError, FullrankError
 from fullrank_gateway.catalog import entries, files, layout, versions
 from fullrank_gateway.catalog.changes import Condition, Proposal, Revision
 from fullrank_gateway.catalog.entries import File, FileDeleted, Part, Version
 from fullrank_gateway.catalog.layout import PlacedExtent
 from fullrank_gateway.catalog.listing import Listing, Query
 from fullrank_gateway.cluster import Cluster
+from fullrank_gateway.cluster.tallies import ReadOutcome
 from fullrank_gateway.errors import PreconditionError, UnavailableError
 from fullrank_gateway.objects import limits
 from fullrank_gateway.objects.body import Body
@@ -103,14 +104,24 @@ class Files:
 
     async def read(self, version: Version, start: int, stop: int) -> AsyncGenerator[bytes, None]:
         """Yield verified bytes. Raises NotDecodableError rather than yield too few."""
-        while start < stop:
-            extent = await self._extent_at(version, start)
-            end = min(stop, extent.start + extent.size)
-            reader = ExtentReader(self._cluster, extent)
-            async with aclosing(reader.chunks(start - extent.start, end - extent.start)) as chunks:
-                async for chunk in chunks:
-                    yield chunk
-            start = end
+        outcome: ReadOutcome | None = None
+        try:
+            while start < stop:
+                extent = await self._extent_at(version, start)
+                end = min(stop, extent.start + extent.size)
+                reader = ExtentReader(self._cluster, extent)
+                chunks = reader.chunks(start - extent.start, end - extent.start)
+                async with aclosing(chunks):
+                    async for chunk in chunks:
+                        outcome = "degraded" if reader.has_decoded else outcome or "direct"
+                        yield chunk
+                start = end
+        except FullrankError:
+            outcome = "failed"
+            raise
+        finally:
+            if outcome:
+                self._cluster.tallies.reads[outcome] += 1
 
     async def extents(self, version: Version) -> list[PlacedExtent]:
         return await self._catalog.read(layout.extents_of, version.id)

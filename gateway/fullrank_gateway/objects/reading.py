@@ -53,6 +53,8 @@ class ExtentReader:
         self._suspects: set[int] = set()
         self._reporting = asyncio.Lock()
         self._fetcher = BlockFetcher(cluster.links)
+        # Whether parity has had to stand in for a data piece.
+        self.has_decoded = False
 
     @property
     def fetched_bytes(self) -> int:
@@ -120,6 +122,7 @@ class ExtentReader:
             await stop(tasks.values())
         for index in late:
             self._cluster.members[self._extent.pieces[index].node or ""].shun()
+        self.has_decoded |= plan.decoder is not None
         fetched = {fetch[0]: arrived[fetch] for fetch in plan.fetch.items()}
         return await compute(
             lambda: assemble_window(window, plan, fetched),
@@ -192,4 +195,5 @@ async def report_failure(cluster: Cluster, piece: Piece, error: FullrankError) -
         log.warning("Piece %s on node %s is %s.", piece.id.name, piece.node, state)
         # A catalog that cannot be written must not stop a read.
         with suppress(FullrankError):
-            await cluster.catalog.write(layout.mark, [(piece, state)])
+            marked = await cluster.catalog.write(layout.mark, [(piece, state)])
+            cluster.tallies.note_marked(marked, "read")

@@ -5,7 +5,8 @@ from collections.abc import Collection, Mapping
 from starlette.types import Message, Receive, Scope, Send
 
 from fullrank_gateway.api import problems, requests
-from fullrank_gateway.api.s3 import cors, forms, routes, unsupported
+from fullrank_gateway.api.metering import OPERATION
+from fullrank_gateway.api.s3 import cors, forms, names, routes, unsupported
 from fullrank_gateway.api.s3.authentication import authenticate
 from fullrank_gateway.api.s3.calls import Call, Exchange, Reply, error_of
 from fullrank_gateway.api.s3.errors import S3Error
@@ -52,10 +53,11 @@ class S3App:
             request = Request(scope, self._domains)
             exchange = Exchange(request, self._services, self._storage_classes, listen, answer)
             if request.method == "OPTIONS":
+                scope[OPERATION] = "OptionsObject"
                 reply: Reply | None = await cors.preflight(exchange)
             else:
                 common |= await cors.headers_for(exchange)
-                reply = await _serve(exchange)
+                reply = await _serve(exchange, scope)
         except Exception as error:
             if started:
                 raise
@@ -64,13 +66,15 @@ class S3App:
             await reply.send(answer)
 
 
-async def _serve(exchange: Exchange) -> Reply | None:
+async def _serve(exchange: Exchange, scope: Scope) -> Reply | None:
     request, services = exchange.request, exchange.services
     source = requests.chunks_of(exchange.receive, services.cluster.tuning.client_silence)
     if forms.is_form_upload(request):
+        scope[OPERATION] = "PostObject"
         return await forms.upload(exchange, source)
     caller = await authenticate(request, services)
     operation = routes.route(request)
+    scope[OPERATION] = names.name_of(operation, request)
     if request.bucket:
         keys.require(caller.key, request.bucket, write=routes.is_write(request))
     unsupported.refuse_features(request.headers)

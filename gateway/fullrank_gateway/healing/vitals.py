@@ -1,0 +1,97 @@
+"""What the metrics say of the catalog. A scrape starts the reading, and never waits long for it."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+from sqlalchemy import Connection
+
+from fullrank.errors import FullrankError
+from fullrank_gateway.catalog import queue, scrubbing
+from fullrank_gateway.catalog.scrubbing import Bookmark
+from fullrank_gateway.cluster import Cluster
+from fullrank_gateway.healing.duty import Duty
+from fullrank_gateway.healing.loops import attempt
+from fullrank_gateway.healing.status import Assessment, Monitor
+from fullrank_node.tasks import stop
+
+# A reading is used again for so many times as long as it took. So however often anyone scrapes,
+# each kind of reading takes a twentieth of the time.
+_REUSE_FACTOR = 19
+_PATIENCE_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class Backlog:
+    queued_repairs: int
+    scrub: Bookmark
+
+
+@dataclass(frozen=True)
+class Readings:
+    catalog_answers: bool
+    # Only the healing gateway has these, so that the cluster is read and counted once.
+    backlog: Backlog | None = None
+    assessment: Assessment | None = None
+
+
+class Vitals:
+    def __init__(self, cluster: Cluster, monitor: Monitor, duty: Duty) -> None:
+        self._cluster = cluster
+        self._monitor = monitor
+        self._duty = duty
+        self._backlog: Backlog | None = None
+        self._backlog_due = 0.0
+        self._has_failed = False
+        self._assessment: Assessment | None = None
+        self._tasks: dict[Callable[[], Awaitable[None]], asyncio.Task[bool]] = {}
+
+    async def read(self) -> Readings:
+        """Return the latest that is known, which for a large catalog an earlier call asked for."""
+        is_present = self._is_present()
+        if self._cluster.behind or not (is_present and self._duty.is_healing):
+            self._backlog, self._backlog_due, self._assessment = None, 0.0, None
+            return Readings(is_present)
+        started = []
+        for work in (self._read_backlog, self._assess):
+            if work not in self._tasks or self._tasks[work].done():
+                self._tasks[work] = asyncio.create_task(attempt(work))
+                started.append(self._tasks[work])
+        if started:
+            await asyncio.wait(started, timeout=_PATIENCE_SECONDS)
+        if self._has_failed:
+            return Readings(catalog_answers=False)
+        return Readings(True, self._backlog, self._assessment)
+
+    async def close(self) -> None:
+        await stop(self._tasks.values())
+
+    def _is_present(self) -> bool:
+        try:
+            self._cluster.witness.require_checked()
+        except FullrankError:
+            return False
+        return True
+
+    async def _read_backlog(self) -> None:
+        if (began := time.monotonic()) < self._backlog_due:
+            return
+        try:
+            self._backlog, took = await self._cluster.catalog.read(_backlog)
+        except FullrankError:
+            self._has_failed = True
+        else:
+            self._has_failed, self._backlog_due = False, began + took * (1 + _REUSE_FACTOR)
+
+    async def _assess(self) -> None:
+        self._assessment = await self._monitor.assess(_REUSE_FACTOR)
+        # Prometheus sees no increase in a counter's first value, so these start at 0 in good time.
+        for code in self._assessment.exposure.codes:
+            self._cluster.tallies.of_code(code)
+
+
+def _backlog(connection: Connection) -> tuple[Backlog, float]:
+    """Timed here, since a wait for the catalog's threads costs nothing."""
+    began = time.monotonic()
+    return Backlog(queue.count(connection), scrubbing.load(connection)), time.monotonic() - began
