@@ -1,5 +1,6 @@
 """The gateway's ASGI application."""
 
+from functools import cache
 from importlib.metadata import version
 
 from fastapi import FastAPI
@@ -10,7 +11,7 @@ from fullrank_gateway.api import (
     cluster_routes,
     code_routes,
     console,
-    documents,
+    description,
     download_urls,
     file_routes,
     job_routes,
@@ -27,12 +28,14 @@ def create_app(services: Services) -> FastAPI:
         title="Fullrank",
         summary="An erasure-coded object store",
         version=version("fullrank"),
+        docs_url=None,
         redoc_url=None,
+        generate_unique_id_function=lambda route: route.name,
         # A trailing slash is part of a key.
         redirect_slashes=False,
-        responses={"default": {"model": documents.Problem, "description": "RFC 9457 problem"}},
     )
     app.state.services = services
+    app.openapi = cache(lambda: description.describe(app))  # type: ignore[method-assign]
     problems.install(app)
     for routes in (
         file_routes,
@@ -45,6 +48,7 @@ def create_app(services: Services) -> FastAPI:
         what_if_routes,
         download_urls,
         caller_routes,
+        description,
         console,
     ):
         app.include_router(routes.router)

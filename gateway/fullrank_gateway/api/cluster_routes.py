@@ -23,6 +23,7 @@ _CHUNK_BYTES = 1 << 20
 
 @router.get("/v1/status")
 async def show_status(services: Observer, request: Request) -> documents.Status:
+    """Say how safe the files are, and what is wrong. It reads the whole catalog."""
     status, cluster = await services.monitor.status(), services.cluster
     exposure = status.exposure
     return documents.Status(

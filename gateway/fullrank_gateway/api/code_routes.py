@@ -18,8 +18,6 @@ from fullrank_gateway.objects.choice import default_code
 
 router = APIRouter(prefix="/v1/codes", tags=["codes"])
 
-_MATRIX_FILE = {"requestBody": {"content": {"text/plain": {"schema": {"type": "string"}}}}}
-
 
 @router.get("")
 async def list_codes(caller: AnyCaller) -> documents.Codes:
@@ -42,7 +40,7 @@ async def show_own_code(caller: AnyCaller, request: Request, name: str) -> docum
     return await asyncio.to_thread(_document, caller.services, added, [])
 
 
-@router.put("/{name}", status_code=201, openapi_extra=_MATRIX_FILE)
+@router.put("/{name}", status_code=201)
 async def add_own_code(
     services: Operator, request: Request, response: Response, name: str
 ) -> documents.OwnCode:

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from datetime import UTC, datetime, timedelta
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
@@ -13,6 +13,8 @@ from fullrank_gateway.catalog import entries
 from fullrank_gateway.cluster.links import LinkTally
 from fullrank_gateway.healing import job as jobs
 from fullrank_gateway.healing.report import CodeTraffic, DrillRun, NodeTraffic
+
+Time = Annotated[str, Field(json_schema_extra={"format": "date-time"})]
 
 
 def timestamp(milliseconds: int) -> str:
@@ -31,7 +33,7 @@ class File(BaseModel):
     code: str
     etag: str = Field(description="The ETag header, without its quotes")
     digest: str = Field(description="BLAKE3 of the extents' sizes and digests, in hex")
-    modified: str
+    modified: Time
     content_type: str
     metadata: dict[str, str]
 
@@ -81,7 +83,7 @@ class Layout(File):
 class Bucket(BaseModel):
     name: str
     code: str | None = Field(description="For uploads that name none; null is the cluster's")
-    created: str
+    created: Time
 
     @staticmethod
     def of(bucket: entries.Bucket) -> "Bucket":
@@ -98,7 +100,7 @@ class Key(BaseModel):
     name: str
     read_only: bool
     buckets: list[str] = Field(description="Those that it opens; empty for all")
-    created: str
+    created: Time
 
     @staticmethod
     def of(key: entries.AccessKey) -> "Key":
@@ -134,7 +136,7 @@ class Node(BaseModel):
     kernel: str | None
     free_bytes: int | None
     total_bytes: int | None
-    maintenance_until: str | None
+    maintenance_until: Time | None
     safe_to_stop: bool = Field(description="It is up, and every file can be read without it")
 
 
@@ -168,7 +170,7 @@ class OwnCode(Code):
     digest: str
     label_bytes: int
     source: dict[str, object] = Field(description="A file that gives the code as it is stored")
-    created: str
+    created: Time
     notes: list[str] = Field(description="How the body was read, in the answer to a PUT")
 
 
@@ -221,7 +223,7 @@ class Status(BaseModel):
     stray_pieces: int
     queued_repairs: int = Field(description="Extents in the repair queue")
     reserve_bytes: int = Field(description="What uploads leave free on each node")
-    last_scrub: str | None
+    last_scrub: Time | None
     safe_to_stop: list[str] = Field(description="The nodes of which any one can be stopped")
     survives_zone_loss: bool | None = Field(description="Null if no node names a zone")
     zones: list[Zone]
@@ -247,7 +249,7 @@ class Job(BaseModel):
     error: str | None
     gateway: str | None = Field(description="The last one that ran it; null while it is queued")
     takeovers: int = Field(description="How often it went on after its gateway had stopped")
-    started: str
+    started: Time
     seconds: float
     progress: float | None = Field(description="From 0 to 1, if it is known")
     seconds_left: float | None = Field(description="At the pace so far, while it runs")

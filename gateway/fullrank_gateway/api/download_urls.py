@@ -12,7 +12,6 @@ from pydantic import BaseModel, ConfigDict, Field
 from fullrank_gateway.api import documents, requests
 from fullrank_gateway.api.access import AnyCaller
 from fullrank_gateway.api.downloads import DEFAULT_TYPE, Download
-from fullrank_gateway.api.file_routes import documented
 from fullrank_gateway.api.services import services_of
 from fullrank_gateway.catalog.entries import AccessKey
 from fullrank_gateway.errors import ForbiddenError
@@ -34,10 +33,10 @@ class DownloadUrl(BaseModel):
     model_config = ConfigDict(json_schema_extra={"examples": [_EXAMPLE]})
 
     url: str = Field(description="A path and a query, for any gateway of the cluster")
-    expires: str
+    expires: documents.Time
 
 
-@router.get("/v1/download-url/{bucket}/{key:any_text}", openapi_extra=documented())
+@router.get("/v1/download-url/{bucket}/{key:any_text}")
 async def make_download_url(caller: AnyCaller, request: Request, response: Response) -> DownloadUrl:
     """Sign a URL that downloads this file with no token, for five minutes."""
     bucket, key = requests.file_name(request)
@@ -58,11 +57,11 @@ async def make_download_url(caller: AnyCaller, request: Request, response: Respo
 @router.get("/download", response_class=Response)
 async def download_by_url(
     request: Request,
-    bucket: str,
-    key: str,
+    bucket: Annotated[str, Query(description="The file's bucket")],
+    key: Annotated[str, Query(description="The file's key")],
     signer: Annotated[str, Query(description="The id of the key that signed")],
     expires: Annotated[int, Query(description="In seconds since 1970")],
-    signature: str,
+    signature: Annotated[str, Query(description="It covers the file and the time")],
 ) -> Response:
     """Read a file, or one range of it, as an attachment. The signature stands for the token."""
     requests.allow_only(request, "bucket", "key", "signer", "expires", "signature")

@@ -1,12 +1,11 @@
 """/v1/files and /v1/layout."""
 
 import asyncio
-from typing import Annotated, Any
+from typing import Annotated
 from urllib.parse import quote
 
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import BeforeValidator
-from starlette.convertors import PathConvertor, register_url_convertor
 
 from fullrank.codes.roles import roles_of
 from fullrank_gateway.api import conditions, documents, requests
@@ -19,21 +18,6 @@ from fullrank_gateway.objects import Body, Upload, health
 from fullrank_gateway.objects.choice import choose_code
 from fullrank_gateway.objects.limits import MAX_PAGE
 
-
-class _AnyText(PathConvertor):
-    """Starlette's own path stops at a newline, and a key may hold one."""
-
-    regex = r"[\s\S]*"
-
-
-class _End(PathConvertor):
-    """Starlette lets a path end in a newline, and would take that key for no key."""
-
-    regex = r"\Z"
-
-
-register_url_convertor("any_text", _AnyText())
-register_url_convertor("end", _End())
 router = APIRouter(tags=["files"])
 
 _FILE = "/v1/files/{bucket}/{key:any_text}"
@@ -42,18 +26,8 @@ _Limit = Annotated[
     Query(ge=1, description=f"Empty, or more than {MAX_PAGE}, means {MAX_PAGE}"),
     BeforeValidator(lambda given: MAX_PAGE if given == "" else given),
 ]
-_BYTES = {"type": "string", "format": "binary"}
-_FORM = {"type": "object", "properties": {"key": {"type": "string"}, "file": _BYTES}}
 
 CodeName = Annotated[str | None, Query(description="Such as msr-4-2, or mds for the best fit")]
-
-
-def documented(media_type: str = "", schema: object = None) -> dict[str, Any]:
-    """Describe what a route takes from the raw request, where FastAPI cannot see it."""
-    names = ("bucket",) if schema is _FORM else ("bucket", "key")
-    path = {"in": "path", "required": True, "schema": {"type": "string"}}
-    body = {"requestBody": {"content": {media_type: {"schema": schema}}}} if schema else {}
-    return {"parameters": [{"name": name, **path} for name in names], **body}
 
 
 @router.get("/v1/files/{bucket}")
@@ -62,9 +36,9 @@ async def list_files(
     services: InBucket,
     request: Request,
     bucket: str,
-    prefix: str = "",
-    delimiter: str = "",
-    after: str = "",
+    prefix: Annotated[str, Query(description="Only the keys that start so")] = "",
+    delimiter: Annotated[str, Query(description="Keys roll up at it into `prefixes`")] = "",
+    after: Annotated[str, Query(description="The page starts above it")] = "",
     limit: _Limit = MAX_PAGE,
 ) -> documents.Listing:
     """List a bucket in UTF-8 byte order."""
@@ -76,9 +50,7 @@ async def list_files(
     return documents.Listing(files=files, prefixes=page.prefixes, next=page.next)
 
 
-@router.post(
-    "/v1/files/{bucket}", status_code=201, openapi_extra=documented("multipart/form-data", _FORM)
-)
+@router.post("/v1/files/{bucket}", status_code=201)
 @router.post("/v1/files/{bucket}/{end:end}", include_in_schema=False)
 async def upload_form(
     services: InBucket, request: Request, response: Response, code: CodeName = None
@@ -103,8 +75,7 @@ async def upload_form(
     return _stored(response, *await services.files.put(upload, Body(form.content())))
 
 
-@router.put(_FILE, status_code=201, openapi_extra=documented("application/octet-stream", _BYTES))
-@router.put("/v1/files/{bucket}", include_in_schema=False)
+@router.put(_FILE, status_code=201)
 async def upload_file(
     services: InBucket, request: Request, response: Response, code: CodeName = None
 ) -> documents.File:
@@ -123,21 +94,22 @@ async def upload_file(
     return _stored(response, *await services.files.put(upload, body))
 
 
-@router.get(_FILE, response_class=Response, openapi_extra=documented())
-@router.head(_FILE, name="stat_file", response_class=Response, openapi_extra=documented())
+@router.get(_FILE, response_class=Response)
+@router.head(_FILE, name="stat_file", response_class=Response)
 async def download_file(services: InBucket, request: Request) -> Response:
     """Read the file, or one range of it. HEAD gives the headers alone."""
     return Download(services.files, *requests.file_name(request))
 
 
-@router.delete(_FILE, status_code=204, openapi_extra=documented())
+@router.delete(_FILE, status_code=204)
 async def delete_file(services: InBucket, request: Request) -> None:
+    """Its pieces go after the garbage delay, once no read needs them."""
     requests.allow_only(request)
     condition = conditions.write_condition(request.headers)
     await services.files.delete(*requests.file_name(request), condition)
 
 
-@router.get("/v1/layout/{bucket}/{key:any_text}", openapi_extra=documented())
+@router.get("/v1/layout/{bucket}/{key:any_text}")
 async def show_layout(services: InBucket, request: Request) -> documents.Layout:
     """Show where each piece is, and how many more losses the file survives."""
     async with services.files.open(*requests.file_name(request)) as version:

@@ -7,7 +7,6 @@ from fastapi import APIRouter, Query, Request, Response
 
 from fullrank_gateway.api import documents, requests
 from fullrank_gateway.api.access import AnyCaller, Caller, InBucket, Operator
-from fullrank_gateway.api.file_routes import documented
 from fullrank_gateway.api.node_routes import NodeName
 from fullrank_gateway.api.services import Services
 from fullrank_gateway.catalog import codes
@@ -25,14 +24,25 @@ _MAX_LISTED = 1000
 _RECODE_WAIT_SECONDS = 10
 _LEAST_BANDWIDTH, _MOST_BANDWIDTH = 10_000, 10**12
 
-NewCode = Annotated[str, Query(description="Such as msr-4-2, or mds for the best fit")]
+NewCode = Annotated[
+    str, Query(description="Such as msr-4-2, or mds for the best fit", examples=["mds"])
+]
+# The route checks it, since it may come in the body instead.
+_DrillKind = Annotated[
+    str,
+    Query(
+        description="All but node-loss need nodes that run with --allow-faults",
+        json_schema_extra={"enum": ["node-loss", *FAULTS]},
+    ),
+]
+_Limit = Annotated[int, Query(ge=1, description=f"More than {_MAX_LISTED} means {_MAX_LISTED}")]
 
 
-class _NodeOrder(msgspec.Struct, forbid_unknown_fields=True):
+class NodeOrder(msgspec.Struct, forbid_unknown_fields=True):
     node: str | None = None
 
 
-class _DrillOrder(_NodeOrder):
+class DrillOrder(NodeOrder):
     kind: str | None = None
     code: str | None = None
 
@@ -42,7 +52,7 @@ async def start_repair(
     services: Operator, request: Request, response: Response, node: NodeName = None
 ) -> documents.Job:
     """Rebuild every piece that is bad or out of reach. `node` is declared lost first."""
-    order = await _order(services, request, _NodeOrder)
+    order = await _order(services, request, NodeOrder)
     lost = None if order["node"] is None else services.cluster.find(order["node"])
     return _accepted(await services.intake.repair(lost), response)
 
@@ -75,7 +85,7 @@ async def start_drill(
     services: Operator,
     request: Request,
     response: Response,
-    kind: str = "node-loss",
+    kind: _DrillKind = "node-loss",
     node: NodeName = None,
     code: Annotated[str | None, Query(description="Only the files under this code")] = None,
     bandwidth: Annotated[
@@ -84,7 +94,7 @@ async def start_drill(
     ] = None,
 ) -> documents.Job:
     """Rehearse the loss of a node, or a repair through a faulty hop. Nothing is changed."""
-    order, intake = await _order(services, request, _DrillOrder, "bandwidth"), services.intake
+    order, intake = await _order(services, request, DrillOrder, "bandwidth"), services.intake
     if order["kind"] not in (None, "node-loss", *FAULTS):
         raise BadRequestError(
             f"A live cluster has no drill {order['kind']!r:.80}, only node-loss, "
@@ -109,7 +119,7 @@ async def recode_bucket(
     response: Response,
     bucket: str,
     code: NewCode,
-    prefix: str = "",
+    prefix: Annotated[str, Query(description="Only the keys that start so")] = "",
 ) -> documents.Job:
     """Recode the files with this prefix. With none, the bucket's new files get the code too."""
     requests.allow_only(request, "code", "prefix")
@@ -121,7 +131,7 @@ async def recode_bucket(
     return _accepted(await services.intake.recode(bucket, prefix, chosen, one_file=False), response)
 
 
-@router.post("/recode/{bucket}/{key:any_text}", status_code=202, openapi_extra=documented())
+@router.post("/recode/{bucket}/{key:any_text}", status_code=202)
 async def recode_file(
     services: InBucket, request: Request, response: Response, code: NewCode
 ) -> documents.Job:
@@ -134,9 +144,7 @@ async def recode_file(
 
 
 @router.get("/jobs")
-async def list_jobs(
-    caller: AnyCaller, request: Request, limit: Annotated[int, Query(ge=1)] = 100
-) -> documents.Jobs:
+async def list_jobs(caller: AnyCaller, request: Request, limit: _Limit = 100) -> documents.Jobs:
     """List the running jobs and then the others, each with the newest first."""
     requests.allow_only(request, "limit")
     limit = min(limit, _MAX_LISTED)
@@ -174,7 +182,7 @@ def _is_shown(caller: Caller, job: Job) -> bool:
 
 
 async def _order(
-    services: Services, request: Request, kind: type[_NodeOrder], *query_only: str
+    services: Services, request: Request, kind: type[NodeOrder], *query_only: str
 ) -> dict[str, str | None]:
     """Return each field from the query or from a JSON body."""
     requests.allow_only(request, *kind.__struct_fields__, *query_only)
@@ -192,7 +200,7 @@ async def _order(
 
 
 async def _named_node(services: Services, request: Request) -> str:
-    if (name := (await _order(services, request, _NodeOrder))["node"]) is None:
+    if (name := (await _order(services, request, NodeOrder))["node"]) is None:
         raise BadRequestError("Name a node with ?node=. `fullrank nodes` lists them.")
     return name
 

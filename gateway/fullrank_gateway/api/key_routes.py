@@ -12,21 +12,17 @@ router = APIRouter(prefix="/v1/keys", tags=["keys"])
 
 
 # A slip such as "readonly" must not give a key that can write.
-class _Order(msgspec.Struct, forbid_unknown_fields=True):
+class KeyOrder(msgspec.Struct, forbid_unknown_fields=True):
     name: str = ""
     read_only: bool = False
     buckets: list[str] = []
 
 
-_SCHEMA = msgspec.json.schema_components([_Order])[1][_Order.__name__] | {"title": "Key order"}
-_BODY = {"requestBody": {"content": {"application/json": {"schema": _SCHEMA}}}}
-
-
-@router.post("", status_code=201, openapi_extra=_BODY)
+@router.post("", status_code=201)
 async def create_key(services: Operator, request: Request, response: Response) -> documents.NewKey:
     """Make an access key. With no `buckets` it opens all. No other answer has its secrets."""
     requests.allow_only(request)
-    order = await requests.json_body(request, _Order, services.cluster.tuning.client_silence)
+    order = await requests.json_body(request, KeyOrder, services.cluster.tuning.client_silence)
     key = await services.keys.create(order.name, read_only=order.read_only, buckets=order.buckets)
     response.headers["cache-control"] = "no-store"
     return documents.NewKey(

@@ -29,6 +29,7 @@ NodeName = Annotated[
 
 @router.get("/nodes")
 async def list_nodes(services: Observer) -> documents.Nodes:
+    """List them by zone, the lost and the drained ones too."""
     exposure = await services.monitor.exposure()
     members = sorted(services.cluster.members.values(), key=lambda each: (each.zone, each.id))
     return documents.Nodes(
@@ -57,7 +58,7 @@ async def list_nodes(services: Observer) -> documents.Nodes:
 
 
 @router.post("/nodes", status_code=204)
-async def join(services: FromNode, request: Request) -> None:
+async def join_cluster(services: FromNode, request: Request) -> None:
     """A node says where it is. This route takes the cluster secret, and not the API token."""
     cluster = services.cluster
     asked = await requests.json_body(request, Join, cluster.tuning.client_silence)
@@ -74,7 +75,9 @@ async def begin_maintenance(
     services: Operator,
     request: Request,
     node: NodeName = None,
-    seconds: Annotated[float, Query(gt=0, le=_MAX_MAINTENANCE_SECONDS)] = _DAY,
+    seconds: Annotated[
+        float, Query(gt=0, le=_MAX_MAINTENANCE_SECONDS, description="How long it lasts")
+    ] = _DAY,
 ) -> documents.Nodes:
     """For so long, do not rebuild this node for being down. With no node, any of them."""
     requests.allow_only(request, "node", "seconds")
@@ -85,6 +88,7 @@ async def begin_maintenance(
 async def end_maintenance(
     services: Operator, request: Request, node: NodeName = None
 ) -> documents.Nodes:
+    """End it early. With no node, for all of them."""
     requests.allow_only(request, "node")
     return await _set_maintenance(services, node, 0)
 

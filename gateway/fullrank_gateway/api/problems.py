@@ -1,6 +1,7 @@
 """The one place where errors become HTTP: RFC 9457 problem documents."""
 
 import json
+import re
 from collections.abc import Callable, Mapping
 from http import HTTPStatus
 
@@ -70,8 +71,12 @@ def _describe(request: Request, error: Exception) -> tuple[int, str, Mapping[str
         return 400, f"The parameter {first['loc'][-1]!r} is not valid: {first['msg']}.", None
     if isinstance(error, HTTPException):
         route = f"{request.method} {request.scope['path'][:200]!r}"
-        headers = {"Allow": _allowed(request)} if error.status_code == 405 else None
-        return error.status_code, f"There is no route {route}. /docs lists them.", headers
+        if error.status_code == 405:
+            allowed = _allowed(request)
+            lacks_key = re.fullmatch("/v1/files/[^/]+", request.scope["path"])
+            hint = "A file's path ends in its key." if lacks_key else "/docs lists the routes."
+            return 405, f"There is no route {route}, only {allowed}. {hint}", {"Allow": allowed}
+        return error.status_code, f"There is no route {route}. /docs lists them.", None
     where = f"The gateway's log has the details, under the request id {tracing.current()}."
     return 500, f"The request met a fault in Fullrank. {where}", None
 

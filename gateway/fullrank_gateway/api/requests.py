@@ -10,6 +10,7 @@ from urllib.parse import unquote_to_bytes
 
 import msgspec
 from fastapi import Request
+from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.datastructures import Headers
 from starlette.types import Receive
 
@@ -40,6 +41,22 @@ CONTENT_HEADERS = (
 # RFC 9530's names, and hashlib's.
 _ALGORITHMS = {"sha-256": "sha256", "sha-512": "sha512", "sha": "sha1", "md5": "md5"}
 _DIGEST = re.compile(r"\s*([A-Za-z0-9-]+)=:([^:]*):\s*(;.*)?")
+
+
+class _AnyText(PathConvertor):
+    """Starlette's own path stops at a newline, and a key may hold one."""
+
+    regex = r"[\s\S]*"
+
+
+class _End(PathConvertor):
+    """Starlette lets a path end in a newline, and would take that key for no key."""
+
+    regex = r"\Z"
+
+
+register_url_convertor("any_text", _AnyText())
+register_url_convertor("end", _End())
 
 
 def file_name(request: Request) -> tuple[str, str]:

@@ -7,7 +7,6 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from fullrank_gateway.api import documents, requests
 from fullrank_gateway.api.access import InBucket
-from fullrank_gateway.api.file_routes import documented
 from fullrank_gateway.catalog import codes
 from fullrank_gateway.healing.forecast import forecast
 
@@ -51,7 +50,7 @@ class WhatIf(BaseModel):
     flows: list[documents.Flow]
 
 
-@router.get("/v1/what-if/{bucket}/{key:any_text}", openapi_extra=documented())
+@router.get("/v1/what-if/{bucket}/{key:any_text}")
 async def ask_what_if(
     services: InBucket,
     request: Request,

@@ -17,11 +17,11 @@ MAX_METADATA_BYTES = 8 << 10
 MAX_FILE_BYTES = 1 << 40
 MAX_PAGE = 1000
 
-_BUCKET_NAME = re.compile(r"[a-z0-9]([a-z0-9._-]{0,61}[a-z0-9])?")
+BUCKET_NAME = re.compile(r"[a-z0-9]([a-z0-9._-]{0,61}[a-z0-9])?")
 
 
 def check_bucket(name: str) -> None:
-    if not _BUCKET_NAME.fullmatch(name):
+    if not BUCKET_NAME.fullmatch(name):
         raise BadBucketNameError(
             f"{name[:80]!r} is not a bucket name. Use 1 to 63 lower-case letters and digits, "
             "with '.', '-' or '_' only between them."

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 import pytest_asyncio
 
+from tests.gateway.api.described import require_described
 from tests.harness import MIB, running_cluster
 
 
@@ -21,6 +22,7 @@ def pytest_collection_modifyitems(config, items):
 async def cluster(tmp_path_factory):
     """Five nodes for a whole module, so a test that uses them fails none."""
     async with running_cluster(tmp_path_factory.mktemp("api"), 5, extent_bytes=4 * MIB) as harness:
+        harness.http.event_hooks["response"].append(require_described)
         yield harness
 
 

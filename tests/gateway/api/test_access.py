@@ -26,7 +26,6 @@ READS_BUCKET = {
 WRITES_BUCKET = {
     "POST /v1/files/{bucket}",
     "POST /v1/files/{bucket}/{end}",
-    "PUT /v1/files/{bucket}",
     "PUT /v1/files/{bucket}/{key}",
     "DELETE /v1/files/{bucket}/{key}",
     "PUT /v1/buckets/{bucket}",
@@ -39,7 +38,7 @@ READS_OWN = {"GET /v1/buckets", "GET /v1/codes", "GET /v1/codes/{name}"}
 READS_OWN |= {"GET /v1/jobs", "GET /v1/jobs/{job}", "GET /v1/caller"}
 WRITES_OWN = {"DELETE /v1/jobs/{job}"}
 READS_CLUSTER = {"GET /v1/status", "GET /v1/nodes"}
-OPEN = {"/", "/docs", "/docs/oauth2-redirect", "/openapi.json", "/healthz", "/readyz", "/metrics"}
+OPEN = {"/", "/docs", "/docs/{asset}", "/openapi.json", "/healthz", "/readyz", "/metrics"}
 # The second takes a signature in place of a token.
 OPEN |= {"/console/{name:path}", "/download"}
 

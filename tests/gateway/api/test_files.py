@@ -122,7 +122,7 @@ async def test_the_largest_file_is_invited_and_a_larger_one_is_not(cluster, buck
         ("default/f?cdoe=mds", "A: b", 400, "cdoe"),
         ("default/f?code=mds&code=msr", "A: b", 400, "twice"),
         ("default/", "A: b", 400, "key"),
-        ("default", "A: b", 400, "key"),
+        ("default", "A: b", 405, "key"),
         ("default/%FF", "A: b", 400, "UTF-8"),
         ("Not_A_Bucket/f", "A: b", 400, "bucket name"),
         ("absent/f", "A: b", 404, "no bucket"),

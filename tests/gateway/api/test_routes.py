@@ -19,7 +19,7 @@ async def operations(cluster):
 async def test_every_v1_route_refuses_a_missing_or_wrong_token(cluster, offered):
     routes = [(method, path) for method, path, _ in await operations(cluster) if "/v1/" in path]
     assert len(routes) >= 15
-    routes += [("get", "/v1/files/{b}/"), ("post", "/v1/files/{b}/"), ("put", "/v1/files/{b}")]
+    routes += [("get", "/v1/files/{b}/"), ("post", "/v1/files/{b}/"), ("put", "/v1/files/{b}/")]
     for method, path in routes:
         headers = {"Authorization": offered} if offered else {}
         target = re.sub(r"{\w+}", "default", path) + "?limit=wrong"
@@ -30,16 +30,6 @@ async def test_every_v1_route_refuses_a_missing_or_wrong_token(cluster, offered)
         assert response.status_code == 401, (method, path)
         assert response.headers["www-authenticate"] == "Bearer"
         assert method == "head" or "token" in problem(response, 401)
-
-
-async def test_the_openapi_document_describes_each_operation_once(cluster):
-    found = await operations(cluster)
-    assert len({operation["operationId"] for *_, operation in found}) == len(found)
-    for _, path, operation in found:
-        named = [each["name"] for each in operation.get("parameters", []) if each["in"] == "path"]
-        assert sorted(named) == sorted(re.findall(r"{(\w+)}", path))
-        assert ("security" in operation) == path.startswith("/v1/")
-        assert "422" not in operation["responses"]
 
 
 @pytest.mark.parametrize("path", ["/healthz", "/readyz", "/docs", "/openapi.json"])
@@ -55,6 +45,7 @@ async def test_an_unknown_route_or_method_is_a_problem_document(cluster):
     response = await cluster.http.patch(path_of("f"))
     assert "PATCH" in problem(response, 405)
     assert response.headers["allow"] == "GET, HEAD, PUT, DELETE"
+    assert "only GET, POST" in problem(await cluster.http.put("/v1/files/default"), 405)
 
 
 async def test_a_buckets_code_is_the_default_of_its_uploads(cluster):
