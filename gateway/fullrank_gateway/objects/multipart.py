@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+from msgspec import structs
 from sqlalchemy import Connection
 
 from fullrank.errors import FullrankError
@@ -42,6 +43,10 @@ class Completion:
     condition: Condition | None = None
 
 
+def digests_of(part: Version) -> dict[str, bytes]:
+    return {algorithm: bytes.fromhex(value) for algorithm, value in part.metadata.items()}
+
+
 class Multipart:
     """Parts are synced and healed like files. Only a rebuild of the catalog forgets them."""
 
@@ -76,10 +81,16 @@ class Multipart:
         return await self._catalog.read(multipart.require_open, bucket, key, upload)
 
     async def put_part(self, upload: MultipartUpload, number: int, body: Body) -> Version:
+        """The part's metadata is every digest that was taken of it, for `digests_of`."""
         code = await self._catalog.read(codes.named, upload.code, upload.code_version)
         # One set of nodes for all the parts, or nearly any few failures would hit one of them.
         writer = FileWriter(self._cluster, code, seed=upload.id)
         said = Upload(bucket=upload.bucket, key=upload.key, checksum=upload.algorithm)
+
+        async def write() -> Version:
+            part = await write_version(writer, said, body)
+            digests = {algorithm: value.hex() for algorithm, value in body.digests.items()}
+            return structs.replace(part, metadata=digests)
 
         async def commit(part: Version, tenure: Tenure) -> Version:
             place, new = (upload.id, number), (writer.extents, writer.placement)
@@ -89,13 +100,7 @@ class Multipart:
             )
             return part
 
-        return await store(
-            self._cluster,
-            self._committer,
-            writer,
-            lambda: write_version(writer, said, body),
-            commit,
-        )
+        return await store(self._cluster, self._committer, writer, write, commit)
 
     async def parts(self, upload: MultipartUpload, after: int, limit: int) -> dict[int, Version]:
         return await self._catalog.read(multipart.parts_of, upload.id, after, limit)
@@ -128,6 +133,7 @@ class Multipart:
             current = files.find(connection, bucket, key)
             if current is None or not current.etag == completed == wanted.etag:
                 raise NoUploadError(upload)
+            wanted.approve(current)
             return versions.entry_of(connection, current)
 
         # Recorded anew, since the first request may have ended before the nodes had its record.

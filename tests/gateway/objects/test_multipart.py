@@ -388,3 +388,26 @@ async def test_a_slow_copy_sends_spaces_and_then_its_outcome(launch, monkeypatch
     released.set()
     assert outcome(await copy) == ((200, "PreconditionFailed") if fails else (200,))
     assert await cluster.get("copy") == (b"first" if fails else WHOLE)
+
+
+@pytest.mark.parametrize("meanwhile", ["overwrite", "delete"])
+async def test_a_copy_onto_itself_never_undoes_a_later_change(launch, monkeypatch, meanwhile):
+    cluster = await launch(3)
+    await cluster.put("file", b"old", "mds-2-1")
+    reached, released = pausing(monkeypatch, FileWriter, "require_still_safe")
+    asked = {"x-amz-copy-source": "default/file", "x-amz-metadata-directive": "REPLACE"}
+    asked["x-amz-meta-fullrank-code"] = "rep-3"
+    copy = asyncio.create_task(s3(cluster, "PUT", "file", headers=asked))
+    await reached.wait()
+    if meanwhile == "overwrite":
+        await cluster.put("file", b"new", "mds-2-1")
+    else:
+        await cluster.http.delete(path_of("file"))
+    released.set()
+    if meanwhile == "overwrite":
+        assert outcome(await copy) == (200,)
+        assert await cluster.get("file") == b"new"
+        assert (await cluster.layout("file"))["code"] == "rep-3"
+    else:
+        assert outcome(await copy) == (404, "NoSuchKey")
+        await assert_nothing_left(cluster)

@@ -87,3 +87,17 @@ def test_a_condition_of_directory_buckets_is_not_ignored(shelf):
 
 def test_a_batch_needs_its_bucket(unmade):
     assert unmade().send_xml("POST", "?delete", BODY).outcome == NO_BUCKET
+
+
+@pytest.mark.parametrize(
+    "entry, code",
+    [
+        ("<Key>{}</Key>", "KeyTooLongError"),
+        ("<Key>k</Key><VersionId>{}</VersionId>", "InvalidArgument"),
+    ],
+)
+def test_a_name_past_the_limit_is_refused_and_not_repeated(shelf, entry, code):
+    entries = f"<Object><Key>digits</Key></Object><Object>{entry.format('>' * 20_000)}</Object>"
+    answer = shelf.send_xml("POST", "?delete", f"<Delete>{entries}</Delete>")
+    assert answer.outcome == (400, code)
+    assert len(answer.body) < 50_000

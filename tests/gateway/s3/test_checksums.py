@@ -19,6 +19,8 @@ REFUSALS = [
     ({"content-md5": "not base64"}, INVALID_DIGEST),
     ({"content-md5": b64(b"short")}, INVALID_DIGEST),
     ({"content-md5": ""}, INVALID_DIGEST),
+    ({"content-md5": [content_md5(x)["content-md5"] for x in (b"new", b"other")]}, BAD_DIGEST),
+    ({"trailer": "X-Amz-Checksum-CRC32"}, INVALID_REQUEST),
     *(({f"x-amz-checksum-{name.lower()}": checksum(name, b"")}, BAD_DIGEST) for name in ALGORITHMS),
     ({"x-amz-checksum-crc32": "?"}, INVALID_REQUEST),
     ({"x-amz-checksum-sha256": checksum("SHA1", b"new")}, INVALID_REQUEST),

@@ -144,6 +144,14 @@ def swap_two_chunks(body):
         (UNSIGNED_TRAILER, {"headers": {"x-amz-trailer": None}}, BAD_TRAILER),
         (UNSIGNED_TRAILER, {"headers": {"x-amz-trailer": "x-amz-meta-a"}}, INVALID_REQUEST),
         (UNSIGNED_TRAILER, {"headers": {"x-amz-checksum-crc32c": "AAAAAA=="}}, INVALID_REQUEST),
+        (
+            UNSIGNED_TRAILER,
+            {
+                "headers": {"x-amz-trailer": "x-amz-checksum-crc32,content-md5"},
+                "edit": lambda body: body[:-2] + b"content-md5:1B2M2Y8AsgTpgAmY7PhCfg==\r\n\r\n",
+            },
+            INVALID_REQUEST,
+        ),
         (UNSIGNED_TRAILER, {"edit": swap(b"2000", b"zzzz")}, INCOMPLETE),
         (UNSIGNED_TRAILER, {"edit": swap(b"2000", b"2001")}, INCOMPLETE),
         (UNSIGNED_TRAILER, {"edit": swap(b"2000", b"0" * 100_000)}, INCOMPLETE),

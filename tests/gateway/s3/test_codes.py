@@ -50,3 +50,10 @@ def test_parts_and_copies_get_the_code_that_was_asked_for(cluster, bucket):
 def test_a_class_or_a_code_that_cannot_be_had_is_refused(shelf, headers, outcome):
     assert shelf.request("PUT", "/digits", b"new", headers).outcome == outcome
     assert shelf.request("POST", "/digits?uploads", b"", headers).outcome == outcome
+
+
+def test_a_copy_onto_itself_that_only_adds_a_checksum_keeps_the_code(cluster, bucket):
+    cluster.run(cluster.put("k", DIGITS, "rep-4", bucket.name))
+    bucket.copy_object(Key="k", CopySource=f"{bucket.name}/k", ChecksumAlgorithm="SHA256")
+    assert "ChecksumSHA256" in bucket.head_object(Key="k", ChecksumMode="ENABLED")
+    assert code_of(cluster, bucket) == "rep-4"

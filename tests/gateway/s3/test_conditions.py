@@ -9,6 +9,7 @@ from tests.gateway.s3.support import (
     NO_KEY,
     NOT_IMPLEMENTED,
     OK,
+    content_md5,
     etag,
 )
 
@@ -140,3 +141,21 @@ def test_a_delete_follows_if_match(bucket):
 )
 def test_a_condition_that_is_not_supported_is_not_ignored(shelf, method, headers):
     assert shelf.request(method, "/digits", headers=headers).outcome == NOT_IMPLEMENTED
+
+
+@pytest.mark.parametrize("headers", [{"if-none-match": "*"}, {"if-match": OTHER}])
+def test_a_write_that_takes_no_condition_refuses_one(shelf, bucket, headers):
+    upload = shelf.start("digits")
+    batch = b"<Delete><Object><Key>digits</Key></Object></Delete>"
+    for where, method, target, body in [
+        (shelf, "POST", "/digits?uploads", b""),
+        (shelf, "PUT", f"{upload.target}&partNumber=1", b"new"),
+        (shelf, "DELETE", upload.target, b""),
+        (shelf, "PUT", "/digits?tagging", b"<Tagging><TagSet/></Tagging>"),
+        (shelf, "DELETE", "/digits?tagging", b""),
+        (shelf, "POST", "?delete", batch),
+        (bucket, "DELETE", "", b""),
+    ]:
+        answer = where.request(method, target, body, headers | content_md5(body))
+        assert answer.outcome == NOT_IMPLEMENTED, (method, target)
+    upload.abort_multipart_upload()

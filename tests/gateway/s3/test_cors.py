@@ -78,6 +78,7 @@ def test_rules_are_stored_and_deleted(bucket):
         ("http://other.test", "GET", None, FOR_ANYONE),
         (APP, "DELETE", None, {}),
         (APP, "PUT", "content-type, authorization", {}),
+        pytest.param(APP, "PUT", ",".join(f"x-amz-{x}" for x in range(5000)), {}, id="thousands"),
         (f"{APP}.other.test", "PUT", None, {}),
         ("https://app-example.test", "PUT", None, {}),
         ("http://other.test", "GET", "range", {}),

@@ -15,6 +15,7 @@ from tests.gateway.s3.support import (
     WRONG_SIGNATURE,
     b64,
     checksum,
+    content_md5,
     etag,
     pick,
 )
@@ -215,3 +216,36 @@ def test_a_form_can_be_told_not_to_overwrite(shelf, raw):
 def test_a_form_has_no_more_rights_than_its_key(cluster, shelf):
     key = cluster.run(cluster.services.keys.create("forms", read_only=True))
     assert post(shelf, signed_form(shelf, key=key)).outcome == DENIED
+
+
+def test_a_policy_may_be_written_as_in_the_reference_of_aws(bucket):
+    def edit(policy):
+        return json.dumps(policy).replace('"$5', '"\\$5').replace("\\u000b", "\\v")[:-2] + ",\n]}"
+
+    key = '$5 \v \\$ \\v ",]'
+    assert post(bucket, signed_form(bucket, {"key": key}, edit=edit)).outcome == NO_CONTENT
+    assert bucket.read(key) == DIGITS
+
+
+def test_the_name_of_the_file_counts_wherever_it_is_filled_in(shelf):
+    form = signed_form(shelf) | {"x-ignore-me": "${filename}" * 1000}
+    answer = post(shelf, form, filename="n" * 4000)
+    assert answer.outcome == (400, "MaxPostPreDataLengthExceededError")
+
+
+def test_the_md5_of_a_whole_form_is_checked(bucket, raw):
+    body, target = encode(signed_form(bucket)), f"/{bucket.name}"
+    assert raw.send("POST", target, body, FORM_TYPE | content_md5(b"")).outcome == BAD_DIGEST
+    assert bucket.keys() == []
+    assert raw.send("POST", target, body, FORM_TYPE | content_md5(body)).outcome == NO_CONTENT
+
+
+def test_metadata_that_comes_twice_is_joined_and_a_key_is_not(bucket):
+    def twice(name, value):
+        form = signed_form(bucket, {"x-amz-meta-a": "1,2"}) | {"x-amz-meta-a": "1"}
+        return post(bucket, form | {name.upper(): value})
+
+    assert twice("key", "other").outcome == INVALID_ARGUMENT
+    assert twice("x-amz-meta-a", "3").outcome == DENIED
+    assert twice("x-amz-meta-a", "2").outcome == NO_CONTENT
+    assert bucket.head_object(Key="k")["Metadata"] == {"a": "1,2"}

@@ -97,6 +97,7 @@ def test_an_entry_describes_its_file(shelf):
         ("prefix=p&marker=m&delimiter=d", {"Prefix": "p", "Marker": "m", "Delimiter": "d"}),
         ("max-keys=0", {"MaxKeys": "0", "IsTruncated": "false", "Contents": None}),
         ("max-keys=2147483647", {"IsTruncated": "false", "Contents/Key": "digits"}),
+        ("list-type=other", {"Marker": "", "KeyCount": None}),
         ("list-type=2", {"StartAfter": None, "ContinuationToken": None, "Marker": None}),
         ("list-type=2&start-after=s", {"StartAfter": "s", "KeyCount": "0", "Prefix": ""}),
         ("list-type=2&max-keys=0", {"KeyCount": "0", "IsTruncated": "false"}),

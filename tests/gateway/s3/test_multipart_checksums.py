@@ -115,3 +115,24 @@ def test_a_full_object_upload_needs_no_checksums_of_parts_and_checks_the_whole(b
         with refused(BAD_DIGEST):
             upload.complete(part, ChecksumType=FULL, **wrong)
     assert upload.complete(part)["ChecksumCRC32"] == checksum("CRC32", DIGITS)
+
+
+def test_an_upload_without_an_algorithm_still_checks_the_checksums_that_complete_lists(bucket):
+    upload = bucket.start()
+    answer = upload.upload_part(PartNumber=1, Body=DIGITS, ChecksumAlgorithm="SHA1")
+    part = {"PartNumber": 1, "ETag": answer["ETag"]}
+    for wrong in {"ChecksumSHA1": checksum("SHA1", b"")}, {"ChecksumCRC32": "AAAAAA=="}:
+        with refused(INVALID_PART):
+            upload.complete(part | wrong)
+    upload.complete(part | {"ChecksumSHA1": checksum("SHA1", DIGITS)})
+    assert bucket.head_object(Key="k")["Metadata"] == {}
+
+
+def test_a_repeated_complete_does_not_confirm_another_checksum_or_size(bucket):
+    upload = bucket.start(ChecksumAlgorithm="CRC32", ChecksumType=FULL)
+    upload.complete(part := upload.part(1, DIGITS))
+    with refused(BAD_DIGEST):
+        upload.complete(part, ChecksumCRC32="AAAAAA==")
+    with refused(INVALID_REQUEST):
+        upload.complete(part, MpuObjectSize=11)
+    upload.complete(part, ChecksumCRC32=checksum("CRC32", DIGITS), MpuObjectSize=10)

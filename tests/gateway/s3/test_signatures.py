@@ -1,12 +1,13 @@
 import re
 import time
 from email.utils import formatdate
-from urllib.parse import urlsplit
+from urllib.parse import urlencode, urlsplit
 
 import pytest
 
 from tests.gateway.s3.signing import UNSIGNED, Signer, sha256
 from tests.gateway.s3.support import (
+    BAD_DIGEST,
     DENIED,
     DIGITS,
     INVALID_ARGUMENT,
@@ -16,6 +17,8 @@ from tests.gateway.s3.support import (
     WRONG_SIGNATURE,
     Bucket,
     Key,
+    content_md5,
+    pick,
     refused,
 )
 
@@ -157,6 +160,8 @@ def test_urls_that_boto3_presigns_work(bucket, raw, new_client, version):
     assert raw.send("PUT", url("put_object"), DIGITS).outcome == OK
     typed = url("put_object", ContentType="text/csv")
     assert raw.send("PUT", typed, b"", {"content-type": "text/html"}).outcome == WRONG_SIGNATURE
+    both = {"content-type": ["text/csv", "text/html"]}
+    assert raw.send("PUT", typed, b"", both).outcome == WRONG_SIGNATURE
     assert raw.send("PUT", typed, DIGITS, {"content-type": "text/csv"}).outcome == OK
     answer = raw.send("GET", url("get_object", ResponseContentDisposition='inline; x="a b"'))
     assert (answer.body, answer.headers["content-disposition"]) == (DIGITS, 'inline; x="a b"')
@@ -246,3 +251,32 @@ def test_a_presigned_url_may_carry_headers_in_its_query(bucket, raw):
 def test_a_request_is_signed_in_one_way_only(shelf, raw):
     target = raw.presigned("GET", f"/{shelf.name}/digits")
     assert raw.request("GET", target).outcome == INVALID_ARGUMENT
+
+
+def test_a_presigned_url_may_carry_content_headers_in_its_query(bucket, raw):
+    # As version 2 of the JavaScript SDK makes them.
+    query = "Content-Type=image%2Fpng&Cache-Control=no-store"
+    assert raw.send("PUT", raw.presigned("PUT", f"/{bucket.name}/k?{query}"), DIGITS).outcome == OK
+    headers = bucket.request("GET", "/k").headers
+    assert pick(headers, "content-type", "cache-control") == ("image/png", "no-store")
+
+
+def test_a_presigned_url_holds_the_body_to_the_md5_in_its_query(bucket, raw):
+    target = raw.presigned("PUT", f"/{bucket.name}/k?{urlencode(content_md5(DIGITS))}")
+    for headers in {}, content_md5(b"other"):
+        assert raw.send("PUT", target, b"other", headers).outcome == BAD_DIGEST
+    assert raw.send("PUT", target, DIGITS).outcome == OK
+
+
+def test_an_empty_session_token_is_none(shelf):
+    assert shelf.request("GET", "/digits", headers={"x-amz-security-token": ""}).outcome == OK
+
+
+def test_thousands_of_headers_or_parameters_are_refused_before_they_are_compared(shelf, raw):
+    target, too_large = f"/{shelf.name}/digits", (400, "RequestHeaderSectionTooLarge")
+    assert raw.send("GET", target, headers={"a": [""] * 5000}).outcome == too_large
+    assert raw.send("GET", f"{target}?{'x-amz-a&' * 5000}").outcome == too_large
+    headers = raw.signed("GET", target)
+    names = "".join(f"{number:x};" for number in range(5000))
+    headers["authorization"] = headers["authorization"].replace("=host;", f"={names}host;")
+    assert raw.send("GET", target, headers=headers).outcome == MALFORMED

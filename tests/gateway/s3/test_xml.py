@@ -51,3 +51,10 @@ def test_a_huge_document_is_refused_before_it_is_sent(shelf, method, target):
 def test_any_spelling_of_a_document_reads_alike(shelf, document):
     answer = shelf.send_xml("POST", "?delete", document)
     assert (answer.outcome, answer.texts("Deleted/Key")) == (OK, ["a&b"])
+
+
+@pytest.mark.parametrize("tags, attributes", [(1, 20_000), (100, 1000)])
+def test_attributes_count_towards_the_limits(shelf, tags, attributes):
+    many = " ".join(f'a{number}=""' for number in range(attributes))
+    entries = f"<Object {many}><Key>digits</Key></Object>" * tags
+    assert shelf.send_xml("POST", "?delete", f"<Delete>{entries}</Delete>").outcome == MALFORMED_XML

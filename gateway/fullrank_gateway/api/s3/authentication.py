@@ -2,13 +2,14 @@
 
 import re
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from fullrank_gateway.api.conditions import parse_date
 from fullrank_gateway.api.s3 import signing
 from fullrank_gateway.api.s3.errors import S3Error, invalid_argument, not_implemented
-from fullrank_gateway.api.s3.request import Request
+from fullrank_gateway.api.s3.request import MAX_FIELDS, Request
 from fullrank_gateway.api.s3.signing import ALGORITHM, Signer
 from fullrank_gateway.api.services import Services
 from fullrank_gateway.catalog.entries import AccessKey
@@ -51,8 +52,7 @@ async def authenticate(request: Request, services: Services) -> Caller:
     if bool(header) + in_v4_url + in_v2_url > 1:
         raise invalid_argument("Authorization", "", "A request is signed in one way only.")
     request.hoist()
-    if "x-amz-security-token" in request.headers:
-        raise S3Error("InvalidToken", "Fullrank has no session tokens. Unset AWS_SESSION_TOKEN.")
+    refuse_session(request.headers)
     if in_v4_url:
         return await _check_v4(request, services, _claim_in_url(request), _IN_QUERY)
     if in_v2_url:
@@ -68,6 +68,11 @@ async def authenticate(request: Request, services: Services) -> Caller:
         raise not_implemented("Signature V4A")
     advice = "This is the S3 port, which takes Signature V4. Bearer tokens are for the REST port."
     raise invalid_argument("Authorization", scheme[:40] if rest else "", advice)
+
+
+def refuse_session(fields: Mapping[str, str]) -> None:
+    if fields.get("x-amz-security-token"):
+        raise S3Error("InvalidToken", "Fullrank has no session tokens. Unset AWS_SESSION_TOKEN.")
 
 
 async def find_key(services: Services, name: str) -> AccessKey:
@@ -132,6 +137,8 @@ async def _check_v4(request: Request, services: Services, claim: _Claim, code: s
     signed = claim.signed_headers.lower().split(";")
     if not claim.signed_headers.isascii() or len(set(signed)) != len(signed):
         raise S3Error(code, "SignedHeaders must name each header once.")
+    if len(signed) > MAX_FIELDS:
+        raise S3Error(code, f"SignedHeaders names at most {MAX_FIELDS} headers.")
     must = {"host", *(name for name in request.sent_headers if name.startswith("x-amz-"))}
     if unsigned := must - {*signed, PAYLOAD_HEADER}:
         raise S3Error(

@@ -17,7 +17,7 @@ from fullrank_gateway.api.s3.request import Request
 from fullrank_gateway.catalog.entries import Version
 from fullrank_gateway.catalog.multipart import MultipartUpload
 from fullrank_gateway.objects.assembling import multipart_etag
-from fullrank_gateway.objects.multipart import Completion
+from fullrank_gateway.objects.multipart import Completion, digests_of
 from fullrank_gateway.objects.work import compute
 
 _MIN_PART_BYTES = 5 << 20
@@ -110,18 +110,17 @@ def _match(listed: _Listed, upload: MultipartUpload, part: Version | None) -> Ve
     )
     if part is None or part.etag != listed.etag:
         raise invalid(f"The upload has no part {listed.number} with this ETag.")
-    assert part.checksum, "every part has one"
-    algorithm, said = upload.algorithm, listed.checksums.get(upload.algorithm)
-    if any(checksums.decoded(*each) is None for each in listed.checksums.items()):
+    algorithm = upload.algorithm
+    said = {name: checksums.decoded(name, text) for name, text in listed.checksums.items()}
+    if None in said.values():
         message = f"A checksum of part {listed.number} is not such a checksum in base64."
         raise invalid_argument("Checksum", ",".join(listed.checksums.values()), message)
-    # Without an algorithm of the upload's, a part's own was checked as it came, and not kept.
-    if upload.algorithm_given and listed.checksums.keys() - {algorithm}:
+    if upload.algorithm_given and said.keys() - {algorithm}:
         raise S3Error("BadDigest", f"The upload's checksums are {algorithm.upper()}.")
-    if upload.composite and said is None:
+    if upload.composite and not said:
         raise S3Error("InvalidRequest", f"Part {listed.number} lacks its {algorithm.upper()}.")
-    if said is not None and checksums.decoded(algorithm, said) != part.checksum.value:
-        raise invalid(f"Part {listed.number} has another {algorithm.upper()}.")
+    for name, _ in said.items() - digests_of(part).items():
+        raise invalid(f"Part {listed.number} was not uploaded with this {name.upper()}.")
     return part
 
 

@@ -1,9 +1,11 @@
 """CopyObject and UploadPartCopy."""
 
 import re
+import time
 from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from urllib.parse import parse_qsl, unquote_plus
 
 from msgspec import structs
@@ -16,6 +18,7 @@ from fullrank_gateway.api.s3.descriptions import CLASS_HEADER, CODE, REDIRECT_HE
 from fullrank_gateway.api.s3.errors import S3Error, invalid_argument
 from fullrank_gateway.api.s3.payload import MAX_BYTES
 from fullrank_gateway.catalog import history
+from fullrank_gateway.catalog.changes import Condition
 from fullrank_gateway.catalog.entries import Version
 from fullrank_gateway.errors import ConflictError
 from fullrank_gateway.objects import Body, Upload, keys
@@ -42,11 +45,15 @@ async def copy_part(call: Call) -> Reply | None:
 
 
 async def _copy_object(call: Call) -> Reply:
+    until = time.monotonic() + call.services.cluster.tuning.most_patience
     while True:
-        with suppress(_OvertakenError):
+        try:
             async with _source(call) as source:
                 version = await _copy(call, source)
             break
+        except _OvertakenError:
+            if time.monotonic() > until:
+                raise
     content = {
         "LastModified": descriptions.modified(version),
         "ETag": conditions.etag(version),
@@ -66,8 +73,12 @@ async def _copy(call: Call, source: Version) -> Version:
     upload = _upload_for(call, source)
     if (source.bucket, source.key) == call.name:
         _require_some_change(call)
-        if await _keeps_its_bytes(call, source, upload):
-            return await _amend(call, source, upload)
+        upload = replace(upload, condition=partial(_require_unchanged, source, upload.condition))
+        if await _keeps_its_code(call, source, upload):
+            # So that a client which only sets a time, as rclone does, moves no data.
+            if checksums.ALGORITHM_HEADER not in call.request.headers:
+                return await call.services.files.amend(*call.name, partial(_amended, upload))
+            upload = replace(upload, code=source.code)
     async with _bytes_of(call, source, range(source.size)) as body:
         return (await call.services.files.put(upload, body))[0]
 
@@ -104,30 +115,30 @@ def _require_some_change(call: Call) -> None:
         )
 
 
-async def _keeps_its_bytes(call: Call, source: Version, upload: Upload) -> bool:
-    """So that a client which only sets a time, as rclone does, moves no data."""
-    if checksums.ALGORITHM_HEADER in call.request.headers:
-        return False
+def _require_unchanged(source: Version, also: Condition | None, current: Version | None) -> None:
+    """Or a copy onto itself would undo a write or a deletion that was made while it ran."""
+    if current != source:
+        raise _OvertakenError("The object kept changing during its copy onto itself. Try again.")
+    if also:
+        also(current)
+
+
+async def _keeps_its_code(call: Call, source: Version, upload: Upload) -> bool:
     before = descriptions.code_for(call, source.metadata, source.storage_class)
     return upload.code == before or (await call.services.files.check(upload)).name == source.code
 
 
-async def _amend(call: Call, source: Version, upload: Upload) -> Version:
-    def change(current: Version) -> Version:
-        if current != source:
-            raise _OvertakenError
-        if upload.condition:
-            upload.condition(current)
-        return structs.replace(
-            current,
-            modified=history.now(),
-            headers=dict(upload.headers),
-            metadata=dict(upload.metadata),
-            tags=dict(upload.tags),
-            storage_class=upload.storage_class,
-        )
-
-    return await call.services.files.amend(*call.name, change)
+def _amended(upload: Upload, current: Version) -> Version:
+    if upload.condition:
+        upload.condition(current)
+    return structs.replace(
+        current,
+        modified=history.now(),
+        headers=dict(upload.headers),
+        metadata=dict(upload.metadata),
+        tags=dict(upload.tags),
+        storage_class=upload.storage_class,
+    )
 
 
 @asynccontextmanager

@@ -16,6 +16,8 @@ _LISTS = ("AllowedOrigin", "AllowedMethod", "AllowedHeader", "ExposeHeader")
 _MAX_RULES = 100
 _MAX_BYTES = 64 << 10
 _MAX_ID = 255
+# A stranger chooses them, and each is held to every pattern of every rule.
+_MAX_ASKED_HEADERS = 100
 _ASKED_METHOD = "access-control-request-method"
 _VARY = "Origin, Access-Control-Request-Headers, Access-Control-Request-Method"
 
@@ -89,6 +91,8 @@ def _granted(rules: Sequence[CorsRule], request: Request) -> dict[str, str]:
     origin, method = request.header("origin") or "", request.header(_ASKED_METHOD) or request.method
     asked = (request.header("access-control-request-headers") or "").replace(",", " ")
     names = list(dict.fromkeys(asked.lower().split()))
+    if len(names) > _MAX_ASKED_HEADERS:
+        return {}
     for rule in rules:
         pattern = next((each for each in rule.origins if _fits(each, origin)), None)
         if pattern is not None and method in rule.methods and _allows(rule, names):

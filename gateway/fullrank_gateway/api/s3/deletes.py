@@ -16,6 +16,7 @@ from fullrank_gateway.api.s3.errors import (
 from fullrank_gateway.api.s3.markup import Element
 from fullrank_gateway.catalog.changes import Condition
 from fullrank_gateway.errors import NoFileError
+from fullrank_gateway.objects.limits import MAX_KEY_BYTES, check_key
 from fullrank_node.tasks import ahead
 
 _MAX_KEYS = 1000
@@ -89,4 +90,8 @@ def _target_of(element: Element) -> _Target:
     element.allow(("Key", "VersionId", "ETag"))
     if not (key := element.one("Key").value):
         raise S3Error("UserKeyMustBeSpecified", "Each <Object> needs a key.")
-    return _Target(key, element.get("VersionId") or None, element.get("ETag"))
+    # Both are repeated in the answer.
+    check_key(key)
+    if len(version := element.get("VersionId") or "") > MAX_KEY_BYTES:
+        raise no_such_version(version)
+    return _Target(key, version or None, element.get("ETag"))

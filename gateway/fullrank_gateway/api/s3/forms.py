@@ -32,6 +32,7 @@ from fullrank_gateway.objects.multipart import DEFAULT_CHECKSUM
 # Before the file, and again after it. Anyone can send them, as the signature is among them.
 _MAX_FIELD_BYTES = 20 << 10
 _BYTES_PER_FIELD = 32
+_VARIABLE = "${filename}"
 _URL = re.compile(r"https?://[!-~]+")
 
 
@@ -48,7 +49,9 @@ async def upload(exchange: Exchange, source: AsyncIterator[bytes]) -> Reply:
         raise S3Error("PreconditionFailed", "A POST to a bucket takes multipart/form-data.")
     unsupported.refuse_features(request.headers)
     try:
-        reader = FormReader(boundary, Body(source))
+        form = Body(source)
+        payload.track_md5s(form, request.md5s())
+        reader = FormReader(boundary, form)
         fields = await _fields_before_file(reader, request.bucket)
         caller = await policies.authenticate(exchange.services, fields)
         least, most = policies.enforce(fields)
@@ -64,25 +67,29 @@ async def _fields_before_file(reader: FormReader, bucket: str) -> dict[str, str]
     values: dict[str, bytearray] = {}
     value, size = bytearray(), 0
     while (event := await reader.next()) is not None:
-        if (size := size + _cost(event)) > _MAX_FIELD_BYTES:
-            message = f"A form's fields have at most {_MAX_FIELD_BYTES:,} bytes."
-            raise S3Error("MaxPostPreDataLengthExceededError", message)
+        _require_fields_fit(size := size + _cost(event))
         if not isinstance(event, Part):
             value += event
         elif (name := event.name.lower()) == "file":
             return _fields_of(values, event.filename or "", bucket)
-        elif name in values:
-            raise invalid_argument(event.name, "", "The form has this field twice.")
-        else:
+        elif name not in values:
             value = values[name] = bytearray()
+        elif name.startswith(("x-amz-meta-", "x-ignore-")):
+            value = values[name]
+            value += b","
+        else:
+            raise invalid_argument(event.name, "", "The form has this field twice.")
     raise invalid_argument("file", "0", "The form needs one field named file.")
 
 
 def _fields_of(values: Mapping[str, bytearray], filename: str, bucket: str) -> dict[str, str]:
     # Some browsers send the file's whole path.
     filename = re.split(r"[/\\]", filename)[-1]
+    _require_fields_fit(
+        sum(raw.count(_VARIABLE.encode()) for raw in values.values()) * len(filename)
+    )
     fields = {
-        name: text(raw, f"The field {name[:80]!r}").replace("${filename}", filename)
+        name: text(raw, f"The field {name[:80]!r}").replace(_VARIABLE, filename)
         for name, raw in values.items()
     }
     if not fields.get("key"):
@@ -104,6 +111,12 @@ async def _file_in(reader: FormReader) -> AsyncIterator[bytes]:
         event = await reader.next()
 
 
+def _require_fields_fit(size: int) -> None:
+    if size > _MAX_FIELD_BYTES:
+        message = f"A form's fields have at most {_MAX_FIELD_BYTES:,} bytes."
+        raise S3Error("MaxPostPreDataLengthExceededError", message)
+
+
 def _cost(event: Part | bytes) -> int:
     return _BYTES_PER_FIELD + len(event.name) if isinstance(event, Part) else len(event)
 
@@ -123,7 +136,7 @@ def _upload_of(exchange: Exchange, fields: Mapping[str, str], body: Body) -> Upl
     if tagging := fields.get("tagging"):
         said = replace(said, tags=tags.in_document(markup.parse(tagging.encode(), "Tagging")))
     if "content-md5" in fields:
-        payload.track_md5(body, fields["content-md5"])
+        payload.track_md5s(body, [fields["content-md5"]])
     if algorithm := checksums.algorithm_among(headers):
         value = headers[checksums.PREFIX + algorithm]
         checksums.require_valid(algorithm, value)

@@ -71,11 +71,10 @@ class _Lister:
 
 
 async def list_objects(call: Call) -> Reply:
-    lister, kind = _Lister(call, "max-keys"), call.request.query.get("list-type", "1")
-    if kind not in ("1", "2"):
-        raise invalid_argument("list-type", kind, "list-type is 2, or is left out.")
-    page, paging = await (_second_kind if kind == "2" else _first_kind)(call, lister)
-    with_owner = kind == "1" or call.request.query.get("fetch-owner", "").lower() == "true"
+    lister, query = _Lister(call, "max-keys"), call.request.query
+    is_second = query.get("list-type") == "2"
+    page, paging = await (_second_kind if is_second else _first_kind)(call, lister)
+    with_owner = not is_second or query.get("fetch-owner", "").lower() == "true"
     return Reply.of(
         "ListBucketResult",
         {

@@ -1,7 +1,7 @@
 """Reading XML within limits and without entities, and writing it."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sized
 from dataclasses import dataclass, field
 from typing import NoReturn
 from xml.parsers import expat
@@ -15,6 +15,8 @@ _NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
 # 10,000 parts, each with a number, an ETag and a checksum, take 40,000.
 _MAX_ELEMENTS = 60_000
 _MAX_DEPTH = 8
+# From one tag to the next. Expat takes a tag's attributes in one step, which holds the GIL.
+_LONGEST_STRETCH = 64 << 10
 # A parser would turn a bare CR into LF.
 _SPECIAL = re.compile('[&<>"\x00-\x08\x0b-\x1f\ufffe\uffff]')
 _ESCAPES = {"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;"}
@@ -69,12 +71,15 @@ class Element:
 
 def parse(content: bytes, root: str) -> Element:
     """Names lose their namespace. Raises MarkupError."""
+    for place in range(_LONGEST_STRETCH, len(content), _LONGEST_STRETCH):
+        if content.find(b"<", place - _LONGEST_STRETCH, place) < 0:
+            raise MarkupError(f"A tag or a text has at most {_LONGEST_STRETCH:,} bytes.")
     top, count = Element(""), 0
     path: list[tuple[Element, list[str]]] = [(top, [])]
 
-    def start(name: str, _: object) -> None:
+    def start(name: str, attributes: Sized) -> None:
         nonlocal count
-        if (count := count + 1) > _MAX_ELEMENTS or len(path) > _MAX_DEPTH:
+        if (count := count + max(1, len(attributes))) > _MAX_ELEMENTS or len(path) > _MAX_DEPTH:
             raise MarkupError(f"It may have {_MAX_ELEMENTS:,} elements, {_MAX_DEPTH} deep.")
         element = Element(name.rpartition(":")[2])
         path[-1][0].children.append(element)

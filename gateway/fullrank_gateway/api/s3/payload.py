@@ -1,7 +1,7 @@
 """A request's body, decoded and held to every digest that came with it."""
 
 import re
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -56,9 +56,8 @@ def open_payload(
     body = Body(source if size is not None else bounded(source), size=size)
     if _SHA256.fullmatch(form):
         body.track("sha256", partial(_require_signed_hash, form))
-    if (md5 := headers.get("content-md5")) is not None:
-        track_md5(body, md5)
-    algorithm = _algorithm(request, trailers) if checksummed else None
+    track_md5s(body, request.md5s())
+    algorithm = _algorithm(request, trailers) if checksummed or trailers else None
     if algorithm:
         name = checksums.PREFIX + algorithm
         if not trailers:
@@ -78,10 +77,11 @@ async def read_whole(body: Body, most: int) -> bytes:
     return bytes(content)
 
 
-def track_md5(body: Body, text: str) -> None:
-    if checksums.decoded("md5", text) is None:
-        raise S3Error("InvalidDigest", "Content-MD5 is not an MD5 in base64.")
-    body.track("md5", partial(checksums.require_match, "md5", text))
+def track_md5s(body: Body, texts: Iterable[str]) -> None:
+    for text in texts:
+        if checksums.decoded("md5", text) is None:
+            raise S3Error("InvalidDigest", "Content-MD5 is not an MD5 in base64.")
+        body.track("md5", partial(checksums.require_match, "md5", text))
 
 
 def require_within_limit(size: int, most: int = MAX_BYTES) -> None:
@@ -131,8 +131,13 @@ def _refuse_unannounced_chunks(request: Request, trailers: list[str]) -> None:
 
 def _trailers(request: Request) -> list[str]:
     names = (request.header("x-amz-trailer") or "").lower().replace(",", " ").split()
-    if names and checksums.algorithm_among(names[:1]) is None:
-        raise S3Error("InvalidRequest", "The only trailer is a checksum.")
+    if names and (len(names) > 1 or checksums.algorithm_among(names) is None):
+        raise S3Error("InvalidRequest", "The only trailer is one checksum.")
+    # The server drops HTTP's own trailers. Some clients name those of aws-chunked there too.
+    for name in (request.header("trailer") or "").lower().replace(",", " ").split():
+        if name not in names and (name.startswith(checksums.PREFIX) or name == "content-md5"):
+            advice = "Send it as a header, or in an aws-chunked body."
+            raise S3Error("InvalidRequest", f"A checksum cannot be in an HTTP trailer. {advice}")
     return names
 
 

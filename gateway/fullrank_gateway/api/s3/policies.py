@@ -2,12 +2,13 @@
 
 import base64
 import json
+import re
 import time
 from collections.abc import Mapping
 from datetime import datetime
 
 from fullrank_gateway.api.s3 import signing
-from fullrank_gateway.api.s3.authentication import find_key, find_signer
+from fullrank_gateway.api.s3.authentication import find_key, find_signer, refuse_session
 from fullrank_gateway.api.s3.errors import S3Error, invalid_argument
 from fullrank_gateway.api.s3.payload import MAX_BYTES
 from fullrank_gateway.api.services import Services
@@ -17,12 +18,15 @@ _V4_FIELDS = ("x-amz-algorithm", "x-amz-credential", "x-amz-date", "x-amz-signat
 _V2_FIELDS = ("awsaccesskeyid", "signature", "policy")
 # A policy must name every field but these.
 _EXEMPT = (*_V2_FIELDS, "x-amz-signature")
+# S3's reference departs from JSON in two escapes, and in a comma at the end of a list.
+_STRING_OR_LAST_COMMA = re.compile(r'("(?:[^"\\]|\\.)*"?)|,(?=\s*\])', re.DOTALL)
+_ESCAPE = re.compile(r"\\.")
+_OWN_ESCAPES = {r"\$": "$", r"\v": r"\u000b"}
 
 
 async def authenticate(services: Services, fields: Mapping[str, str]) -> AccessKey:
     """`fields` are the form's, by lower-case name."""
-    if "x-amz-security-token" in fields:
-        raise S3Error("InvalidToken", "Fullrank has no session tokens. Unset AWS_SESSION_TOKEN.")
+    refuse_session(fields)
     if not fields.keys().isdisjoint(("x-amz-algorithm", "x-amz-credential", "x-amz-signature")):
         algorithm, credential, date, offered, policy = _required(fields, _V4_FIELDS)
         if algorithm != signing.ALGORITHM:
@@ -64,13 +68,18 @@ def enforce(fields: Mapping[str, str]) -> tuple[int, int]:
 
 def _read(encoded: str) -> tuple[float, list[object]]:
     try:
-        match json.loads(base64.b64decode(encoded)):
+        match json.loads(_as_json(base64.b64decode(encoded).decode("utf-8-sig"))):
             case {"expiration": str(end), "conditions": list(conditions), **rest} if not rest:
                 if end.endswith("Z") and conditions:
                     return datetime.fromisoformat(end).timestamp(), conditions
     except (ValueError, RecursionError):
         pass
     raise _invalid('It is base64 of JSON with "expiration", in UTC, and "conditions".')
+
+
+def _as_json(policy: str) -> str:
+    standard = _ESCAPE.sub(lambda match: _OWN_ESCAPES.get(match[0], match[0]), policy)
+    return _STRING_OR_LAST_COMMA.sub(r"\1", standard)
 
 
 def _spelt_out(condition: object) -> object:

@@ -47,6 +47,10 @@ def for_delete(request: Request) -> Condition | None:
     return having(request.header("if-match"), request.bucket, request.key)
 
 
+def refuse_all(request: Request) -> None:
+    _refuse(request, (*_ON_DATES, "If-Match", "If-None-Match"))
+
+
 def having(tag: str | None, bucket: str, key: str) -> Condition | None:
     """Return the condition that an object exists and has this ETag."""
     if tag is None:

@@ -7,7 +7,13 @@ from urllib.parse import unquote_to_bytes
 from starlette.datastructures import Headers
 from starlette.types import Scope
 
+from fullrank_gateway.api.requests import CONTENT_HEADERS
 from fullrank_gateway.api.s3.errors import S3Error, invalid_argument
+
+# Headers and parameters together. Each look-up of a header goes through all of them.
+MAX_FIELDS = 500
+# SDKs repeat these in a URL that they presign. Expires there is Signature V2's.
+HEADERS_IN_URL = frozenset({*CONTENT_HEADERS, "content-md5"} - {"expires"})
 
 _INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
 _MOST_INTEGER = (1 << 31) - 1
@@ -24,7 +30,11 @@ class Request:
         self.method: str = scope["method"]
         self.scheme: str = scope["scheme"]
         self.raw_path: bytes = scope["raw_path"]
-        self.pairs = [_pair(each) for each in scope["query_string"].split(b"&") if each]
+        parameters = list(filter(None, scope["query_string"].split(b"&")))
+        if len(parameters) + len(scope["headers"]) > MAX_FIELDS:
+            message = f"A request has at most {MAX_FIELDS} headers and parameters."
+            raise S3Error("RequestHeaderSectionTooLarge", message)
+        self.pairs = list(map(_pair, parameters))
         self.query = dict(reversed(self.pairs))
         self.sent_headers = Headers(raw=[(name, x.strip()) for name, x in scope["headers"]])
         self.headers = self.sent_headers
@@ -38,11 +48,11 @@ class Request:
             raise S3Error("InvalidURI", "The path has a key and no bucket.")
 
     def hoist(self) -> None:
-        """Take x-amz- parameters for headers, as a presigned URL has no other place for them."""
+        """Take some parameters for headers, as a presigned URL has no other place for them."""
         moved = [
             (name.lower().encode(), header_text(name, value).strip().encode())
             for name, value in self.pairs
-            if name.lower().startswith("x-amz-")
+            if (name.lower().startswith("x-amz-") or name.lower() in HEADERS_IN_URL)
             and is_header_name(name.lower())
             and name not in self.sent_headers
             and (name, value) != _PLACEHOLDER
@@ -51,6 +61,11 @@ class Request:
 
     def header(self, name: str) -> str | None:
         return header_of(self.headers, name)
+
+    def md5s(self) -> set[str]:
+        """Return every Content-MD5, so that one in a header cannot displace the URL's."""
+        in_url = (value for name, value in self.pairs if name.lower() == "content-md5")
+        return {*self.sent_headers.getlist("content-md5"), *in_url}
 
     def number(self, name: str, default: int) -> int:
         """Return a query parameter that is a count."""

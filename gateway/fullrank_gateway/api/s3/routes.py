@@ -1,6 +1,6 @@
 """Which operation a request means."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
 
 from fullrank_gateway.api.s3 import (
@@ -13,6 +13,7 @@ from fullrank_gateway.api.s3 import (
     deletes,
     listings,
     multipart,
+    preconditions,
     reads,
     tags,
     unsupported,
@@ -21,7 +22,7 @@ from fullrank_gateway.api.s3 import (
 from fullrank_gateway.api.s3.authentication import V2_PARAMETERS
 from fullrank_gateway.api.s3.calls import Call, Reply
 from fullrank_gateway.api.s3.errors import S3Error, invalid_argument, not_implemented
-from fullrank_gateway.api.s3.request import Request
+from fullrank_gateway.api.s3.request import HEADERS_IN_URL, Request
 
 _SMALL_BODY = 128 << 10
 # A thousand keys of 1,024 escaped bytes, or 10,000 parts with their checksums.
@@ -40,6 +41,8 @@ class Operation:
     most_bytes: int | None = _SMALL_BODY
     # False if a checksum header is about something other than the body.
     checksummed: bool = True
+    # For one that writes: whether it sees to If-Match and its kin.
+    conditional: bool = False
 
 
 _SERVICE = {("GET", ""): Operation(buckets.list_buckets)}
@@ -60,10 +63,10 @@ _BUCKET = {
     ("PUT", "acl"): Operation(acls.put),
 }
 _OBJECT = {
-    ("PUT", ""): Operation(writes.put, most_bytes=None),
+    ("PUT", ""): Operation(writes.put, most_bytes=None, conditional=True),
     ("GET", ""): Operation(reads.get),
     ("HEAD", ""): Operation(reads.get),
-    ("DELETE", ""): Operation(deletes.delete, _VERSION),
+    ("DELETE", ""): Operation(deletes.delete, _VERSION, conditional=True),
     ("GET", "attributes"): Operation(attributes.get),
     ("GET", "tagging"): Operation(tags.get),
     ("PUT", "tagging"): Operation(tags.put, _VERSION),
@@ -74,17 +77,17 @@ _OBJECT = {
     ("PUT", "uploadId"): Operation(multipart.put_part, _PART, most_bytes=None),
     ("GET", "uploadId"): Operation(multipart.list_parts),
     ("DELETE", "uploadId"): Operation(multipart.abort),
-    ("POST", "uploadId"): Operation(completion.complete, (), _LARGE_BODY, checksummed=False),
+    ("POST", "uploadId"): Operation(
+        completion.complete, most_bytes=_LARGE_BODY, checksummed=False, conditional=True
+    ),
 }
 _COPIES = {
-    ("PUT", ""): Operation(copies.copy_object),
+    ("PUT", ""): Operation(copies.copy_object, conditional=True),
     ("PUT", "uploadId"): Operation(copies.copy_part, _PART),
 }
 _SUPPORTED = frozenset(name for _, name in [*_BUCKET, *_OBJECT] if name)
 # These exist on buckets in S3, and not here.
 _NOT_ON_BUCKETS = {("PUT", "versioning"), *((x, "tagging") for x in ("GET", "PUT", "DELETE"))}
-# boto3 repeats these headers in a URL that it presigns.
-_HARMLESS = (*V2_PARAMETERS, "content-type", "content-md5")
 
 
 def is_write(request: Request) -> bool:
@@ -116,10 +119,16 @@ def route(request: Request) -> Operation:
             ResourceType=wanted[1].upper() or ("OBJECT" if request.key else "BUCKET"),
         )
     if is_write(request):
-        # It may select an operation that is newer than this list. S3 itself only logs "x-" ones.
-        for name in names - {*named, *operation.parameters, *_HARMLESS}:
-            if not name.lower().startswith("x-"):
-                raise not_implemented(f"the parameter {name[:80]!r} on this request")
+        _refuse_parameters(names - {*named, *operation.parameters, *V2_PARAMETERS})
+        if not operation.conditional:
+            preconditions.refuse_all(request)
     if request.key and request.query.get("versionId", "null") != "null":
         raise deletes.no_such_version(request.query["versionId"])
     return operation
+
+
+def _refuse_parameters(names: Iterable[str]) -> None:
+    """One may select an operation that is newer than these tables. S3 only logs "x-" ones."""
+    for name in names:
+        if not (name.lower().startswith("x-") or name.lower() in HEADERS_IN_URL):
+            raise not_implemented(f"the parameter {name[:80]!r} on this request")

@@ -15,6 +15,7 @@ ALGORITHM = "AWS4-HMAC-SHA256"
 
 _EMPTY_SHA256 = hashlib.sha256().hexdigest()
 _SPACES = re.compile(r"[ \t]+")
+_V2_HEADERS = ("content-md5", "content-type")
 # The parameters that V2 covers. Those of unsupported features are here so that they get a 501.
 _V2_PARAMETERS = frozenset(
     """accelerate acl analytics cors delete inventory lifecycle location logging metrics
@@ -77,7 +78,8 @@ def texts_v2(request: Request, moment: str) -> Iterator[bytes]:
     """Yield what a client may have signed. `moment` is the Date header, or the expiry."""
     headers = request.headers
     own = sorted({name for name in headers if name.startswith("x-amz-")})
-    lines = [request.method, headers.get("content-md5", ""), headers.get("content-type", "")]
+    # Every line of each, since every line counts for what is stored.
+    lines = [request.method, *(",".join(headers.getlist(x)) for x in _V2_HEADERS)]
     lines += [moment, *(f"{name}:{','.join(headers.getlist(name))}" for name in own)]
     covered = sorted(pair for pair in request.pairs if pair[0] in _V2_PARAMETERS)
     query = "&".join(f"{name}={value}" if value else name for name, value in covered)
