@@ -1,9 +1,12 @@
 """The benchmark of codes measures what it says. Its times are not judged here."""
 
+import pytest
+
 from benchmarks import codes
 from fullrank import get_code
 
 
+@pytest.mark.slow
 def test_every_code_of_a_family_is_encoded_and_its_heaviest_is_planned_for_every_loss():
     encode, plans = codes.family_figures("spread", 20)
     assert "all 2 codes" in encode.what

@@ -33,6 +33,7 @@ def test_plans_are_told_apart_by_code_pieces_rows_and_whole_pieces():
     assert all(one != other for one, other in combinations(plans, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "plan",
     [

@@ -48,6 +48,7 @@ def test_encoding_takes_no_more_terms_a_byte_than_the_staged_method(name, alpha,
     assert code.encoder.terms / (code.k * alpha) <= terms
 
 
+@pytest.mark.slow
 def test_a_code_with_the_greatest_alpha_decodes_and_repairs():
     code = get_code("msr-18-2")
     data, pieces = stripe(code.name)
