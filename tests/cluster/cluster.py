@@ -102,6 +102,9 @@ class Cluster:
     def fullrank(self, *arguments):
         return self.project.compose("exec", self.entrance, "fullrank", *arguments).stdout
 
+    def s3_url(self, gateway):
+        return f"http://127.0.0.1:{self.project.ports[f'S3_{_PORTS[gateway]}']}"
+
     def stream(self, gateway, method, path, *, headers=None, **options):
         url = f"http://127.0.0.1:{self.project.ports[_PORTS[gateway]]}{path}"
         headers = {"Authorization": f"Bearer {self.token}", **(headers or {})}

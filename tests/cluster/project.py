@@ -18,9 +18,10 @@ OVERLAY = "docker-compose.yml:deploy/compose.postgresql.yml"
 NODES = [f"node{number}" for number in range(1, 10)]
 ZONES = {"a": NODES[:3], "b": NODES[3:6], "c": NODES[6:]}
 
-# What a user's own Compose project keeps in the checkout, and what is large.
+# What a user's own Compose project keeps in the checkout, and what is large or in flux.
 _LEFT_OUT = shutil.ignore_patterns(
-    ".env", "docker-compose.override.yml", ".git", ".venv", ".*_cache", "__pycache__"
+    *(".env", "docker-compose.override.yml", ".git", ".venv"),
+    *(".*_cache", ".hypothesis", "__pycache__"),
 )
 _COMMAND_SECONDS = 1200
 _PORT_NAMES = ("PORT", "S3_PORT", "PORT_2", "S3_PORT_2")

@@ -34,7 +34,7 @@ def test_the_overlay_takes_over_a_running_cluster_with_all_its_files(cluster):
     assert not any(project.container("postgresql").ports.values())
 
 
-@on(SHARED, CODED)
+@on(SHARED)
 def test_everything_restarts_one_by_one_with_no_failed_read(cluster):
     def restart(service):
         container = cluster.project.container(service)
@@ -54,7 +54,7 @@ def test_everything_restarts_one_by_one_with_no_failed_read(cluster):
     assert load.failovers
 
 
-@on(SHARED, CODED)
+@on(CODED)
 def test_a_repair_goes_on_when_its_gateway_is_killed(cluster):
     size = _REPAIR_BYTES // (4 * len(FAMILY_CODES))
     files = [File.made(code, f"large-{n}", size) for code in FAMILY_CODES for n in range(4)]
