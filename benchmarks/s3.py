@@ -132,6 +132,7 @@ class _Transfers:
     def check_download(self) -> None:
         if self._received != self._content:
             raise AssertionError("The bytes read differ from those stored.")
+        # So that the next download cannot pass on these bytes.
         self._received.reverse()
 
     def _put(self, headers: dict[str, str]) -> None:

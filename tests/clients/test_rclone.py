@@ -21,7 +21,8 @@ def rclone(store, variables):
         "ACCESS_KEY_ID": store.access_key,
         "SECRET_ACCESS_KEY": store.secret_key,
     }
-    own = {name: text for name, text in variables.items() if not name.startswith("AWS_CA")}
+    # rclone has a setting of its own for the authority.
+    own = {name: text for name, text in variables.items() if name != "AWS_CA_BUNDLE"}
     own |= {f"RCLONE_CONFIG_STORE_{name}": text for name, text in remote.items()}
     own |= {"RCLONE_CA_CERT": str(store.ca_file)} if store.ca_file else {}
     return lambda *arguments, **options: programs.run(
