@@ -26,7 +26,7 @@ test-slow: $(VENV)/.installed-dev
 	$(PYTEST) -m 'slow and not postgresql' $(TESTS)
 
 test-postgresql: $(VENV)/.installed-dev
-	TEST_CATALOG=postgresql $(PYTEST) tests/gateway
+	TEST_CATALOG=postgresql $(PYTEST) -m 'not sqlite' tests/gateway
 
 test-cluster: $(VENV)/.installed-dev
 	$(BIN)/pytest -q tests/cluster

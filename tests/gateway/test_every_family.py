@@ -27,6 +27,7 @@ SLOW = {
     "glrc-15-2-3": 9,
     "glrc-4-2-1-r4": 4,
 }
+MARKS = (pytest.mark.slow, pytest.mark.sqlite)
 
 
 def test_every_family_is_tried_here_or_in_the_tests_of_repair():
@@ -36,7 +37,7 @@ def test_every_family_is_tried_here_or_in_the_tests_of_repair():
 
 @pytest.mark.parametrize(
     ("name", "traffic"),
-    [*QUICK.items(), *(pytest.param(*case, marks=pytest.mark.slow) for case in SLOW.items())],
+    [*QUICK.items(), *(pytest.param(*case, marks=MARKS) for case in SLOW.items())],
 )
 async def test_files_are_stored_read_through_the_worst_loss_and_repaired(
     launch, fetches, name, traffic

@@ -209,6 +209,7 @@ async def test_a_repair_through_the_gateway_writes_the_same_pieces(launch):
 
 
 @pytest.mark.slow
+@pytest.mark.sqlite
 async def test_every_piece_of_irregular_codes_is_repaired_as_their_study_says(launch):
     cluster = await launch(7)
     for seed in (1, 2, 3):
