@@ -52,21 +52,21 @@ def live(tmp_path_factory):
         return asyncio.run(observe(patcher))
 
 
-def series(found, role, *, only=lambda family: True, **target):
+def series(found, role, *, only=lambda family: True, lift=0, **target):
     """Gauges stay as they were scraped, and counters gain that much each minute."""
     for family in filter(only, found.families):
         for sample in family.samples:
             labels = sample.labels | {"job": f"fullrank-{role}", "instance": role} | target
             pairs = ",".join(f"{name}={json.dumps(value)}" for name, value in labels.items())
             start = "" if family.type == "gauge" else "0+"
-            values = f"{start}{sample.value:f}x{MINUTES}"
+            values = f"{start}{sample.value + lift:f}x{MINUTES}"
             yield {"series": f"{sample.name}{{{pairs}}}", "values": values}
 
 
-def whole(live, cluster):
+def whole(live, cluster, lift=0):
     up = f'up{{job="fullrank-gateway",cluster="{cluster}"}}'
     yield {"series": up, "values": f"1x{MINUTES}"}
-    yield from series(live.gateway, "gateway", cluster=cluster)
+    yield from series(live.gateway, "gateway", lift=lift, cluster=cluster)
     yield from series(live.node, "node", cluster=cluster)
 
 
@@ -130,14 +130,15 @@ def test_every_query_of_the_dashboard_returns_data(live, tmp_path):
 
 def test_a_second_gateway_with_the_same_view_changes_nothing_on_the_dashboard(live, tmp_path):
     def is_view(family):
-        return family.type == "gauge"
+        return family.type == "gauge" and not family.name.endswith("in_flight")
 
-    second = series(live.gateway, "gateway", only=is_view, cluster="two", instance="second")
+    # Lifted, since a gauge of 0 would be the same if it were counted twice.
+    second = series(live.gateway, "gateway", only=is_view, lift=1, cluster="two", instance="second")
     differences = {
         f"abs(({filled(query, 'one')}) - ignoring (cluster) ({filled(query, 'two')})) > 1e-9": []
         for query in QUERIES
     }
-    evaluate(tmp_path, [*whole(live, "one"), *whole(live, "two"), *second], differences)
+    evaluate(tmp_path, [*whole(live, "one", 1), *whole(live, "two", 1), *second], differences)
 
 
 @pytest.mark.parametrize(
