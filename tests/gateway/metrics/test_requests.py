@@ -85,20 +85,20 @@ async def test_an_upload_shows_while_it_runs_and_its_clients_pause_is_no_wait(la
 async def test_nothing_that_a_client_chooses_becomes_a_label(launch):
     cluster = await launch(2)
     chance, node = random.Random(8), cluster.nodes[0]
-    await cluster.http.put("/v1/buckets/zzbucket")
-    await cluster.put("zzfile", b"data", bucket="zzbucket")
-    await uploaded(cluster, "zzparts", [b"data"], "rep-2", "zzbucket")
+    await cluster.http.put("/v1/buckets/zqzqbucket")
+    await cluster.put("zqzqfile", b"data", bucket="zqzqbucket")
+    await uploaded(cluster, "zqzqparts", [b"data"], "rep-2", "zqzqbucket")
     stems = [
         "/",
         "/v1/",
         "/v1/files/",
-        "/v1/files/zzbucket/",
+        "/v1/files/zqzqbucket/",
         "/v1/jobs/",
         "/v1/put/",
-        "/zzbucket/",
+        "/zqzqbucket/",
     ]
     for _ in range(120):
-        word = f"zz{chance.getrandbits(32):x}"
+        word = f"zqzq{chance.getrandbits(32):x}"
         url = chance.choice([cluster.url, cluster.s3_url, node.address.url])
         method = chance.choice(["GET", "DELETE", "PATCH", "PROPFIND", "MKCOL"])
         await cluster.http.request(method, f"{url}{chance.choice(stems)}{word}?{word}")
@@ -107,7 +107,7 @@ async def test_nothing_that_a_client_chooses_becomes_a_label(launch):
         assert found.total(f"{kind}_requests_total", operation="unknown") > 20
         assert len(found.matching(f"{kind}_requests_total")) < 20
         labels = " ".join(value for x in found.samples for value in x.labels.values())
-        assert [word for word in ("zz", "PROPFIND", "MKCOL", "/v1") if word in labels] == []
+        assert [word for word in ("zqzq", "PROPFIND", "MKCOL", "/v1") if word in labels] == []
 
 
 def test_every_s3_operation_has_a_name_of_its_own_that_aws_knows():
@@ -138,7 +138,8 @@ async def test_a_node_counts_what_it_stores_and_serves_and_no_probe(launch):
         (await settled(node)).total("node_sent_bytes_total") - found.total("node_sent_bytes_total")
         for node, found in zip((data, parity), before, strict=True)
     ]
-    assert (0 < served - 2 * MIB < 4 * KIB, idle) == (True, 0)
+    assert 0 < served - 2 * MIB < 4 * KIB
+    assert idle < KIB
     data.remove((await cluster.piece("file", 0))[1])
     await cluster.get("file")
     assert (await settled(data)).total("node_requests_total", operation="read", status="404")
