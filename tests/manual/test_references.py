@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from tests.manual.pages import PAGES, ROOT, anchors, links, text_of
+from tests.manual.pages import PAGES, ROOT, anchors, links, prose, text_of
 
 
 def resolved(page, path):
@@ -22,6 +22,13 @@ def test_every_link_leads_to_a_file_and_a_heading(page):
         return (ROOT / target).exists() and (not anchor or anchor in anchors(target))
 
     assert [x for x in links(page) if not (x.startswith("https://") or is_sound(x))] == []
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_each_row_of_a_table_has_all_its_cells(page):
+    for table in re.findall(r"(?:^\|.*\n)+", prose(page), re.MULTILINE):
+        header, *rows = table.replace("\\|", "").splitlines()
+        assert [row for row in rows if row.count("|") != header.count("|")] == []
 
 
 def test_the_readmes_table_has_every_page():
