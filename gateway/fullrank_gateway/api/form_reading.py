@@ -12,6 +12,9 @@ from fullrank_gateway.api.requests import text
 from fullrank_gateway.errors import BadRequestError
 from fullrank_gateway.objects import Body
 
+# Reads start small and double within a part, so that a form of many parts is parsed a little at
+# a time, and can be refused before it has cost much.
+_FIRST_READ_BYTES = 4 << 10
 _READ_BYTES = 256 << 10
 # Input that gives no part and no data, such as what follows the last boundary.
 _MAX_IDLE_BYTES = 1 << 20
@@ -42,6 +45,7 @@ class FormReader:
         self._body = body
         self._events: deque[Part | bytes] = deque()
         self._complete = False
+        self._read_bytes = _FIRST_READ_BYTES
         self._headers: list[list[bytes]] = []
         try:
             self._parser = MultipartParser(
@@ -67,10 +71,12 @@ class FormReader:
                 if not self._complete:
                     raise FormError("The form stopped short. Nothing was stored.")
                 return None
-            if (idle := idle + _READ_BYTES) > _MAX_IDLE_BYTES:
+            size = min(self._read_bytes, _READ_BYTES)
+            self._read_bytes = 2 * size
+            if (idle := idle + size) > _MAX_IDLE_BYTES:
                 raise FormError("The form has too much outside its parts. Nothing was stored.")
             try:
-                self._parser.write(bytes(await self._body.read(_READ_BYTES)))
+                self._parser.write(bytes(await self._body.read(size)))
             except FormParserError as error:
                 raise FormError(f"The form cannot be read: {error}.") from None
         return self._events.popleft()
@@ -79,6 +85,7 @@ class FormReader:
         self._headers[-1][place] += data
 
     def _begin_part(self) -> None:
+        self._read_bytes = _FIRST_READ_BYTES
         headers = {name.lower(): value for name, value in self._headers}
         _, options = parse_options_header(headers.get(b"content-disposition"))
         if headers.get(b"content-transfer-encoding", b"").strip().lower() not in _UNENCODED:

@@ -102,7 +102,7 @@ class _Protocol(HttpToolsProtocol):
         # A trailer must not pass for a header.
         if not self._in_body:
             super().on_header(name, value)
-        elif name.lower().decode("latin-1") in DIGEST_HEADERS:
+        elif name.lower().decode("latin-1").startswith((*DIGEST_HEADERS, "x-amz-checksum-")):
             raise _StopError(self._refusal(400, DIGEST_IN_TRAILER))
 
     def on_headers_complete(self) -> None:

@@ -1,6 +1,7 @@
 import pytest
 
 from fullrank_gateway.api import form_reading
+from fullrank_gateway.objects import Body
 from tests.gateway.api.support import SHARED_LOOP, digest_of, exchange, head, problem
 from tests.harness import KIB, MIB, noise, path_of
 
@@ -97,3 +98,17 @@ async def test_a_digest_covers_the_whole_form(cluster, bucket):
 async def test_a_bad_post_is_refused_before_its_body(cluster, query, kind, cause):
     request = head("POST", f"/v1/files/default{query}", f"Content-Type: {kind}", length=MIB)
     assert cause in problem(await exchange(cluster, request), 400)
+
+
+async def test_a_form_of_many_parts_is_parsed_no_further_than_it_is_read():
+    sent = []
+
+    async def source():
+        for _ in range(7_000):
+            sent.append(part(b"a", b""))
+            yield sent[-1]
+
+    reader = form_reading.FormReader(b"edge", Body(source()))
+    for _ in range(300):
+        assert (await reader.next()).name == "a"
+    assert len(sent) < 400

@@ -78,6 +78,16 @@ async def test_a_trailer_is_not_taken_for_a_header(cluster, bucket):
     assert (stored["size"], stored["metadata"]) == (1, {})
 
 
+@pytest.mark.parametrize("name", [b"Content-MD5", b"X-Amz-Checksum-CRC32"])
+async def test_a_checksum_in_a_trailer_is_refused_since_nothing_would_check_it(
+    cluster, bucket, name
+):
+    body = b"1\r\na\r\n0\r\n%s: AAAAAA==\r\n\r\n" % name
+    answer = await exchange(cluster, head("PUT", path_of("f", bucket), CHUNKED) + body)
+    assert "trailer" in problem(answer, 400)
+    problem(await cluster.http.get(path_of("f", bucket)), 404)
+
+
 async def test_pipelined_requests_are_answered_in_order(cluster, bucket):
     path, data = path_of("f", bucket), noise(MIB)
     put, get = head("PUT", path, length=MIB) + data, head("GET", path)
