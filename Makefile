@@ -14,7 +14,7 @@ COMPILE := $(BIN)/python -m compileall -q storage node gateway cli
 # The tests' packages are compiled as they are first used, which pays only if the result is kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-postgresql test-cluster test-clients test-prometheus image soak lint bench reproduce clean
+.PHONY: demo test test-slow test-postgresql test-cluster test-clients test-prometheus test-browser image soak lint bench reproduce clean
 
 demo: $(VENV)/.installed
 	@$(BIN)/fullrank demo $(if $(FILE),"$$FILE")
@@ -38,6 +38,10 @@ test-clients: $(VENV)/.installed-dev $(VENV)/.installed-clients
 
 test-prometheus: $(VENV)/.installed-dev
 	$(BIN)/pytest -q tests/prometheus
+
+# Needs Chromium on the PATH, or named in CHROMIUM.
+test-browser: $(VENV)/.installed-dev
+	$(BIN)/pytest -q tests/browser
 
 image:
 	base=$$(deploy/base-image) && docker build --file deploy/Dockerfile \

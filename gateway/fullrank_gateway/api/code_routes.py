@@ -27,7 +27,7 @@ async def list_codes(caller: AnyCaller) -> documents.Codes:
     def describe() -> documents.Codes:
         figures = [*map(asdict, usual_figures()), *(vars(_study(x.definition)) for x in added)]
         codes = [documents.Code(**each, fits=each["n"] <= nodes) for each in figures]
-        return documents.Codes(codes=codes, default=default_code(nodes))
+        return documents.Codes(codes=codes, nodes=nodes, default=default_code(nodes))
 
     return await asyncio.to_thread(describe)
 

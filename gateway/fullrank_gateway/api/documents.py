@@ -176,6 +176,7 @@ class OwnCode(Code):
 
 class Codes(BaseModel):
     codes: list[Code]
+    nodes: int = Field(description="The cluster's: a code with as many pieces leaves no spare")
     default: str | None
 
 

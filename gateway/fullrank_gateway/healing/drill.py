@@ -2,7 +2,7 @@
 
 import random
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import aclosing
 from functools import partial
 
@@ -54,22 +54,31 @@ class Drill:
         )
         self._read_bytes: Counter[str] = Counter()
         self._read_extents: Counter[str] = Counter()
+        # Of the victim's pieces.
+        self._done_bytes = self._total_bytes = 0
 
     async def run(self) -> None:
         catalog, after = self._cluster.catalog, ""
         await self._cluster.glance()
+        loads = await catalog.read(census.loads)
+        self._total_bytes = loads.get(self._victim.id, census.Load()).bytes
         while page := await catalog.read(
             layout.touching_after, [self._victim.id], after, _EXTENTS_PER_PAGE, or_bad=False
         ):
             extents = await catalog.read(layout.current_extents, page)
-            wanted = (extents[each] for each in page if each in extents)
-            work = map(self._rehearse, batches(x for x in wanted if self._code in (None, x.code)))
+            held = [extents[each] for each in page if each in extents]
+            self._advance(x for x in held if self._code not in (None, x.code))
+            work = map(self._rehearse, batches(x for x in held if self._code in (None, x.code)))
             async with aclosing(ahead(work, lanes(self._cluster))) as rehearsed:
-                async for last in rehearsed:
-                    self._report.advance_to(last)
+                async for _ in rehearsed:
+                    pass
             after = page[-1]
 
-    async def _rehearse(self, batch: Sequence[PlacedExtent]) -> str:
+    def _advance(self, done: Iterable[PlacedExtent]) -> None:
+        self._done_bytes += sum(extent.shape[1].piece_bytes for extent in done)
+        self._report.advance(self._done_bytes, self._total_bytes)
+
+    async def _rehearse(self, batch: Sequence[PlacedExtent]) -> None:
         report = self._report
         for outcome in (await self._mender.mend([extent.id for extent in batch])).values():
             if (extent := outcome.extent) is None or not (
@@ -83,7 +92,7 @@ class Drill:
                 report.failed_pieces += 1
             elif not choose_targets(self._cluster, extent, wanted, [self._victim.id]):
                 report.unplaced_pieces += 1
-        return batch[-1].id
+        self._advance(batch)
 
     async def _reads_around(self, extent: PlacedExtent, index: int) -> bool:
         """Read the extent whole, which checks its digest, if a read would miss this piece."""

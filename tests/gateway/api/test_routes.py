@@ -109,6 +109,7 @@ async def test_nodes_and_status_count_what_is_stored(cluster, bucket):
 
 async def test_codes_say_whether_they_fit(cluster):
     codes = {code["name"]: code for code in (await cluster.json("/v1/codes"))["codes"]}
+    assert (await cluster.json("/v1/codes"))["nodes"] == 5
     assert (codes["msr-3-2"]["fits"], codes["msr-4-2"]["fits"]) == (True, False)
     assert (codes["msr-4-2"]["overhead"], codes["msr-4-2"]["repair_traffic"]) == (1.5, 2.5)
 

@@ -57,3 +57,15 @@ def test_a_report_keeps_counting_its_first_links_and_takes_no_more():
     report.count_traffic("rep-2", traffic)
     assert list(report.flows.values()) == [10] * MAX_FLOWS
     assert report.nodes["a"].sent_bytes == 10 * (MAX_FLOWS + 1)
+
+
+async def test_a_drills_progress_is_its_share_of_the_nodes_bytes(launch, monkeypatch):
+    cluster = await launch(3)
+    for key, code, size in (("a", "mds-2-1", 6), ("b", "mds-2-1", 6), ("other", "rep-3", 2)):
+        await cluster.put(key, noise(size * MIB), code)
+    steps, advance = [], Report.advance
+    monkeypatch.setattr(
+        Report, "advance", lambda own, *done: advance(own, *done) or steps.append(own.progress)
+    )
+    await run(cluster, "drills", code="mds-2-1")
+    assert steps == [0.25, 0.625, 1]

@@ -4,7 +4,8 @@ const SVG = "http://www.w3.org/2000/svg";
 const handlers = new WeakMap();
 
 export const h = (name, ...rest) => build(name, (tag) => document.createElement(tag), rest);
-export const svg = (name, ...rest) => build(name, (tag) => document.createElementNS(SVG, tag), rest);
+export const svg = (name, ...rest) =>
+  build(name, (tag) => document.createElementNS(SVG, tag), rest);
 
 // `name` is "tag.class.class". Attributes, if any, come first, and then the children.
 function build(name, create, rest) {

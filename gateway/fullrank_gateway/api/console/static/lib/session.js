@@ -12,9 +12,7 @@ export const mayWrite = () => !session.caller.read_only;
 export const maySeeCluster = () => !session.caller.buckets.length;
 export const mayOperate = () => session.caller.operator;
 
-export function signIn(token) {
-  set(token, "");
-}
+export const signIn = (token) => set(token, "");
 
 export function signOut(reason = "") {
   tabs.postMessage({ ended: session.token });

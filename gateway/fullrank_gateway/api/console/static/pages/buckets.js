@@ -24,23 +24,48 @@ export function bucketsPage(root, { all }, signal) {
       h("a.name.folder", { href: href("files", { bucket: name }) }, name),
       code ? h("span.mono", code) : "The cluster's",
       moment(created),
-      mayWrite() && h("div.actions", h("button.quiet", { "aria-label": `Delete ${name}`, onclick: () => remove(name, view) }, "Delete")),
+      mayWrite() &&
+        h(
+          "div.actions",
+          h(
+            "button.quiet",
+            { "aria-label": `Delete ${name}`, onclick: () => remove(name, view) },
+            "Delete",
+          ),
+        ),
     ],
   });
-  const limit = session.caller.buckets.length > 0 && `This key opens only ${session.caller.buckets.join(", ")}.`;
+  const limit =
+    session.caller.buckets.length > 0 &&
+    `This key opens only ${session.caller.buckets.join(", ")}.`;
   const view = live(root, signal, {
     what: "the buckets",
     load,
     pause: () => null,
     draw: (buckets) => [
-      h("div.hero", h("h1", "Buckets"), mayWrite() && h("button.primary", { onclick: make }, "New bucket")),
-      h("div.card", buckets.length ? table(HEADS, buckets.map(row)) : empty("There is no bucket.", limit, mayWrite() ? "Make one to store files in." : "Ask the operator to make one.")),
+      h(
+        "div.hero",
+        h("h1", "Buckets"),
+        mayWrite() && h("button.primary", { onclick: make }, "New bucket"),
+      ),
+      h(
+        "div.card",
+        buckets.length
+          ? table(HEADS, buckets.map(row))
+          : empty(
+              "There is no bucket.",
+              limit,
+              mayWrite() ? "Make one to store files in." : "Ask the operator to make one.",
+            ),
+      ),
     ],
   });
 }
 
 function make() {
-  const input = h("input", { name: "name", required: true, autocapitalize: "none", pattern: ".*[^.].*" });
+  // The gateway judges the name, but one with a slash or of dots alone would not get there.
+  const pattern = "(?!\\.*$)[^\\/]*";
+  const input = h("input", { name: "name", required: true, autocapitalize: "none", pattern });
   ask({
     title: "New bucket",
     verb: "Make",

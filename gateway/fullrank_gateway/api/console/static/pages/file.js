@@ -43,12 +43,23 @@ export function filePage(root, { bucket = "", key = "", fail = "" }, signal) {
     const extent = layout.extents[shown] ?? layout.extents[0];
     const toggle = (id) => suppose(() => failed.delete(id) || failed.add(id));
     // What is drawn as failed is what the answer is about, and not what has been pressed since.
-    const map = fileMap({ layout, extent, nodes: nodes ?? [], plan, failed: new Set(plan.failed), toggle });
+    const map = fileMap({
+      layout,
+      extent,
+      nodes: nodes ?? [],
+      plan,
+      failed: new Set(plan.failed),
+      toggle,
+    });
     const reset = h("button.quiet", { onclick: () => suppose(() => failed.clear()) }, "Reset");
     return h(
       "div.split",
       card(["Map", extentChooser(layout.extents)], map),
-      card(["What if these fail?", plan.failed.length > 0 && reset], whatIf(layout, plan)),
+      h(
+        "div.stack",
+        card(["What if these fail?", plan.failed.length > 0 && reset], whatIf(layout, plan)),
+        details(layout),
+      ),
     );
   }
 
@@ -57,12 +68,24 @@ export function filePage(root, { bucket = "", key = "", fail = "" }, signal) {
     const shape = (index) => extents[index].pieces.map(({ node, state }) => node + state).join();
     const kinds = [...Map.groupBy(extents.keys(), shape).values()];
     const option = ([first, ...others]) =>
-      h("option", { value: first, selected: first === shown }, `Extent ${first + 1}`, others.length > 0 && ` and ${number(others.length)} like it`);
+      h(
+        "option",
+        { value: first, selected: first === shown },
+        `Extent ${first + 1}`,
+        others.length > 0 && ` and ${number(others.length)} like it`,
+      );
     function onchange({ target }) {
       shown = Number(target.value);
       view.redraw();
     }
-    return kinds.length > 1 && h("select", { "aria-label": "The extent whose pieces are shown", onchange }, kinds.map(option));
+    return (
+      kinds.length > 1 &&
+      h(
+        "select",
+        { "aria-label": "The extent whose pieces are shown", onchange },
+        kinds.map(option),
+      )
+    );
   }
 
   const after = (isGone) => (isGone ? go("files", { bucket, prefix: folder }) : view.refresh());
@@ -77,26 +100,38 @@ export function filePage(root, { bucket = "", key = "", fail = "" }, signal) {
           "div",
           crumbs(bucket, folder),
           h("h1.name", visible(key.slice(folder.length)) || "(no name)"),
-          h("p.hint", `${size(layout.size)} · `, h("span.mono", layout.code), ` · ${moment(layout.modified)}`),
+          h(
+            "p.hint",
+            `${size(layout.size)} · `,
+            h("span.mono", layout.code),
+            ` · ${moment(layout.modified)}`,
+          ),
         ),
         fileButtons(layout, after),
       ),
-      layout.size ? mapCard(layout, plan) : card("Map", empty("An empty file has no bytes to scatter.")),
-      details(layout),
+      layout.size
+        ? mapCard(layout, plan)
+        : [card("Map", empty("An empty file has no bytes to scatter.")), details(layout)],
     ],
   });
 }
 
 function details(layout) {
-  const stored = layout.extents.reduce((sum, each) => sum + each.piece_size * each.pieces.filter(({ node }) => node).length, 0);
+  const stored = layout.extents.reduce(
+    (sum, each) => sum + each.piece_size * each.pieces.filter(({ node }) => node).length,
+    0,
+  );
   const facts = [
     ["Size", counted(layout.size, "byte")],
     ["On the nodes", `${size(stored)} in ${counted(layout.extents.length, "extent")}`],
     ["Content type", layout.content_type],
     ["ETag", layout.etag],
-    ["Digest", layout.digest],
   ];
-  const list = (pairs) => h("dl.facts", pairs.map(([name, value]) => [h("dt", visible(name)), h("dd.name", visible(value))]));
+  const list = (pairs) =>
+    h(
+      "dl.facts",
+      pairs.map(([name, value]) => [h("dt", visible(name)), h("dd.name", visible(value))]),
+    );
   const metadata = Object.entries(layout.metadata);
   return card("Details", list(facts), metadata.length > 0 && [h("h3", "Metadata"), list(metadata)]);
 }

@@ -16,7 +16,13 @@ import { bucketsPage } from "./buckets.js";
 
 const PAGE_ENTRIES = 100;
 const SETTLE_MILLISECONDS = 150;
-const HEADS = [["Name", "grow"], ["Size", "number"], ["Code"], ["Modified", "wide"], ["Actions", "unseen wide"]];
+const HEADS = [
+  ["Name", "grow"],
+  ["Size", "number"],
+  ["Code"],
+  ["Modified", "wide"],
+  ["Actions", "unseen wide"],
+];
 
 export function filesPage(root, query, signal) {
   const { bucket } = query;
@@ -46,7 +52,11 @@ export function filesPage(root, query, signal) {
   const fileRow = (file) => ({
     key: `file ${file.key}`,
     cells: [
-      h("a.name", { href: href("file", { bucket, key: file.key }) }, visible(file.key.slice(folder.length)) || "(no name)"),
+      h(
+        "a.name",
+        { href: href("file", { bucket, key: file.key }) },
+        visible(file.key.slice(folder.length)) || "(no name)",
+      ),
       size(file.size),
       h("span.mono", file.code),
       moment(file.modified),
@@ -55,7 +65,17 @@ export function filesPage(root, query, signal) {
   });
   const folderRow = (name) => ({
     key: `folder ${name}`,
-    cells: [h("a.name.folder", { href: href("files", { bucket, prefix: name }) }, visible(name.slice(folder.length))), "", "", "", ""],
+    cells: [
+      h(
+        "a.name.folder",
+        { href: href("files", { bucket, prefix: name }) },
+        visible(name.slice(folder.length)),
+      ),
+      "",
+      "",
+      "",
+      "",
+    ],
   });
 
   function pager(next) {
@@ -65,28 +85,62 @@ export function filesPage(root, query, signal) {
     };
     return h(
       "footer",
-      button(earlier.length || !after ? "Previous" : "First page", after, earlier.at(-1) ?? "", earlier.slice(0, -1)),
+      button(
+        earlier.length || !after ? "Previous" : "First page",
+        after,
+        earlier.at(-1) ?? "",
+        earlier.slice(0, -1),
+      ),
       button("Next", next !== null, next, [...earlier, after]),
     );
   }
 
   function nothing() {
     if (after) return empty("There is nothing more.");
-    if (prefix !== folder) return empty("No name starts like that.", "Capitals count. Clear the search to see all.");
-    return empty("No files here yet.", mayWrite() ? "Drop files or folders on this page, or press Upload." : "This key can only read.");
+    if (prefix !== folder)
+      return empty("No name starts like that.", "Capitals count. Clear the search to see all.");
+    return empty(
+      "No files here yet.",
+      mayWrite()
+        ? "Drop files or folders on this page, or press Upload."
+        : "This key can only read.",
+    );
   }
 
   const list = h("div.card.listing");
-  const search = h("input", { type: "search", placeholder: "Name starts with…", "aria-label": "Name starts with", value: prefix.slice(folder.length), oninput });
-  render(root, h("div.hero", crumbs(bucket, folder), h("div.actions", search, mayWrite() && uploader(bucket, folder, signal))), list);
+  const search = h("input", {
+    type: "search",
+    placeholder: "Name starts with…",
+    "aria-label": "Name starts with",
+    value: prefix.slice(folder.length),
+    oninput,
+  });
+  render(
+    root,
+    h(
+      "div.hero",
+      crumbs(bucket, folder),
+      h("div.actions", search, mayWrite() && uploader(bucket, folder, signal)),
+    ),
+    list,
+  );
   const view = live(list, signal, {
     what: "the files",
-    load: () => get(`files/${encodeURIComponent(bucket)}`, { prefix, after, delimiter: "/", limit: PAGE_ENTRIES }),
+    load: () =>
+      get(`files/${encodeURIComponent(bucket)}`, {
+        prefix,
+        after,
+        delimiter: "/",
+        limit: PAGE_ENTRIES,
+      }),
     pause: () => null,
     instead: h("a", { href: href("files", { all: "1" }) }, "See the buckets"),
     draw({ files, prefixes, next }) {
       const rows = [...prefixes.map(folderRow), ...files.map(fileRow)];
-      return [rows.length ? table(HEADS, rows) : nothing(), (after || next !== null) && pager(next)];
+      return [
+        rows.length ? table(HEADS, rows) : nothing(),
+        (after || next !== null) && pager(next),
+      ];
     },
   });
   let isRefreshDue = false;
@@ -102,7 +156,8 @@ export function filesPage(root, query, signal) {
 }
 
 function uploader(bucket, folder, signal) {
-  const begin = (picked) => attempt("Upload failed", async () => upload(bucket, folder, await picked))();
+  const begin = (picked) =>
+    attempt("Upload failed", async () => upload(bucket, folder, await picked))();
   acceptDrops(signal, begin);
   function onchange() {
     begin([...chooser.files].map((file) => ({ path: file.name, file })));

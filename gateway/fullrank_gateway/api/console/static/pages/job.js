@@ -10,7 +10,7 @@ import { attempt } from "../parts/dialog.js";
 import { isRunning, outcomeOf, progressOf, titleOf } from "../parts/jobs.js";
 import { bar, card, prose, verdict } from "../parts/notices.js";
 import * as report from "../parts/report.js";
-import { trafficView } from "../parts/traffic.js";
+import { busiestLinks, trafficView } from "../parts/traffic.js";
 
 const POLL_MILLISECONDS = 300;
 
@@ -26,21 +26,40 @@ export function jobPage(root, { id = "none" }, signal) {
   }
 
   function action(job) {
-    if (!isRunning(job)) return job.drill && mayOperate() && h("a.button", { href: href("drills") }, "Another drill");
-    const onclick = attempt("The job was not cancelled", () => call("DELETE", path).then(view.refresh));
-    return (job.kind === "recode" ? mayWrite() : mayOperate()) && h("button", { onclick }, "Cancel the job");
+    if (!isRunning(job))
+      return job.drill && mayOperate() && h("a.button", { href: href("drills") }, "Another drill");
+    const onclick = attempt("The job was not cancelled", () =>
+      call("DELETE", path).then(view.refresh),
+    );
+    return (
+      (job.kind === "recode" ? mayWrite() : mayOperate()) &&
+      h("button", { onclick }, "Cancel the job")
+    );
   }
 
   function draw(job) {
     const counters = card("Counters", report.counters(job));
-    const hasRing = job.flows.length > 0 || (isRunning(job) && !["recode", "scrub"].includes(job.kind));
+    const hasRing =
+      job.flows.length > 0 || (isRunning(job) && !["recode", "scrub"].includes(job.kind));
     return [
-      h("div.hero", h("div", h("h1.name", titleOf(job)), h("p.hint", `Started ${moment(job.started)}`)), action(job)),
+      h(
+        "div.hero",
+        h("div", h("h1.name", titleOf(job)), h("p.hint", `Started ${moment(job.started)}`)),
+        action(job),
+      ),
       h("div.card", isRunning(job) ? progress(job) : outcome(job)),
       report.caveatsOf(job),
       report.lostFiles(job),
       hasRing
-        ? h("div.split", card("Bytes between nodes", traffic(job, nodes)), h("div.stack", !isRunning(job) && report.families(job), counters))
+        ? h(
+            "div.split",
+            card("Bytes between nodes", traffic(job, nodes)),
+            h(
+              "div.stack",
+              (!isRunning(job) && report.families(job)) || busiestLinks(job),
+              counters,
+            ),
+          )
         : counters,
       report.runs(job),
     ];
@@ -63,5 +82,9 @@ function progress(job) {
 
 function outcome(job) {
   const [tone, word] = outcomeOf(job);
-  return h("div", { role: "status" }, verdict(tone, h("h3", `${word}.`), h("p", prose(report.conclusionOf(job)))));
+  return h(
+    "div",
+    { role: "status" },
+    verdict(tone, h("h3", `${word}.`), h("p", prose(report.conclusionOf(job)))),
+  );
 }

@@ -24,7 +24,11 @@ export function overviewPage(root, _, signal) {
       status.notices.map((text) => notice("plain", text)),
       h("div.halves", marginsCard(status), jobsCard(status, jobs)),
       nodesCard(status, nodes),
-      h("p.hint", `Fullrank ${status.version} · ${status.kernel} · `, h("a", { href: "docs" }, "REST API")),
+      h(
+        "p.hint",
+        `Fullrank ${status.version} · ${status.kernel} · `,
+        h("a", { href: "docs" }, "REST API"),
+      ),
     ],
   });
 }
@@ -48,23 +52,36 @@ function marginsCard(status) {
   const advice = mayWrite() && h("a", { href: href("files") }, "Upload a file");
   return card(
     "Files by what they still survive",
-    status.files ? marginChart(status.files_by_margin ?? {}) : empty("No files yet.", advice),
+    status.files ? marginChart(status.files_by_margin) : empty("No files yet.", advice),
   );
 }
 
 function jobsCard(status, jobs) {
   const shown = jobs.filter((job, index) => isRunning(job) || index < JOBS_SHOWN);
-  const scrubbed = status.last_scrub ? `Every piece was last checked on ${moment(status.last_scrub)}.` : "No scrub has ended yet.";
-  const scrub = h("button.quiet", { onclick: start("scrubs"), title: "Read every piece, and repair those that are bad" }, "Scrub now");
+  const scrubbed = status.last_scrub
+    ? `Every piece was last checked on ${moment(status.last_scrub)}.`
+    : "No scrub has ended yet.";
+  const scrub = h(
+    "button.quiet",
+    { onclick: start("scrubs"), title: "Read every piece, and repair those that are bad" },
+    "Scrub now",
+  );
   const advice = mayOperate() && h("a", { href: href("drills") }, "Watch a repair in a drill");
   return card(
     ["Jobs", mayOperate() && status.files > 0 && scrub],
-    shown.length ? jobList(shown) : empty("Nothing is running. Repairs start by themselves.", advice),
+    shown.length
+      ? jobList(shown)
+      : empty("Nothing is running. Repairs start by themselves.", advice),
     status.files > 0 && h("p.hint", scrubbed),
   );
 }
 
 function nodesCard(status, nodes) {
   const advice = ["Start one with ", h("code", "fullrank node"), ", and it joins by itself."];
-  return card("Nodes", nodes.length ? nodesByZone(nodes, status.zones) : empty("No node has joined.", advice));
+  return card(
+    "Nodes",
+    nodes.length
+      ? h("div.zones", nodesByZone(nodes, status.zones))
+      : empty("No node has joined.", advice),
+  );
 }

@@ -15,7 +15,12 @@ export function signInPage(root) {
       "form.card.sign-in",
       { onsubmit },
       h("h1", "Sign in"),
-      h("p", prose("Open the link that `fullrank up` printed, or paste a token. `fullrank token` prints the operator's on the gateway's machine. An access key's token works too.")),
+      h(
+        "p",
+        prose(
+          "Open the link that `fullrank up` printed, or paste a token. `fullrank token` prints the operator's on the gateway's machine. An access key's token works too.",
+        ),
+      ),
       session.reason && notice("bad", session.reason),
       field("Token", input),
       h("button.primary", "Sign in"),

@@ -5,7 +5,9 @@ import { counted, size, times } from "../lib/format.js";
 import { field } from "./dialog.js";
 import { bar } from "./notices.js";
 
-const MAIN_FAMILIES = ["mds", "lrc", "msr", "own"];
+const MAIN_FAMILIES = ["mds", "lrc", "msr"];
+// Below this, headers and padding make the stored size a poor guess.
+const LEAST_ESTIMATED_BYTES = 1 << 20;
 
 export const FAMILY_NAMES = new Map([
   ["mds", "Reed-Solomon"],
@@ -27,25 +29,56 @@ export function chosenCode(values) {
   return code;
 }
 
-// `bytes` is the size of what will be stored.
-export function codePicker(codes, chosen, bytes) {
+// Takes the answer of /v1/codes. `bytes` is the size of what will be stored.
+export function codePicker({ codes, nodes }, chosen, bytes) {
   const fitting = codes.filter((code) => code.fits);
-  const isMain = (code) => MAIN_FAMILIES.includes(code.family) || code.name === chosen;
+  // Each main family's two widest: the widest of all may leave no node to rebuild on.
+  const widest = MAIN_FAMILIES.flatMap((family) =>
+    fitting.filter((code) => code.family === family).slice(-2),
+  );
+  const isMain = (code) => widest.includes(code) || code.family === "own" || code.name === chosen;
+  const stored = (code) =>
+    bytes >= LEAST_ESTIMATED_BYTES && h("small.wide", ` · ${size(bytes * code.overhead)}`);
   const mostTraffic = Math.max(...fitting.map((code) => code.repair_traffic ?? 1));
   const mostStored = Math.max(...fitting.map((code) => code.overhead));
   const row = (code) =>
     h(
       "label.code",
-      h("input", { type: "radio", name: "code", value: code.name, checked: code.name === chosen, onchange }),
-      h("span", h("b.mono", code.name), h("small", FAMILY_NAMES.get(code.family), ` · ${counted(code.n, "node")}`)),
-      h("span", times(code.overhead), h("small.wide", ` ${size(Math.round(bytes * code.overhead))}`), bar(code.overhead / mostStored, "muted")),
+      h("input", {
+        type: "radio",
+        name: "code",
+        value: code.name,
+        checked: code.name === chosen,
+        autofocus: code.name === chosen,
+        onchange,
+      }),
+      h(
+        "span",
+        h("b.mono", code.name),
+        h(
+          "small",
+          h("span.wide", FAMILY_NAMES.get(code.family), " · "),
+          code.n === nodes ? h("span.caution", "no spare") : counted(code.n, "node"),
+        ),
+      ),
+      h("span", times(code.overhead), stored(code), bar(code.overhead / mostStored, "muted")),
       h("span", code.survives ? `${code.survives} lost` : "no loss"),
-      h("span", code.repair_traffic ? [times(code.repair_traffic), bar(code.repair_traffic / mostTraffic)] : "–"),
+      h(
+        "span",
+        code.repair_traffic
+          ? [times(code.repair_traffic), bar(code.repair_traffic / mostTraffic)]
+          : "–",
+      ),
     );
   const isListed = fitting.some((code) => code.name === chosen);
-  const other = h("input.mono", { name: "other", value: isListed ? "" : chosen, placeholder: "mds-5-3" });
+  const other = h("input.mono", {
+    name: "other",
+    value: isListed ? "" : chosen,
+    placeholder: "mds-5-3",
+  });
   // A name that is typed and one that is ticked must not both look chosen.
-  other.oninput = () => other.form.querySelectorAll("[name=code]").forEach((x) => (x.checked = false));
+  other.oninput = () =>
+    other.form.querySelectorAll("[name=code]").forEach((x) => (x.checked = false));
   function onchange() {
     other.value = "";
   }
@@ -53,7 +86,10 @@ export function codePicker(codes, chosen, bytes) {
   return h(
     "fieldset.codes",
     h("legend.hidden", "Code"),
-    h("div.code.heads", heads.map((name) => h("span", name))),
+    h(
+      "div.code.heads",
+      heads.map((name) => h("span", name)),
+    ),
     fitting.filter(isMain).map(row),
     h(
       "details",
@@ -62,6 +98,9 @@ export function codePicker(codes, chosen, bytes) {
       fitting.filter((code) => !isMain(code)).map(row),
       field("Another size, by its name", other),
     ),
-    h("p.hint", "Space is for each byte of data, and repair traffic for each byte lost. A lost piece is rebuilt only if a node with no piece of the file is left."),
+    h(
+      "p.hint",
+      "Space is for each byte of data, and repair traffic for each byte lost. With no spare node, a lost piece is rebuilt only once you add one.",
+    ),
   );
 }

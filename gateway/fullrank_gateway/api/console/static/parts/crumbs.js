@@ -8,7 +8,10 @@ export function crumbs(bucket, folder) {
   const names = folder.split("/").slice(0, -1);
   const link = (name, query) => h("li", h("a", { href: href("files", query) }, name));
   const step = (name, index) =>
-    link(visible(name) || "(no name)", { bucket, prefix: `${names.slice(0, index + 1).join("/")}/` });
+    link(visible(name) || "(no name)", {
+      bucket,
+      prefix: `${names.slice(0, index + 1).join("/")}/`,
+    });
   return h(
     "nav.crumbs",
     { "aria-label": "Folders" },

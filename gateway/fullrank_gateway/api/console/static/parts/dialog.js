@@ -18,33 +18,31 @@ export function ask({ title, content, verb, isDangerous = false, act }) {
       close();
     } catch (error) {
       render(problem, notice("bad", error.message));
+      problem.scrollIntoView({ block: "nearest" });
       submit.disabled = false;
       submit.focus();
     }
   }
 
-  const dialog = h(
-    "dialog",
-    { "aria-label": title, onclose: () => dialog.remove() },
-    h("form.stack", { onsubmit }, h("h2", title), content, problem, h("footer", cancel, submit)),
+  const footer = h("footer", cancel, submit);
+  const dialog = open(
+    title,
+    h("form.stack", { onsubmit }, h("h2", title), content, problem, footer),
   );
-  document.body.append(dialog);
-  dialog.showModal();
 }
 
-export function tell(title, message) {
-  const dialog = h(
-    "dialog",
-    { "aria-label": title, onclose: () => dialog.remove() },
-    h(
-      "div.stack",
-      h("h2", title),
-      notice("bad", message),
-      h("footer", h("button", { onclick: () => dialog.close() }, "Close")),
-    ),
-  );
+function tell(title, message) {
+  const footer = h("footer", h("button", { onclick: () => dialog.close() }, "Close"));
+  const dialog = open(title, h("div.stack", h("h2", title), notice("bad", message), footer));
+}
+
+function open(title, content) {
+  const dialog = h("dialog", { "aria-label": title, onclose: () => dialog.remove() }, content);
+  // A double click must not leave a second one behind the first.
+  document.querySelector("dialog")?.remove();
   document.body.append(dialog);
   dialog.showModal();
+  return dialog;
 }
 
 // Returns a handler that runs `work`, and says so if that fails.

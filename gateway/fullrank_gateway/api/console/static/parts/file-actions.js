@@ -12,16 +12,19 @@ import { enqueue } from "./uploads.js";
 // `picked` is [{path, file}].
 export async function upload(bucket, folder, picked) {
   if (!picked.length) throw new Error("There is no file in what was chosen.");
-  const [{ codes, default: usual }, { buckets }] = await Promise.all([get("codes"), get("buckets")]);
+  const [codes, { buckets }] = await Promise.all([get("codes"), get("buckets")]);
   const bytes = picked.reduce((sum, { file }) => sum + file.size, 0);
-  const preferred = buckets.find(({ name }) => name === bucket)?.code ?? usual ?? "rep-1";
+  const preferred = buckets.find(({ name }) => name === bucket)?.code ?? codes.default ?? "rep-1";
   const what = picked.length === 1 ? visible(picked[0].path) : counted(picked.length, "file");
   ask({
     title: `Upload ${what}, ${size(bytes)}`,
     verb: "Upload",
     content: [
       codePicker(codes, preferred, bytes),
-      field(`Folder in ${bucket}`, h("input", { name: "folder", value: folder, placeholder: "The top" })),
+      field(
+        `Folder in ${bucket}`,
+        h("input", { name: "folder", value: folder, placeholder: "None" }),
+      ),
     ],
     act(values) {
       const code = chosenCode(values);
@@ -44,19 +47,24 @@ export function fileButtons(file, after, style) {
   return h("div.actions", button("Download", download), changes);
 }
 
-// The browser itself fetches a signed URL, so the file goes straight to the disk.
-async function download({ bucket, key, size: bytes }) {
-  // The browser would not say why a file cannot be read.
-  if (bytes) {
-    const probe = await send("GET", filePath("files", bucket, key), {}, { range: "bytes=0-0" });
-    probe.body.cancel();
+async function download({ bucket, key }) {
+  // The browser itself fetches a signed URL, so the file goes straight to the disk.
+  async function act() {
+    const { url } = await get(filePath("download-url", bucket, key));
+    h("a", { href: `.${url}`, download: "" }).click();
   }
-  const { url } = await get(filePath("download-url", bucket, key));
-  h("a", { href: `.${url}`, download: "" }).click();
+  // It would not say why a download breaks off.
+  if ((await get(filePath("layout", bucket, key))).survives >= 0) return act();
+  ask({
+    title: "This download will probably break off",
+    verb: "Try anyway",
+    content: h("p", "Too few sound pieces are in reach. Start the nodes that are down first."),
+    act,
+  });
 }
 
 async function recode(file, after) {
-  const { codes } = await get("codes");
+  const codes = await get("codes");
   ask({
     title: `Recode ${visible(file.key)}`,
     verb: "Recode",

@@ -1,7 +1,16 @@
 // Jobs in a few words, and in a list.
 
 import { h } from "../lib/dom.js";
-import { capital, counted, duration, moment, percent, short, size, visible } from "../lib/format.js";
+import {
+  capital,
+  counted,
+  duration,
+  moment,
+  percent,
+  short,
+  size,
+  visible,
+} from "../lib/format.js";
 import { href } from "../lib/routes.js";
 import { bar } from "./notices.js";
 

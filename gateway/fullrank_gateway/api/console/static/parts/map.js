@@ -22,17 +22,19 @@ export function fileMap({ layout, extent, nodes, plan, failed, toggle }) {
 
   function seat(id, face, what, classes, group, state = "ok") {
     const isFailed = failed.has(id);
-    const duty = sent.has(id) ? `sends ${size(sent.get(id))}` : targets.has(id) && "rebuilds";
-    const caption = isFailed ? "fails" : state !== "ok" ? state : duty;
-    const isOut = isFailed || state !== "ok";
+    const trouble = isFailed ? "fails" : state !== "ok" && state;
+    const amount = sent.has(id) && size(sent.get(id));
+    const duty = targets.has(id) && "rebuilds";
     return {
       id,
       face,
       group,
       name: short(id),
-      caption: caption && caption.replace("sends ", ""),
-      label: [`Node ${short(id)}`, what, caption].filter(Boolean).join(", "),
-      classes: [...classes, isOut && "out", targets.has(id) && "target"],
+      caption: trouble || duty || (amount && `↑ ${amount}`),
+      label: [`Node ${short(id)}`, what, trouble, duty, amount && `sends ${amount}`]
+        .filter(Boolean)
+        .join(", "),
+      classes: [...classes, trouble && "out", targets.has(id) && "target"],
       pressed: isFailed,
       onclick: () => toggle(id),
     };
@@ -43,7 +45,14 @@ export function fileMap({ layout, extent, nodes, plan, failed, toggle }) {
     const what = `${kind.toLowerCase()} ${ordinal}${group === null ? "" : ` of group ${group + 1}`}`;
     if (node) return seat(node, letter + ordinal, what, [role], group, state);
     const label = `No node holds ${what}`;
-    return { id: `piece ${index}`, face: letter + ordinal, group, caption: "no node", label, classes: [role, "out"] };
+    return {
+      id: `piece ${index}`,
+      face: letter + ordinal,
+      group,
+      caption: "no node",
+      label,
+      classes: [role, "out"],
+    };
   });
   const seated = new Set(seats.map(({ id }) => id));
   const holders = new Set(layout.extents.flatMap(({ pieces }) => pieces.map(({ node }) => node)));
@@ -56,7 +65,13 @@ export function fileMap({ layout, extent, nodes, plan, failed, toggle }) {
   }
   if (plan.unplaced_pieces) {
     const label = "A node that the cluster has yet to gain";
-    seats.push({ id: NEW_NODE, face: "+", caption: "add a node", label, classes: ["spare", "target"] });
+    seats.push({
+      id: NEW_NODE,
+      face: "+",
+      caption: "add a node",
+      label,
+      classes: ["spare", "target"],
+    });
   }
 
   const arrows = plan.flows.map(({ sender, receiver, bytes }) => ({
@@ -67,7 +82,11 @@ export function fileMap({ layout, extent, nodes, plan, failed, toggle }) {
   }));
   const roles = Object.keys(ROLES).filter((role) => extent.pieces.some((x) => x.role === role));
   return [
-    h("div", { role: "group", "aria-label": "Nodes. Press one to have it fail." }, ring(seats, arrows)),
+    h(
+      "div",
+      { role: "group", "aria-label": "Nodes. Press one to have it fail." },
+      ring(seats, arrows),
+    ),
     legend(
       ...roles.map((role) => [role, ROLES[role][1]]),
       extent.pieces[0].group !== null && ["band", "Local group"],

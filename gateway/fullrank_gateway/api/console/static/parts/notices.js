@@ -5,7 +5,11 @@ import { h } from "../lib/dom.js";
 export const loading = (what) => h("p.empty.loading", { role: "status" }, `Loading ${what}…`);
 
 export const empty = (headline, ...advice) =>
-  h("div.empty", h("strong", headline), advice.map((each) => each && h("p", each)));
+  h(
+    "div.empty",
+    h("strong", headline),
+    advice.map((each) => each && h("p", each)),
+  );
 
 // `tone` is good, warn, bad or plain.
 export function notice(tone, text, action) {
@@ -26,13 +30,19 @@ export function card(title, ...content) {
 }
 
 export const figures = (...pairs) =>
-  h("dl.figures", pairs.map((pair) => pair && h("div", h("dt", pair[0]), h("dd", pair[1]))));
+  h(
+    "dl.figures",
+    pairs.map((pair) => pair && h("div", h("dt", pair[0]), h("dd", pair[1]))),
+  );
 
 // With a `label` it is a progress bar, and else it only pictures a number that stands beside it.
 export function bar(share, tone, label) {
   const value = share === null ? null : Math.floor(share * 100);
   const meaning = label && { role: "progressbar", "aria-label": label, "aria-valuenow": value };
-  const fill = h("span", { class: share > 0 && "some", style: { width: `${(share ?? 1) * 100}%` } });
+  const fill = h("span", {
+    class: share > 0 && "some",
+    style: { width: `${(share ?? 1) * 100}%` },
+  });
   return h("span.bar", { class: [tone, share === null && "unknown"], ...meaning }, fill);
 }
 
@@ -44,10 +54,20 @@ export function verdict(tone, headline, ...more) {
 export function table(heads, rows) {
   const cell = (tag, content, index) => h(tag, { class: heads[index][1] }, content);
   const row = ({ key, cells }) =>
-    h("tr", { "data-key": key }, cells.map((content, index) => cell("td", content, index)));
+    h(
+      "tr",
+      { "data-key": key },
+      cells.map((content, index) => cell("td", content, index)),
+    );
   return h(
     "table",
-    h("thead", h("tr", heads.map(([name], index) => cell("th", name, index)))),
+    h(
+      "thead",
+      h(
+        "tr",
+        heads.map(([name], index) => cell("th", name, index)),
+      ),
+    ),
     h("tbody", rows.map(row)),
   );
 }

@@ -45,9 +45,22 @@ export function counters(job) {
   const hasTraffic = job.helper_bytes > 0 || job.drill !== null || job.kind === "repair";
   const when = (condition, ...pairs) => (condition ? pairs : []);
   return figures(
-    ...when(job.kind === "scrub", ["Pieces checked", number(job.checked_pieces)], ["Damaged or missing", number(job.damaged_pieces + job.missing_pieces)]),
-    ...when(job.kind === "recode", ["Files recoded", number(job.recoded_files)], ["Files skipped", number(job.skipped_files)], ["Read", size(job.read_bytes)]),
-    ...when(job.moved_pieces, ["Pieces moved", number(job.moved_pieces)], ["Moved", size(job.moved_bytes)]),
+    ...when(
+      job.kind === "scrub",
+      ["Pieces checked", number(job.checked_pieces)],
+      ["Damaged or missing", number(job.damaged_pieces + job.missing_pieces)],
+    ),
+    ...when(
+      job.kind === "recode",
+      ["Files recoded", number(job.recoded_files)],
+      ["Files skipped", number(job.skipped_files)],
+      ["Read", size(job.read_bytes)],
+    ),
+    ...when(
+      job.moved_pieces,
+      ["Pieces moved", number(job.moved_pieces)],
+      ["Moved", size(job.moved_bytes)],
+    ),
     ...when(
       hasTraffic,
       ["Pieces rebuilt", number(job.rebuilt_pieces)],
@@ -73,12 +86,23 @@ export function families(job) {
     h(
       "li",
       { "data-key": code.name },
-      h("div.spread", h("b.mono", code.name), h("small", FAMILY_NAMES.get(code.name.split("-")[0]))),
+      h(
+        "div.spread",
+        h("b.mono", code.name),
+        h("small", FAMILY_NAMES.get(code.name.split("-")[0])),
+      ),
       h("strong", times(code.ratio)),
       bar(code.ratio / codes[0].ratio),
-      h("small", `${size(code.helper_bytes)} sent for ${size(code.rebuilt_bytes)} in ${counted(code.rebuilt_pieces, "piece")}`),
+      h(
+        "small",
+        `${size(code.helper_bytes)} sent for ${size(code.rebuilt_bytes)} in ${counted(code.rebuilt_pieces, "piece")}`,
+      ),
     );
-  const more = ["To compare the families, ", h("a", { href: href("drills") }, "store the sample files"), " and drill again."];
+  const more = [
+    "To compare the families, ",
+    h("a", { href: href("drills") }, "store the sample files"),
+    " and drill again.",
+  ];
   return card(
     ["The codes side by side", h("small", "Bytes sent for each byte rebuilt")],
     h("ul.families", codes.map(column)),
@@ -87,7 +111,15 @@ export function families(job) {
 }
 
 export function runs(job) {
-  const heads = [["Link code"], ["Corrected", "number"], ["Sent again", "number"], ["On the wire", "number"], ["Through the gateway", "number wide"], ["Time", "number wide"], ["Blamed", "wide"]];
+  const heads = [
+    ["Link code"],
+    ["Corrected", "number"],
+    ["Sent again", "number"],
+    ["On the wire", "number"],
+    ["Through the gateway", "number wide"],
+    ["Time", "number wide"],
+    ["Blamed", "wide"],
+  ];
   const row = (run) => ({
     key: run.link_code,
     cells: [
@@ -100,8 +132,14 @@ export function runs(job) {
       run.named.length ? h("span.mono", run.named.map(short).join(", ")) : "No node",
     ],
   });
-  const hint = h("p.hint", "One piece is rebuilt twice through the faulty hop. The picture and the counters above are of the first run.");
-  return job.runs.length > 0 && card("With the link code and without", table(heads, job.runs.map(row)), hint);
+  const hint = h(
+    "p.hint",
+    "One piece is rebuilt twice through the faulty hop. The picture and the counters above are of the first run.",
+  );
+  return (
+    job.runs.length > 0 &&
+    card("With the link code and without", table(heads, job.runs.map(row)), hint)
+  );
 }
 
 export function lostFiles(job) {
@@ -111,5 +149,8 @@ export function lostFiles(job) {
   };
   const rest = job.lost_files - job.lost.length;
   const title = job.drill ? "Files that would be lost" : "Files that could not be read";
-  return job.lost.length > 0 && card(title, h("ul", job.lost.map(line), rest > 0 && h("li.hint", `and ${number(rest)} more`)));
+  return (
+    job.lost.length > 0 &&
+    card(title, h("ul", job.lost.map(line), rest > 0 && h("li.hint", `and ${number(rest)} more`)))
+  );
 }

@@ -5,8 +5,9 @@ import { h, svg } from "../lib/dom.js";
 // In hundredths of the drawing's width.
 const CENTRE = 50;
 const RADIUS = 35;
-const LABEL_RADIUS = 46.5;
 const MOST_DISC = 11;
+const BAND = 2.6;
+const PORT_ANGLE = 0.3;
 
 // A seat has `id`, `face` (in its disc), `name`, `caption`, `classes` and `label` (for a screen
 // reader), and may have `group`, or `onclick` and `pressed`. Seats of a group must be neighbours.
@@ -19,12 +20,20 @@ export function ring(seats, arrows) {
   const curves = arrows
     .filter(({ from, to }) => from !== to && angles.has(from) && angles.has(to))
     .map((arrow) => ({ ...arrow, ...curve(angles.get(arrow.from), angles.get(arrow.to), disc) }));
-  const groups = Map.groupBy(seats.filter((seat) => seat.group != null), (seat) => seat.group);
+  const groups = Map.groupBy(
+    seats.filter((seat) => seat.group != null),
+    (seat) => seat.group,
+  );
   const drawing = svg(
     "svg",
     { viewBox: "0 0 100 100", "aria-hidden": true },
     svg("circle.orbit", { cx: CENTRE, cy: CENTRE, r: RADIUS }),
-    [...groups.values()].map((members) => band(members.map(({ id }) => angles.get(id)), disc)),
+    [...groups.values()].map((members) =>
+      band(
+        members.map(({ id }) => angles.get(id)),
+        disc,
+      ),
+    ),
     curves.map((each) => line(each, each.weight / heaviest)),
   );
   return h(
@@ -33,25 +42,35 @@ export function ring(seats, arrows) {
       "div.ring",
       { style: { "--disc": disc, "--seats": seats.length } },
       drawing,
-      seats.map((seat) => place(seat, angles.get(seat.id))),
+      seats.map((seat) => place(seat, angles.get(seat.id), disc)),
       curves.map((each) => each.badge && h("span.badge", { style: at(each.middle) }, each.badge)),
     ),
   );
 }
 
-const polar = (angle, radius) => [CENTRE + radius * Math.cos(angle), CENTRE + radius * Math.sin(angle)];
+const polar = (angle, radius) => [
+  CENTRE + radius * Math.cos(angle),
+  CENTRE + radius * Math.sin(angle),
+];
 const at = ([x, y]) => ({ left: `${x.toFixed(2)}%`, top: `${y.toFixed(2)}%` });
 const text = (point) => point.map((value) => value.toFixed(2)).join(" ");
 const between = (a, b, share) => a.map((value, axis) => value + (b[axis] - value) * share);
 const distance = (a, b) => Math.hypot(a[0] - b[0], a[1] - b[1]);
 const towards = (a, b, length) => between(a, b, length / distance(a, b));
 
+function turned([x, y], point, angle) {
+  const [dx, dy, cos, sin] = [point[0] - x, point[1] - y, Math.cos(angle), Math.sin(angle)];
+  return [x + dx * cos - dy * sin, y + dx * sin + dy * cos];
+}
+
 // Bends towards the centre, and to one side, so that the two ways between two nodes stay apart.
 function curve(from, to, disc) {
   const [a, b] = [polar(from, RADIUS), polar(to, RADIUS)];
   const [x, y] = between(between(a, b, 0.5), [CENTRE, CENTRE], 0.55);
-  const bend = [x + (a[1] - b[1]) * 0.05, y + (b[0] - a[0]) * 0.05];
-  const [start, tip] = [towards(a, bend, disc / 2 + 0.8), towards(b, bend, disc / 2 + 1)];
+  const bend = [x + (b[1] - a[1]) * 0.05, y + (a[0] - b[0]) * 0.05];
+  // Arrows leave a disc on one side and arrive on the other, so that they do not cover each other.
+  const start = turned(a, towards(a, bend, disc / 2 + 0.6), -PORT_ANGLE);
+  const tip = turned(b, towards(b, bend, disc / 2 + 0.9), PORT_ANGLE);
   return { start, bend, tip, middle: between(between(start, tip, 0.5), bend, 0.5) };
 }
 
@@ -75,13 +94,17 @@ function band(angles, disc) {
   const [first, last] = [angles[0], angles.at(-1)];
   const turn = `${RADIUS} ${RADIUS} 0 ${Number(last - first > Math.PI)} 1`;
   const d = `M${text(polar(first, RADIUS))}A${turn} ${text(polar(last, RADIUS))}`;
-  return svg("path.band", { d, "stroke-width": disc + 2.6 });
+  return svg("path.band", { d, "stroke-width": disc + BAND });
 }
 
-function place({ id, face, name, caption, classes, label, onclick, pressed }, angle) {
+function place({ id, face, name, caption, classes, label, onclick, pressed }, angle, disc) {
   const style = at(polar(angle, RADIUS));
   const shared = { "data-key": id, class: classes, style, "aria-label": label, title: label };
-  const beside = { "data-key": id, "aria-hidden": true, style: at(polar(angle, LABEL_RADIUS)) };
+  // The label's nearest edge or corner meets the rim, whatever its size.
+  const shift = (part) => `${(Math.max(-1, Math.min(1, part * 1.6)) - 1) * 50}%`;
+  const translate = `${shift(Math.cos(angle))} ${shift(Math.sin(angle))}`;
+  const rim = at(polar(angle, RADIUS + (disc + BAND) / 2 + 0.6));
+  const beside = { "data-key": id, "aria-hidden": true, style: { ...rim, translate } };
   return [
     onclick
       ? h("button.seat", { ...shared, onclick, "aria-pressed": pressed }, face)
@@ -92,4 +115,7 @@ function place({ id, face, name, caption, classes, label, onclick, pressed }, an
 
 // Each entry is the classes of a swatch, and its meaning.
 export const legend = (...entries) =>
-  h("ul.legend", entries.map((each) => each && h("li", h("i", { class: each[0] }), each[1])));
+  h(
+    "ul.legend",
+    entries.map((each) => each && h("li", h("i", { class: each[0] }), each[1])),
+  );

@@ -16,26 +16,40 @@ export function safetyOf(status) {
   }
   if (!status.files) return [status.state === "ok" ? "plain" : "warn", "Nothing is stored yet."];
   if (survives === 0) {
-    const exposed = status.files_by_margin?.[0];
-    const files = exposed ? counted(exposed, "file") : "some";
-    return ["warn", `Every file can be read, but one more lost node could take ${files}.`];
+    const exposed = status.files_by_margin[0];
+    // With none, it is the parts of an unfinished upload that have no margin.
+    const files = exposed ? counted(exposed, "file") : "an unfinished upload";
+    return ["warn", `Every file can be read, but ${files} may not survive one more loss.`];
   }
   if (status.degraded_files) {
-    return ["warn", `Some pieces are missing, but every file still survives the loss of ${anyNodes(survives)}.`];
+    return [
+      "warn",
+      `Some pieces are missing, but every file still survives the loss of ${anyNodes(survives)}.`,
+    ];
   }
   return ["good", `Your data is safe: every file survives the loss of ${anyNodes(survives)}.`];
 }
 
 export function marginChart(byMargin) {
-  const present = Object.keys(byMargin).filter((key) => byMargin[key]).map(Number);
+  const present = Object.keys(byMargin)
+    .filter((key) => byMargin[key])
+    .map(Number);
   // The rows that matter most are shown even when they are empty.
   const margins = [...new Set([...present, 1, 0, -1])].sort((a, b) => b - a);
   const most = Math.max(...Object.values(byMargin), 1);
   const label = (margin) =>
-    margin < 0 ? "Unreadable" : margin ? `${margin} more loss${margin > 1 ? "es" : ""}` : "No more loss";
+    margin < 0
+      ? "Unreadable"
+      : margin
+        ? `${margin} more loss${margin > 1 ? "es" : ""}`
+        : "No more loss";
   const row = (margin) => {
     const count = byMargin[margin] ?? 0;
-    const cells = [h("span", label(margin)), bar(count / most, toneOf(margin)), h("b", number(count))];
+    const cells = [
+      h("span", label(margin)),
+      bar(count / most, toneOf(margin)),
+      h("b", number(count)),
+    ];
     return h("li", { "data-key": margin, class: !count && "none" }, cells);
   };
   return h("ul.chart", margins.map(row));

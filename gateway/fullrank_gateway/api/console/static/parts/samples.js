@@ -18,7 +18,11 @@ const RANDOM_BYTES = 1 << 16;
 
 export async function storeSamples(nodesUp) {
   const { buckets } = await get("buckets");
-  const width = (name) => name.split("-").slice(1).reduce((sum, part) => sum + Number(part), 0);
+  const width = (name) =>
+    name
+      .split("-")
+      .slice(1)
+      .reduce((sum, part) => sum + Number(part), 0);
   const codes = [CODES, FOR_FEW_NODES]
     .map((names) => names.filter((name) => width(name) <= nodesUp))
     .find((names) => names.length);
@@ -30,13 +34,18 @@ export async function storeSamples(nodesUp) {
     title: "Store sample files",
     verb: "Store",
     content: [
-      h("p", `This stores ${total} of random bytes under ${codes.join(", ")}, in the folder ${FOLDER}. Delete them whenever you like.`),
+      h(
+        "p",
+        `This stores ${total} of random bytes under ${codes.join(", ")}, in the folder ${FOLDER}. Delete them whenever you like.`,
+      ),
       field("Bucket", h("select", { name: "bucket" }, buckets.map(option))),
     ],
     act({ bucket }) {
       const body = noise();
       const order = (code, index) => ({ bucket, key: `${FOLDER}${code}/${index + 1}`, body, code });
-      enqueue(codes.flatMap((code) => Array.from({ length: FILES_PER_CODE }, (_, n) => order(code, n))));
+      enqueue(
+        codes.flatMap((code) => Array.from({ length: FILES_PER_CODE }, (_, n) => order(code, n))),
+      );
     },
   });
 }

@@ -31,7 +31,9 @@ const needsAnswer = (item) => item.state === "failed" || item.state === "exists"
 const having = (state) => items.filter((item) => item.state === state);
 
 function advance() {
-  having("waiting").slice(0, AT_ONCE - having("sending").length).forEach(send);
+  having("waiting")
+    .slice(0, AT_ONCE - having("sending").length)
+    .forEach(send);
   drawSoon();
 }
 
@@ -87,11 +89,21 @@ function tray() {
   const button = (label, onclick) => h("button", { "data-key": label, onclick }, label);
   return h(
     "div.card",
-    h("header", h("h2", { role: "status" }, stored), isBusy ? button("Stop", cancel) : button("Close", dismiss)),
-    h("ul", shown.map(line), items.length > shown.length && h("li.hint", `and ${number(items.length - shown.length)} more`)),
+    h(
+      "header",
+      h("h2", { role: "status" }, stored),
+      isBusy ? button("Stop", cancel) : button("Close", dismiss),
+    ),
+    h(
+      "ul",
+      shown.map(line),
+      items.length > shown.length &&
+        h("li.hint", `and ${number(items.length - shown.length)} more`),
+    ),
     h(
       "footer",
-      exists.length > 0 && button(`Replace ${counted(exists.length, "file")}`, () => again(exists, { replace: true })),
+      exists.length > 0 &&
+        button(`Replace ${counted(exists.length, "file")}`, () => again(exists, { replace: true })),
       failed.length > 0 && button(`Retry ${counted(failed.length, "file")}`, () => again(failed)),
     ),
   );
@@ -100,11 +112,18 @@ function tray() {
 function line({ id, bucket, key, body, state, sent, error }) {
   const name = visible(key);
   const progress = sent < body.size ? `${size(sent)} of ${size(body.size)}` : "Syncing";
-  const words = { waiting: "Waiting", sending: progress, done: size(body.size), cancelled: "Stopped" };
+  const words = {
+    waiting: "Waiting",
+    sending: progress,
+    done: size(body.size),
+    cancelled: "Stopped",
+  };
   return h(
     "li",
     { "data-key": id },
-    state === "done" ? h("a.name", { href: href("file", { bucket, key }) }, name) : h("span.name", name),
+    state === "done"
+      ? h("a.name", { href: href("file", { bucket, key }) }, name)
+      : h("span.name", name),
     h("small", words[state]),
     state === "sending" && bar(body.size ? sent / body.size : null, null, name),
     state === "exists" && h("p.warn", "A file has this name already, and was kept."),
