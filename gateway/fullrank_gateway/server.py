@@ -15,7 +15,7 @@ from fullrank import kernel
 from fullrank.disk import owning
 from fullrank.errors import SetupError
 from fullrank_gateway.api import problems
-from fullrank_gateway.api.app import create_app
+from fullrank_gateway.api.app import rest_app
 from fullrank_gateway.api.front import Front
 from fullrank_gateway.api.problems import Refusal
 from fullrank_gateway.api.protocol import protocol_for
@@ -108,9 +108,7 @@ async def _serving(
 ) -> AsyncIterator[None]:
     """`listeners` are those of REST and of S3. Both finish their requests in the same time."""
     tuning, requests, (rest, s3) = services.cluster.tuning, Requests(), listeners
-    apis: list[tuple[socket.socket, ASGIApp, Refusal]] = [
-        (rest, create_app(services), problems.refusal)
-    ]
+    apis: list[tuple[socket.socket, ASGIApp, Refusal]] = [(rest, rest_app(), problems.refusal)]
     if s3:
         app = S3App(services, settings.s3_domains, settings.storage_classes)
         apis.append((s3, app, s3_errors.refusal))
@@ -126,7 +124,10 @@ async def _serving(
                 # The server is given no socket, since it could not change certificates.
                 servers[server] = asyncio.create_task(server.serve([]))
                 factory = partial(
-                    protocol, config=server.config, server_state=server.server_state, app_state={}
+                    protocol,
+                    config=server.config,
+                    server_state=server.server_state,
+                    app_state={"services": services},
                 )
                 await stack.enter_async_context(
                     accepting(listener, factory, certificate, follow=listener is rest)

@@ -20,10 +20,11 @@ from fullrank_gateway.api import (
     problems,
     what_if_routes,
 )
-from fullrank_gateway.api.services import Services
 
 
-def create_app(services: Services) -> FastAPI:
+@cache
+def rest_app() -> FastAPI:
+    """It holds nothing of one gateway: each request brings the services in its state."""
     app = FastAPI(
         title="Fullrank",
         summary="An erasure-coded object store",
@@ -34,7 +35,6 @@ def create_app(services: Services) -> FastAPI:
         # A trailing slash is part of a key.
         redirect_slashes=False,
     )
-    app.state.services = services
     app.openapi = cache(lambda: description.describe(app))  # type: ignore[method-assign]
     problems.install(app)
     for routes in (

@@ -3,12 +3,12 @@
 import re
 from functools import cache
 
-from fullrank_gateway.api.app import create_app
+from fullrank_gateway.api.app import rest_app
 
 
 @cache
 def description():
-    return create_app(None).openapi()
+    return rest_app().openapi()
 
 
 def operations():

@@ -6,7 +6,7 @@ import secrets
 import pytest
 from fastapi.routing import iter_route_contexts
 
-from fullrank_gateway.api.app import create_app
+from fullrank_gateway.api.app import rest_app
 from tests.gateway.api.support import SHARED_LOOP, exchange, head, problem
 from tests.gateway.keys import bearer, make_key, revoke
 from tests.harness import SECRET, path_of
@@ -47,7 +47,7 @@ def routes_of(cluster):
     """Name every route that is not open to all, those that /docs leaves out too."""
     return {
         f"{method} {re.sub(r':[a-z_]+}', '}', route.path)}"
-        for route in iter_route_contexts(create_app(cluster.services).routes)
+        for route in iter_route_contexts(rest_app().routes)
         for method in route.methods
         if route.path not in OPEN
     }

@@ -9,7 +9,7 @@ from fastapi.routing import iter_route_contexts
 from jsonschema import Draft202012Validator
 from openapi_spec_validator import OpenAPIV31SpecValidator
 
-from fullrank_gateway.api.app import create_app
+from fullrank_gateway.api.app import rest_app
 from fullrank_gateway.api.description.operations import OPERATIONS
 from tests.gateway.api.described import description, operations, require_described
 from tests.gateway.api.support import SHARED_LOOP, problem
@@ -62,7 +62,7 @@ each_operation = pytest.mark.parametrize(
 
 
 def routes():
-    return [x for x in iter_route_contexts(create_app(None).routes) if hasattr(x, "endpoint")]
+    return [x for x in iter_route_contexts(rest_app().routes) if hasattr(x, "endpoint")]
 
 
 def resolved(schema):

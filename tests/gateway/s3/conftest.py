@@ -47,11 +47,14 @@ def cluster_in_thread(*arguments, **options):
 
 
 @pytest.fixture(scope="session")
-def cluster(request, tmp_path_factory):
+def cluster(tmp_path_factory):
     with ExitStack() as stack:
         url = None
         if os.getenv("TEST_CATALOG") == "postgresql":
-            url = stack.enter_context(request.getfixturevalue("postgresql").database())
+            from tests.postgresql import running_postgresql
+
+            # A server of its own, since other tests stop theirs while this gateway runs.
+            url = stack.enter_context(stack.enter_context(running_postgresql()).database())
         directory = tmp_path_factory.mktemp("s3")
         yield stack.enter_context(cluster_in_thread(directory, 4, catalog_url=url))
 
