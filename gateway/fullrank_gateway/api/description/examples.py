@@ -193,7 +193,7 @@ DOCUMENTS = {
     "NewKey": _KEY | {"secret_key": "5e" * 20, "token": f"{_KEY['id']}.{'7c' * 20}"},
     "Keys": {"keys": [_KEY]},
     "Nodes": {"nodes": [_NODE]},
-    "Codes": {"codes": [_CODE], "nodes": 5, "default": "msr-2-2"},
+    "Codes": {"codes": [_CODE], "nodes": 4, "default": "msr-2-2"},
     "OwnCode": _OWN_CODE,
     "Status": _STATUS,
     "Job": _JOB,
