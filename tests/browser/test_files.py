@@ -137,6 +137,7 @@ def test_a_folder_of_100_000_keys_is_fetched_a_page_at_a_time(visit, lone):
     with closing(sqlite3.connect(lone.directory / "gateway" / FILE_NAME, timeout=30)) as catalog:
         catalog.executescript(_MANY_KEYS)
     page, asked = visit(lone.link), []
+    expect(page.get_by_role("heading", level=1)).to_contain_text("100,000 files may not survive")
     page.on("request", lambda request: "/v1/files/" in request.url and asked.append(request.url))
     go(page, "files", bucket="default")
     page.get_by_role("link", name="many/").click()

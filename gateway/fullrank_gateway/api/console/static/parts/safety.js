@@ -9,7 +9,9 @@ export const toneOf = (margin) => (margin < 0 ? "bad" : margin === 0 ? "warn" : 
 
 // Returns a tone and the sentence.
 export function safetyOf(status) {
-  const { survives } = status;
+  // `status.survives` leaves out empty files, and is null if there are no others.
+  const margins = Object.keys(status.files_by_margin).map(Number);
+  const survives = Math.min(status.survives ?? Infinity, ...margins);
   if (status.state === "unavailable") return ["bad", "The cluster cannot serve files right now."];
   if (status.unreadable_files) {
     return ["bad", `${counted(status.unreadable_files, "file")} may be unreadable right now.`];
