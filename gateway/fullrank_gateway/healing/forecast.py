@@ -57,8 +57,11 @@ async def forecast(
             targets = {i: x.id for i, x in choose_targets(cluster, extent, lost, failed).items()}
             found.targets.update(targets.values())
             found.unplaced_pieces += len(lost) - len(targets)
-            for plan in await _plans(cluster, extent, lost, sound):
-                _count(found, extent, plan, sound, targets)
+            # A repair makes the pieces that have a node now. They then help to make the others.
+            waiting = tuple(index for index in lost if index not in targets)
+            for wanted, helpers in ((tuple(sorted(targets)), sound), (waiting, sound | targets)):
+                for plan in await _plans(cluster, extent, wanted, helpers) if wanted else ():
+                    _count(found, extent, plan, helpers, targets)
         # A file has up to thousands of extents.
         await asyncio.sleep(0)
     return found
@@ -85,7 +88,7 @@ def _count(
     geometry = extent.shape[1]
     piece, row = geometry.piece_bytes, geometry.piece_bytes // geometry.alpha
     # One target combines, and hands the others their pieces.
-    first, *others = sorted((targets.get(index) for index in plan.lost), key=lambda x: x is None)
+    first, *others = (targets.get(index) for index in plan.lost)
     stops = [*(sound[helper.index] for helper in plan.helpers), first]
     is_chain = plan.is_sum and not wire.is_small(geometry)
     for helper, (node, following) in zip(plan.helpers, pairwise(stops), strict=True):

@@ -1,5 +1,7 @@
 """A what-if is held against the repair that follows when the nodes really fail."""
 
+from collections import Counter
+
 import pytest
 
 from tests.gateway.api.support import problem
@@ -69,6 +71,25 @@ async def test_a_piece_with_no_spare_node_is_planned_for_one_yet_to_be_added(lau
     assert (told["unplaced_pieces"], told["targets"]) == (1, [])
     assert [each["receiver"] for each in told["flows"]] == [None] * 3
     assert told["helper_bytes"] == 1.5 * told["rebuilt_bytes"]
+
+
+@pytest.mark.parametrize("code", ["mds-2-2", "msr-2-2"])
+async def test_with_too_few_spare_nodes_the_forecast_is_that_of_both_repairs(launch, code):
+    cluster = await launch(4)
+    await cluster.put("f", noise(MIB), code)
+    victims = (await cluster.holders("f"))[:2]
+    await join(cluster)
+    told = await what_if(cluster, "f", *victims)
+
+    for node in victims:
+        await take_down(cluster, node)
+    now = await cluster.repair()
+    added = await join(cluster)
+    later = await cluster.repair()
+    assert told["unplaced_pieces"] == now["unplaced_pieces"] == later["rebuilt_pieces"] == 1
+    assert told["helper_bytes"] == now["helper_bytes"] + later["helper_bytes"]
+    expected = {(one, other or added.id): size for (one, other), size in links_of(told).items()}
+    assert expected == Counter(links_of(now)) + Counter(links_of(later))
 
 
 async def test_an_empty_file_and_wrong_names_get_plain_answers(launch):
