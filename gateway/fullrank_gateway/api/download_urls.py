@@ -21,6 +21,8 @@ router = APIRouter(tags=["files"])
 
 # Enough for a browser to ask where to save, and for clocks that differ between gateways.
 LIFETIME_SECONDS = 300
+# How far ahead the clock of the gateway that signed may be.
+_SKEW_SECONDS = 900
 
 _EXAMPLE: dict[str, Any] = {
     "url": "/download?bucket=default&key=a.jpg&signer=FRM4ZQ7T2KXW5BJD3HNA&expires=1798191000"
@@ -74,8 +76,12 @@ async def download_by_url(
         raise ForbiddenError("This URL is not valid, or its key has been revoked. Ask for another.")
     if time.time() > expires:
         raise ForbiddenError("This URL has expired. Ask for another.")
-    # A key's holder has its secret, and so can sign any name.
+    # A key's holder has its secret, and so can sign any name and any time.
     keys.require(holder, bucket, write=False)
+    if expires > time.time() + LIFETIME_SECONDS + _SKEW_SECONDS:
+        raise ForbiddenError(
+            "This URL would last too long. Ask for another, and check the gateways' clocks."
+        )
     name = quote(key.rstrip("/").rpartition("/")[2] or "file", safe="")
     headers = {
         "content-type": DEFAULT_TYPE,

@@ -1,4 +1,5 @@
 import gzip
+import time
 
 import httpx
 import pytest
@@ -77,6 +78,16 @@ async def test_a_key_cannot_sign_its_way_out_of_its_buckets(cluster, bucket):
     query["signature"] = download_urls._sign(own, bucket, "f", 1 << 40)
     response = await follow(cluster, httpx.URL("/download", params=query))
     assert "does not open" in problem(response, 403)
+
+
+@pytest.mark.parametrize(("lifetime", "status"), [(600, 200), (86_400, 403)])
+async def test_a_url_outlasts_five_minutes_only_as_clocks_differ(cluster, bucket, lifetime, status):
+    await cluster.put("f", b"x", bucket=bucket)
+    key, expires = await make_key(cluster), int(time.time()) + lifetime
+    own = AccessKey(key["id"], key["secret_key"], "", False, (), 0)
+    query = {"bucket": bucket, "key": "f", "signer": own.id, "expires": expires}
+    query["signature"] = download_urls._sign(own, bucket, "f", expires)
+    assert (await follow(cluster, httpx.URL("/download", params=query))).status_code == status
 
 
 async def test_no_url_is_signed_for_a_file_that_is_not_there(cluster, bucket):
