@@ -85,6 +85,9 @@ def test_an_upload_replaces_a_file_only_when_told_and_says_why_it_fails(page, cl
     expect(page.get_by_text("A file has this name already")).to_be_visible()
     assert content(client, bucket, "f") == b"old"
     button(page, "Replace 1 file").click()
+    expect(page.get_by_role("dialog", name="Replace 1 file?")).to_be_visible()
+    assert content(client, bucket, "f") == b"old"
+    button(page.get_by_role("dialog"), "Replace").click()
     expect(page.get_by_text("1 of 1 file stored")).to_be_visible()
     assert content(client, bucket, "f") == b"new"
 

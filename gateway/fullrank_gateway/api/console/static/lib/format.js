@@ -35,6 +35,6 @@ export const moment = (time) =>
 // Spells out the characters that would hide a part of a name, or turn it round.
 export const visible = (text) =>
   text.replace(
-    /[\p{Cc}\u061c\u200b\u200e\u200f\u2028-\u202e\u2066-\u2069\ufeff]/gu,
+    /[\p{Cc}\u061c\u200b\u200e\u200f\u2028-\u202e\u2066-\u2069\ufeff]|^ | $/gu,
     (each) => `\\u${each.charCodeAt(0).toString(16).padStart(4, "0")}`,
   );

@@ -25,11 +25,22 @@ export function filePage(root, { bucket = "", key = "", fail = "" }, signal) {
     isPressed = false;
     const [layout, plan, listed] = await Promise.all([
       get(filePath("layout", bucket, key)),
-      get(filePath("what-if", bucket, key), { fail: [...failed].join() }),
+      loadPlan(),
       needsNodes && get("nodes"),
     ]);
     nodes = listed ? listed.nodes : nodes;
     return { layout, plan };
+  }
+
+  async function loadPlan() {
+    try {
+      return await get(filePath("what-if", bucket, key), { fail: [...failed].join() });
+    } catch (error) {
+      // A bookmark may name a node that the cluster no longer has.
+      if (!failed.size || ![400, 404].includes(error.status)) throw error;
+      failed.clear();
+      return loadPlan();
+    }
   }
 
   function suppose(change) {

@@ -19,7 +19,7 @@ export function overviewPage(root, _, signal) {
     what: "the cluster's condition",
     load: () => Promise.all([get("status"), get("nodes"), get("jobs", { limit: JOBS_ASKED })]),
     draw: ([status, { nodes }, { jobs }]) => [
-      headline(status),
+      headline(status, nodes),
       status.problems.map((text) => notice("warn", text)),
       status.notices.map((text) => notice("plain", text)),
       h("div.halves", marginsCard(status), jobsCard(status, jobs)),
@@ -36,14 +36,19 @@ export function overviewPage(root, _, signal) {
 const start = (route) =>
   attempt("The job did not start", async () => go("job", { id: (await call("POST", route)).id }));
 
-function headline(status) {
+function headline(status, nodes) {
   const [tone, sentence] = safetyOf(status);
   const { up, down } = status.nodes;
   const facts = `${counted(status.files, "file")}, ${size(status.bytes)} · ${up} of ${counted(up + down, "node")} up`;
+  const hosts = new Set(nodes.filter(({ state }) => state === "up").map(({ host }) => host));
+  const oneMachine =
+    hosts.size === 1 &&
+    status.files > 0 &&
+    h("p", "All the nodes are on one machine, so its loss would take every file.");
   const canRepair = mayOperate() && status.degraded_files > 0 && status.state !== "unavailable";
   return h(
     "div.hero",
-    verdict(tone, h("h1", { "aria-live": "polite" }, sentence), h("p", facts)),
+    verdict(tone, h("h1", { "aria-live": "polite" }, sentence), h("p", facts), oneMachine),
     canRepair && h("button.primary", { onclick: start("repairs") }, "Repair now"),
   );
 }
@@ -59,7 +64,7 @@ function marginsCard(status) {
 function jobsCard(status, jobs) {
   const shown = jobs.filter((job, index) => isRunning(job) || index < JOBS_SHOWN);
   const scrubbed = status.last_scrub
-    ? `Every piece was last checked on ${moment(status.last_scrub)}.`
+    ? `The last scrub ended on ${moment(status.last_scrub)}.`
     : "No scrub has ended yet.";
   const scrub = h(
     "button.quiet",

@@ -29,6 +29,12 @@ export function safetyOf(status) {
       `Some pieces are missing, but every file still survives the loss of ${anyNodes(survives)}.`,
     ];
   }
+  if (status.survives_zone_loss === false && status.zones.length > 1) {
+    return [
+      "warn",
+      `Every file survives the loss of ${anyNodes(survives)}, but not that of every zone.`,
+    ];
+  }
   return ["good", `Your data is safe: every file survives the loss of ${anyNodes(survives)}.`];
 }
 

@@ -5,6 +5,7 @@ import { h, render } from "../lib/dom.js";
 import { counted, number, size, visible } from "../lib/format.js";
 import { href } from "../lib/routes.js";
 import { onSessionChange } from "../lib/session.js";
+import { ask } from "./dialog.js";
 import { bar, prose } from "./notices.js";
 
 // A browser has six connections to a host, and the pages need some.
@@ -62,6 +63,16 @@ function again(chosen, changes) {
   advance();
 }
 
+function offerToReplace(chosen) {
+  ask({
+    title: `Replace ${counted(chosen.length, "file")}?`,
+    content: h("p", "What is stored under these names now cannot be brought back."),
+    verb: "Replace",
+    isDangerous: true,
+    act: () => again(chosen, { replace: true }),
+  });
+}
+
 function cancel() {
   for (const item of having("waiting")) item.state = "cancelled";
   for (const item of having("sending")) item.stop.abort();
@@ -86,7 +97,9 @@ function tray() {
   const [exists, failed, isBusy] = [having("exists"), having("failed"), items.some(isOpen)];
   const shown = ORDER.flatMap(having).slice(0, MOST_SHOWN);
   const stored = `${number(having("done").length)} of ${counted(items.length, "file")} stored`;
-  const button = (label, onclick) => h("button", { "data-key": label, onclick }, label);
+  // The second half of a double click would hit whichever button has taken the first one's place.
+  const button = (label, act) =>
+    h("button", { "data-key": label, onclick: (event) => event.detail > 1 || act() }, label);
   return h(
     "div.card",
     h(
@@ -103,7 +116,7 @@ function tray() {
     h(
       "footer",
       exists.length > 0 &&
-        button(`Replace ${counted(exists.length, "file")}`, () => again(exists, { replace: true })),
+        button(`Replace ${counted(exists.length, "file")}`, () => offerToReplace(exists)),
       failed.length > 0 && button(`Retry ${counted(failed.length, "file")}`, () => again(failed)),
     ),
   );
