@@ -67,6 +67,21 @@ def test_a_slow_drill_shows_bytes_moving_and_corrections_until_cancelled(page, c
     assert paces == [1, 0]
 
 
+def test_a_job_that_has_finished_no_batch_shows_its_time_and_not_0_percent(page, client, bucket):
+    store(client, bucket, "f", noise(4 * MIB), "rep-9")
+
+    def slower(route):
+        route.continue_(url=re.sub(r"bandwidth=\d+", "bandwidth=10000", route.request.url))
+
+    page.route("**/v1/drills?*", slower)
+    go(page, "drills")
+    button(page, "Start the drill").click()
+    expect(page.locator(".arrow")).to_have_count(1)
+    expect(page.locator(".progress")).to_contain_text("Running for")
+    button(page, "Cancel the job").click()
+    expect(page.get_by_role("status")).to_contain_text("Cancelled.")
+
+
 def test_a_drill_that_fails_names_the_file(page, client, bucket):
     store(client, bucket, "alone", b"one copy", "rep-1")
     job = client.wait(client.start_drill("node-loss", holders(client, bucket, "alone")[0], None))

@@ -136,6 +136,12 @@ def test_a_bucket_is_made_and_deleted_and_an_absent_one_shows_the_way_back(page,
     assert "made" not in [each["name"] for each in client.buckets()]
 
 
+def test_a_path_in_a_buckets_place_is_no_bucket(page, client, bucket):
+    store(client, bucket, "f", b"{}")
+    go(page, "files", bucket=f"{bucket}/f")
+    expect(page.get_by_text("There is no such bucket.")).to_be_visible()
+
+
 def test_a_folder_of_100_000_keys_is_fetched_a_page_at_a_time(visit, lone):
     with closing(sqlite3.connect(lone.directory / "gateway" / FILE_NAME, timeout=30)) as catalog:
         catalog.executescript(_MANY_KEYS)

@@ -21,6 +21,8 @@ const PAGES = new Map([
   ["file", { title: "File", show: filePage, under: "files" }],
   ["job", { title: "Job", show: jobPage }],
 ]);
+// In a request's path, such a name would lead to a file or to another route.
+const NO_BUCKET = /\/|^\.+$/;
 
 const main = document.getElementById("page");
 let visit = new AbortController();
@@ -53,6 +55,9 @@ function showPage(root, signal) {
   const page = PAGES.get(name);
   if (!page) {
     render(root, empty("There is no such page.", h("a", { href: href() }, "Go to the start")));
+  } else if (NO_BUCKET.test(query.bucket ?? "")) {
+    const way = h("a", { href: href("files", { all: "1" }) }, "See the buckets");
+    render(root, empty("There is no such bucket.", way));
   } else if (!isOpen(page)) {
     location.replace(href("files"));
   } else {

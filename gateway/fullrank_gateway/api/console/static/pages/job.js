@@ -77,7 +77,7 @@ export function jobPage(root, { id = "none" }, signal) {
 function progress(job) {
   const isSecondRun = job.runs.length === 1;
   const words = isSecondRun ? "Now the same repair, without the link code" : progressOf(job);
-  return h("div.progress", h("h3", words), bar(job.progress, null, "Progress"));
+  return h("div.progress", h("h3", words), bar(job.progress || null, null, "Progress"));
 }
 
 function outcome(job) {

@@ -29,7 +29,8 @@ export function titleOf(job) {
 
 export function progressOf(job) {
   if (!job.gateway) return "Waiting for a gateway";
-  if (job.progress === null) return `Running for ${duration(job.seconds)}`;
+  // Progress moves a batch at a time, and a slowed drill may have only one.
+  if (!job.progress) return `Running for ${duration(job.seconds)}`;
   const left = job.seconds_left === null ? "" : `, about ${duration(job.seconds_left)} left`;
   return percent(job.progress) + left;
 }
@@ -65,7 +66,7 @@ export function jobList(jobs) {
       { "data-key": job.id },
       h("a.name", { href: href("job", { id: job.id }) }, titleOf(job)),
       h("span.tag", { class: tone }, word),
-      isRunning(job) && bar(job.progress, null, titleOf(job)),
+      isRunning(job) && bar(job.progress || null, null, titleOf(job)),
       h("small", details.filter(Boolean).join(" · ")),
     );
   };
