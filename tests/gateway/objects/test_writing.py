@@ -107,7 +107,8 @@ async def test_an_upload_short_of_nodes_succeeds_only_if_it_survives_another_los
     await cluster.put("file", noise(KIB), "mds-4-2")
     layout = await cluster.layout("file")
     assert layout["survives"] == 1
-    assert layout["extents"][0]["pieces"][5] == {"index": 5, "node": None, "state": "unplaced"}
+    last = layout["extents"][0]["pieces"][5]
+    assert (last["index"], last["node"], last["state"]) == (5, None, "unplaced")
     assert (await cluster.json("/v1/status"))["degraded_pieces"] == 1
 
     await cluster.nodes[1].stop()
