@@ -27,7 +27,7 @@ from fullrank_cli.launcher import LocalCluster
 from fullrank_gateway.settings import Tuning
 
 FILE_BYTES = 512 * MIB
-ROUNDS = 7
+ROUNDS = 3
 TARGET = 0.8
 # The cheapest usual code makes REST the hardest to keep up with.
 CODE = "mds-4-2"
