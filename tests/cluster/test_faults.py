@@ -1,5 +1,7 @@
 """Nodes fail while clients write and read under every family."""
 
+import os
+
 from docker.models.containers import Container
 
 from tests.cluster.cluster import CODED, PLAIN, on, until
@@ -7,7 +9,9 @@ from tests.cluster.files import CODES, STOCK, ZONE_PROOF_CODES
 from tests.cluster.load import under_load
 from tests.cluster.project import NODES, ZONES
 
-pytestmark = on(PLAIN, CODED)
+on_both = on(PLAIN, CODED)
+# Such a fault does little with links that the others do not, so CI's time is saved.
+on_one = on_both if os.getenv("FULLRANK_SOAK") == "1" else on(PLAIN)
 
 
 def wait_until_rebuilt_without(cluster, services):
@@ -23,6 +27,7 @@ def wait_until_rebuilt_without(cluster, services):
     until(rebuilt)
 
 
+@on_both
 def test_two_killed_nodes_are_rebuilt_and_return_at_other_addresses(cluster):
     project = cluster.project
     victims = sorted(cluster.busiest(2), key=project.address, reverse=True)
@@ -39,6 +44,7 @@ def test_two_killed_nodes_are_rebuilt_and_return_at_other_addresses(cluster):
         cluster.settle()
 
 
+@on_one
 def test_reads_go_on_while_a_whole_zone_is_stopped(cluster):
     with under_load(cluster, nodes_down=3) as load:
         cluster.project.compose("stop", *ZONES["b"])
@@ -52,6 +58,7 @@ def test_reads_go_on_while_a_whole_zone_is_stopped(cluster):
         cluster.settle()
 
 
+@on_one
 def test_a_paused_node_fails_no_request(cluster):
     (victim,) = cluster.busiest(1)
 
@@ -63,6 +70,7 @@ def test_a_paused_node_fails_no_request(cluster):
         cluster.settle()
 
 
+@on_one
 def test_a_node_cut_off_the_network_fails_no_request_and_returns(cluster):
     (victim,) = cluster.busiest(1)
     network, container = cluster.project.network(), cluster.project.container(victim)
@@ -78,6 +86,7 @@ def test_a_node_cut_off_the_network_fails_no_request_and_returns(cluster):
     assert started == container.attrs["State"]["StartedAt"]
 
 
+@on_both
 def test_a_replaced_volume_is_filled_again_unasked(cluster):
     project, (victim,) = cluster.project, cluster.busiest(1)
     old, earlier = cluster.nodes()[victim]["id"], cluster.jobs()

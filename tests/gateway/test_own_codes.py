@@ -149,7 +149,7 @@ async def test_an_add_that_too_few_nodes_record_fails_and_is_completed_by_the_ne
 
 @pytest.mark.parametrize(
     ("content", "traffic"),
-    [(GROUP, 2), pytest.param(PLANES, 1.5, marks=pytest.mark.slow)],
+    [(GROUP, 2), pytest.param(PLANES, 1.5, marks=[pytest.mark.slow, pytest.mark.sqlite])],
     ids=["scalar", "array"],
 )
 async def test_its_files_are_read_repaired_scrubbed_drained_and_recoded(

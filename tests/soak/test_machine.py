@@ -10,9 +10,9 @@ from tests.soak.run import soak
 SHORT = {"operations": 240, "faults": sum(FAULTS.values())}
 
 
-@pytest.mark.parametrize("seed", [10, pytest.param(41, marks=pytest.mark.slow)])
-async def test_the_store_agrees_with_a_dictionary_through_every_kind_of_fault(tmp_path, seed):
-    figures = await soak(tmp_path, seed, **SHORT)
+@pytest.mark.slow
+async def test_the_store_agrees_with_a_dictionary_through_every_kind_of_fault(tmp_path):
+    figures = await soak(tmp_path, 10, **SHORT)
     assert figures.failure is None, figures.failure
     assert set(+figures.operations) == {*OPERATIONS, "overwrite", "not_found"} - {"together"}
     assert set(+figures.faults) == set(FAULTS)

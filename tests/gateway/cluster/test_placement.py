@@ -8,6 +8,8 @@ import pytest
 from fullrank import get_code
 from fullrank_gateway.cluster.placement import most_useful, spread
 
+pytestmark = pytest.mark.sqlite
+
 
 class Node(NamedTuple):
     id: str

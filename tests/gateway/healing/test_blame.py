@@ -8,6 +8,8 @@ from tests.gateway.healing.support import status
 from tests.gateway.healing.test_links import CORRUPT, damage, repaired
 from tests.harness import KIB, MIB, noise
 
+pytestmark = pytest.mark.sqlite
+
 
 async def states(cluster):
     return [piece["state"] for piece in (await cluster.layout("file"))["extents"][0]["pieces"]]

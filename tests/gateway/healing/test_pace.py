@@ -8,6 +8,8 @@ from tests.gateway.api.support import problem
 from tests.gateway.healing.support import run
 from tests.harness import MIB, noise
 
+pytestmark = pytest.mark.sqlite
+
 
 @pytest.mark.parametrize(
     ("of_cluster", "asked", "expected"), [(0, 10**9, 1e9), (5e8, 10**9, 5e8), (2e9, 10**9, 1e9)]

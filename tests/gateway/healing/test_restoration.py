@@ -15,6 +15,8 @@ from fullrank_node.access import Access
 from tests.gateway.healing.support import cancel, start
 from tests.harness import ACCESS, KIB, eventually, noise, path_of
 
+pytestmark = pytest.mark.sqlite
+
 
 @pytest.fixture
 def catalog_url():

@@ -10,6 +10,8 @@ from fullrank_node.client import NodeClient
 from tests.gateway.healing.support import assert_whole, join, put_files, stored_pieces
 from tests.harness import KIB, MIB, noise
 
+pytestmark = pytest.mark.sqlite
+
 
 async def lose(cluster, key, *indices):
     for index in indices:

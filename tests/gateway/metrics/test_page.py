@@ -3,9 +3,13 @@
 import re
 from pathlib import Path
 
+import pytest
+
 from tests.machines.authority import Authority
 from tests.monitored import exercise
 from tests.scrapes import scrape
+
+pytestmark = pytest.mark.sqlite
 
 ROOT = Path(__file__).parents[3]
 PAGE = (ROOT / "docs" / "metrics.md").read_text(encoding="utf-8")

@@ -6,12 +6,15 @@ from collections import Counter
 from types import SimpleNamespace
 
 import botocore.session
+import pytest
 
 from fullrank_gateway.api.s3 import names, routes
 from tests.gateway.healing.support import take_down
 from tests.harness import KIB, MIB, eventually, noise, path_of
 from tests.parts import s3, uploaded
 from tests.scrapes import scrape, scrape_when, settled
+
+pytestmark = pytest.mark.sqlite
 
 
 async def test_rest_and_s3_count_their_own_requests_and_bytes(launch):

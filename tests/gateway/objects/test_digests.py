@@ -9,6 +9,8 @@ from awscrt import checksums
 from fullrank_gateway.objects import Body, digests
 from tests.harness import KIB, noise
 
+pytestmark = pytest.mark.sqlite
+
 # By other libraries than the gateway's.
 ORACLES = {
     "crc32": lambda data: zlib.crc32(data).to_bytes(4),

@@ -12,6 +12,8 @@ from fullrank_gateway.catalog import schema
 from fullrank_gateway.objects import reading
 from tests.harness import KIB, MIB, eventually, noise, path_of
 
+pytestmark = pytest.mark.sqlite
+
 ROW = 128 * KIB
 
 

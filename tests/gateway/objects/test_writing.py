@@ -14,6 +14,8 @@ from fullrank_gateway.objects import Body, Upload
 from fullrank_node.store.pieces import IncomingPiece
 from tests.harness import KIB, MIB, eventually, noise, path_of
 
+pytestmark = pytest.mark.sqlite
+
 
 async def attempt(cluster, key, content, code):
     return await cluster.http.put(path_of(key), content=content, params={"code": code})

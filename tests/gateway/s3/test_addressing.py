@@ -5,6 +5,8 @@ import pytest
 from tests.gateway.s3.support import DIGITS, NO_BUCKET, NO_KEY, OK, etag
 from tests.harness import path_of
 
+pytestmark = pytest.mark.sqlite
+
 KEYS = [
     *["/x", "x/", "a//b", "a/b", "a", "a/../b", "..", "foo\\bar", "file%231.txt", "a+b", "a b"],
     *["résumé", "line\nbreak", "cr\r\nlf", "<script>&\"'", "\x1b[31m", "a?b#c", " ", "😀"],

@@ -85,7 +85,9 @@ def spoiled_request(rng, operation, bucket, upload):
     return operation.http["method"], target, body, content_md5(body) | {"origin": "a"} | headers
 
 
-@pytest.mark.parametrize("rounds", [4, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "rounds", [4, pytest.param(100, marks=[pytest.mark.slow, pytest.mark.sqlite])]
+)
 def test_odd_values_in_any_place_of_the_model_cause_no_fault(bucket, s3, rounds):
     rng, statuses = random.Random(rounds), set()
     bucket.put("source")

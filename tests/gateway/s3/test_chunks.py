@@ -22,6 +22,8 @@ from tests.gateway.s3.support import (
 )
 from tests.harness import noise
 
+pytestmark = pytest.mark.sqlite
+
 FORMS = [SIGNED_CHUNKS, SIGNED_TRAILER, UNSIGNED_TRAILER]
 CHUNKS = [b"a" * 8192, b"b" * 8192, b"tail"]
 DATA = b"".join(CHUNKS)

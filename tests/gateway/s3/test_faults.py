@@ -7,6 +7,8 @@ import pytest
 from tests.gateway.s3.support import DIGITS, NO_BUCKET, OK, Answer, refused
 from tests.harness import MIB, eventually, noise, path_of
 
+pytestmark = pytest.mark.sqlite
+
 CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
 EXPECT = {"expect": "100-continue"}
 UNAVAILABLE = (503, "ServiceUnavailable")

@@ -20,6 +20,8 @@ from tests.gateway.s3.support import (
     pick,
 )
 
+pytestmark = pytest.mark.sqlite
+
 BAD_POLICY = (400, "InvalidPolicyDocument")
 FORM_TYPE = {"content-type": "multipart/form-data; boundary=edge"}
 LATER = "2100-01-01T00:00:00.000Z"

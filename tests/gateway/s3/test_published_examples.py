@@ -13,6 +13,8 @@ from fullrank_gateway.catalog.entries import AccessKey
 from tests.gateway.s3.signing import SIGNED_CHUNKS, SIGNED_TRAILER, Signer, sha256
 from tests.gateway.s3.support import NOT_IMPLEMENTED, OK
 
+pytestmark = pytest.mark.sqlite
+
 KEY = AccessKey(
     "AKIAIOSFODNN7EXAMPLE", "wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY", "", False, (), 0
 )

@@ -2,6 +2,8 @@ import pytest
 
 from tests.gateway.s3.support import DIGITS, INVALID_ARGUMENT, INVALID_REQUEST, etag, pick
 
+pytestmark = pytest.mark.sqlite
+
 
 @pytest.mark.parametrize(
     "wanted, first, last",

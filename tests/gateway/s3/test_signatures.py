@@ -22,6 +22,8 @@ from tests.gateway.s3.support import (
     refused,
 )
 
+pytestmark = pytest.mark.sqlite
+
 MALFORMED = (400, "AuthorizationHeaderMalformed")
 BAD_QUERY = (400, "AuthorizationQueryParametersError")
 SKEWED = (403, "RequestTimeTooSkewed")

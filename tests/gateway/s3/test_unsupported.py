@@ -4,6 +4,8 @@ import pytest
 
 from tests.gateway.s3.support import NO_KEY, NOT_IMPLEMENTED, OK, refused
 
+pytestmark = pytest.mark.sqlite
+
 NOT_ALLOWED = (405, "MethodNotAllowed")
 SUPPORTED = {"acl", "attributes", "cors", "delete", "list-type", "location", "tagging", "uploads"}
 PROTECTIONS = [

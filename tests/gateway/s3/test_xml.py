@@ -2,6 +2,8 @@ import pytest
 
 from tests.gateway.s3.support import MALFORMED_XML, OK
 
+pytestmark = pytest.mark.sqlite
+
 BATCH = "<Delete><Object><Key>{}</Key></Object></Delete>"
 BAD = {
     "not XML": "digits",
