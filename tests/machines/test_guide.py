@@ -143,7 +143,9 @@ def test_a_cluster_from_the_guide_serves_through_a_rotation_and_a_rolling_restar
                 wait_until(lambda: client.status()["nodes"]["up"] == len(ports))
         remote = ["--url", f"https://localhost:{own}", "--token", token]
         assert b"--ca-file" in fullrank("status", *remote).stderr
-        drill = answer("drill", "node-loss", *remote, "--ca-file", etc / "ca.crt")
+        # A node taken at random might hold only the small file, whose repair is no chain.
+        holder = ["--node", client.layout("default", "load")["extents"][0]["pieces"][0]["node"]]
+        drill = answer("drill", "node-loss", *holder, *remote, "--ca-file", etc / "ca.crt")
         assert drill["passed"]
         stop(gateway)
         # What the nodes stored under the old secret restores the catalog under the new.
