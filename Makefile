@@ -8,7 +8,6 @@ TESTS ?=
 WORKERS ?= 3
 BIN := $(VENV)/bin
 PYTEST = $(BIN)/pytest -q -n $(WORKERS) --dist worksteal
-IN_MEMORY = TMPDIR="$$($(BIN)/python -m tests.scratch)"
 KERNEL_SOURCES := $(wildcard storage/fullrank/kernel/native/*.[ch])
 # pip compiles nothing of an editable install, and a cluster starts a dozen interpreters at once.
 COMPILE := $(BIN)/python -m compileall -q storage node gateway cli
@@ -21,13 +20,13 @@ demo: $(VENV)/.installed
 	@$(BIN)/fullrank demo $(if $(FILE),"$$FILE")
 
 test: $(VENV)/.installed-dev
-	$(IN_MEMORY) $(PYTEST) -m 'not slow and not postgresql' $(TESTS)
+	$(PYTEST) -m 'not slow and not postgresql' $(TESTS)
 
 test-slow: $(VENV)/.installed-dev
 	$(PYTEST) -m 'slow and not postgresql' $(TESTS)
 
 test-postgresql: $(VENV)/.installed-dev
-	$(IN_MEMORY) TEST_CATALOG=postgresql $(PYTEST) -m 'not sqlite' tests/gateway
+	TEST_CATALOG=postgresql $(PYTEST) -m 'not sqlite' tests/gateway
 
 test-cluster: $(VENV)/.installed-dev
 	$(BIN)/pytest -q tests/cluster

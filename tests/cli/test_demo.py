@@ -11,6 +11,8 @@ from fullrank_cli.launcher import LocalCluster
 from tests.cli.clusters import is_alive, noise, pids_of
 from tests.cli.support import after, cause, finish, spawned, started
 
+pytestmark = pytest.mark.slow
+
 FOUR_NODES = "from fullrank_cli.commands import demo; demo._NODES, demo._CODES = 4, ['rep-3']"
 
 
@@ -27,7 +29,6 @@ def cluster(tmp_path_factory):
         yield running
 
 
-@pytest.mark.slow
 def test_the_demo_measures_each_codes_repair_traffic(tmp_path, scratch):
     result = spawned("demo", f"{tmp_path}/input", env={"TMPDIR": str(scratch)})
     assert result.returncode == 0, result.stderr
@@ -42,7 +43,6 @@ def test_the_demo_measures_each_codes_repair_traffic(tmp_path, scratch):
     assert not list(scratch.iterdir())
 
 
-@pytest.mark.slow
 def test_ctrl_c_leaves_no_process_and_no_file(tmp_path, scratch):
     env = {"TMPDIR": str(scratch)}
     options = {"command": after(FOUR_NODES), "env": env, "process_group": 0}

@@ -23,6 +23,8 @@ from tests.cli.clusters import (
 )
 from tests.cli.support import finish, started
 
+pytestmark = pytest.mark.slow
+
 # More than the buffers between a node and a reader can hold.
 LARGE = 64 << 20
 
@@ -85,7 +87,6 @@ def test_a_repair_that_falls_short_prints_its_report_and_fails(cluster, client, 
 
 
 @pytest.mark.parametrize(("kernel", "other"), [("c", "numpy"), ("numpy", ""), ("galois", "")])
-@pytest.mark.slow
 def test_a_kernel_encodes_decodes_and_repairs_what_another_reads(
     cluster, client, run, kernel, other
 ):

@@ -27,6 +27,8 @@ from tests.cli.clusters import (
 )
 from tests.cli.support import cause
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):

@@ -13,6 +13,8 @@ from tests.cli.clusters import SECRET, answer, document, serving
 from tests.cli.inline import fullrank
 from tests.cli.support import cause, finish, spawned
 
+pytestmark = pytest.mark.slow
+
 WITH_SECRET = {"FULLRANK_SECRET": SECRET}
 LIST_MODULES = "import atexit, sys; atexit.register(lambda: print(*sys.modules))"
 NO_C_KERNEL = "import sys; sys.modules['fullrank.kernel._native'] = None"
@@ -30,7 +32,6 @@ def with_prelude(tmp_path_factory):
     return environment
 
 
-@pytest.mark.slow
 def test_a_gateway_and_a_node_serve_a_client_and_restore_their_catalog(tmp_path):
     (tmp_path / "secret").write_bytes(f"\ufeff{SECRET}\r\n".encode())
     home = tmp_path / "fullrank"

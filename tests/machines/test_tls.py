@@ -22,6 +22,8 @@ from tests.gateway.api.support import Connection, head, port_of, requests_under_
 from tests.harness import MIB, SECRET, TOKEN, eventually, noise, path_of
 from tests.machines.authority import Authority
 
+pytestmark = pytest.mark.slow
+
 
 async def info(url, ca_file):
     async with open_session(Access(SECRET, ca_file=ca_file)) as session:

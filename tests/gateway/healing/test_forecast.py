@@ -8,7 +8,7 @@ from tests.gateway.api.support import problem
 from tests.gateway.healing.support import join, run, take_down
 from tests.harness import KIB, MIB, noise, path_of
 
-pytestmark = pytest.mark.sqlite
+pytestmark = [pytest.mark.slow, pytest.mark.sqlite]
 
 
 async def what_if(cluster, key, *nodes):

@@ -19,7 +19,7 @@ from tests.gateway.healing.support import (
 )
 from tests.harness import KIB, MIB, noise
 
-pytestmark = pytest.mark.sqlite
+pytestmark = [pytest.mark.slow, pytest.mark.sqlite]
 
 CORRUPT = Tamper(corrupt=1, recode=True)
 # Under a code with k = 3, each piece is two batches of stripes.

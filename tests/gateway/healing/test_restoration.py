@@ -15,7 +15,7 @@ from fullrank_node.access import Access
 from tests.gateway.healing.support import cancel, start
 from tests.harness import ACCESS, KIB, eventually, noise, path_of
 
-pytestmark = pytest.mark.sqlite
+pytestmark = [pytest.mark.slow, pytest.mark.sqlite]
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from fullrank_node.client import NodeClient
 from tests.gateway.healing.support import assert_whole, join, put_files, stored_pieces
 from tests.harness import KIB, MIB, noise
 
-pytestmark = pytest.mark.sqlite
+pytestmark = [pytest.mark.slow, pytest.mark.sqlite]
 
 
 async def lose(cluster, key, *indices):

@@ -3,6 +3,8 @@
 import shutil
 import time
 
+import pytest
+
 from fullrank_gateway.cluster import tallies
 from fullrank_node.store import pieces
 from tests.gateway.healing.support import join, put_files, run, start, status, take_down
@@ -12,6 +14,8 @@ from tests.harness import KIB, MIB, eventually, noise
 from tests.machines.authority import Authority
 from tests.parts import uploaded
 from tests.scrapes import scrape
+
+pytestmark = pytest.mark.slow
 
 DAY = 86_400
 

@@ -13,6 +13,8 @@ from tests.gateway.healing.support import assert_whole, delete, jobs, put_files,
 from tests.gateway.healing.test_backup import back_up
 from tests.harness import ACCESS, KIB, NEVER, path_of
 
+pytestmark = pytest.mark.slow
+
 
 async def everything(cluster):
     paths = ("/v1/buckets", "/v1/files/default", "/v1/jobs", path_of("file1", route="layout"))

@@ -23,6 +23,8 @@ from tests.gateway.healing.support import (
 from tests.gateway.shared.support import AT_ONCE, adopt, beat, healing, id_of, outlive, stall
 from tests.harness import KIB, NEVER, eventually
 
+pytestmark = pytest.mark.slow
+
 HELPING = ("combine",)
 
 
