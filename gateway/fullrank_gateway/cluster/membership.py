@@ -144,6 +144,12 @@ class Cluster:
             async with self._admitting:
                 await self.enrol(await self.catalog.read(nodes.all_nodes))
 
+    async def catch_up(self) -> None:
+        """Like `sync`, and also wait for a change of this gateway's that is being taken over."""
+        async with self._admitting:
+            pass
+        await self.sync()
+
     async def join(self, node: str, url: str) -> None:
         """Take in a node that says where it is. Raises ConflictError if it is not found there."""
         if not self._is_at(node, url):

@@ -115,7 +115,7 @@ class Runner:
                 await self._retire(running.job)
             for stored in reversed(await self._catalog.read(jobs.under_way)):
                 if stored.id not in self._running and self._may_start(stored):
-                    await self._cluster.sync()
+                    await self._cluster.catch_up()
                     job = await self._catalog.write(_claim, stored.id, self._cluster.witness.run)
                     if job and self._context is context:
                         self._start(job)

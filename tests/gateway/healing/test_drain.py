@@ -242,3 +242,31 @@ async def test_a_node_with_files_that_a_rebuild_missed_is_not_called_drained(lau
     assert "fullrank catalog rebuild" in report["error"]
     await cluster.services.healer.keep_up()
     assert (await node_entry(cluster, missed))["state"] == "draining"
+
+
+async def test_a_drain_does_not_start_before_the_gateway_has_taken_over_its_node_s_role(
+    launch, monkeypatch
+):
+    cluster = await launch(3)
+    await put_files(cluster, 1, KIB, "rep-2")
+    members, runner = cluster.cluster, cluster.services.jobs._runner
+    enrol, catch_up, waits, looks = members.enrol, members.catch_up, asyncio.Event(), []
+
+    async def noting():
+        waits.set()
+        await catch_up()
+
+    async def late(known):
+        """The runner looks for jobs between the drain's commit and this."""
+        if not looks:
+            looks.append(asyncio.create_task(runner.adopt()))
+            await waits.wait()
+            await asyncio.wait(looks, timeout=0.2)
+            assert not looks[0].done()
+        await enrol(known)
+
+    monkeypatch.setattr(members, "catch_up", noting)
+    monkeypatch.setattr(members, "enrol", late)
+    job = await start(cluster, "drains", node=(await cluster.holders("file0"))[0].id)
+    await looks[0]
+    assert (await drained(cluster, job))["state"] == "done"
