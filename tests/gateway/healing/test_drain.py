@@ -247,7 +247,8 @@ async def test_a_node_with_files_that_a_rebuild_missed_is_not_called_drained(lau
 async def test_a_drain_does_not_start_before_the_gateway_has_taken_over_its_node_s_role(
     launch, monkeypatch
 ):
-    cluster = await launch(3)
+    # A shared catalog is read anew at many points, each of which waits for a change under way.
+    cluster = await launch(3, catalog_url=None)
     await put_files(cluster, 1, KIB, "rep-2")
     members, runner = cluster.cluster, cluster.services.jobs._runner
     enrol, catch_up, waits, looks = members.enrol, members.catch_up, asyncio.Event(), []
@@ -260,7 +261,7 @@ async def test_a_drain_does_not_start_before_the_gateway_has_taken_over_its_node
         """The runner looks for jobs between the drain's commit and this."""
         if not looks:
             looks.append(asyncio.create_task(runner.adopt()))
-            await waits.wait()
+            await eventually(waits.is_set)
             await asyncio.wait(looks, timeout=0.2)
             assert not looks[0].done()
         await enrol(known)
