@@ -63,8 +63,7 @@ async def send_file(
     async with aclosing(files.read(version, wanted.start, wanted.stop)) as chunks:
         # Before the status goes out, so that an unreadable file gets a 503.
         first = await anext(chunks, b"")
-        encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
-        await send({"type": "http.response.start", "status": status, "headers": encoded})
+        await start_answer(send, status, headers)
         more = len(first) < len(wanted)
         await send({"type": "http.response.body", "body": first, "more_body": more})
         del first
@@ -74,6 +73,11 @@ async def send_file(
         except FullrankError as error:
             # The server breaks the connection of an answer that is left unfinished.
             log.error("A read of %r broke off. %s", f"{version.bucket}/{version.key}", error)
+
+
+async def start_answer(send: Send, status: int, headers: dict[str, str]) -> None:
+    encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
+    await send({"type": "http.response.start", "status": status, "headers": encoded})
 
 
 def not_modified(headers: dict[str, str]) -> Answer:

@@ -133,12 +133,9 @@ def body_of(request: Request, silence: float) -> Body:
 
 
 async def small_body(request: Request, silence: float, most: int, what: str) -> bytes:
-    body = body_of(request, silence)
-    announced_fits = (body.size or 0) <= most
-    raw = await body.read(most) if announced_fits else b""
-    if not (announced_fits and await body.ended()):
+    if (raw := await body_of(request, silence).read_all(most)) is None:
         raise TooLargeError(f"{what} has at most {most:,} bytes.")
-    return bytes(raw)
+    return raw
 
 
 async def json_body(request: Request, kind: type[Message], silence: float) -> Message:

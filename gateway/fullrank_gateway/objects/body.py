@@ -51,6 +51,13 @@ class Body:
         await self._running.update(data)
         return data
 
+    async def read_all(self, most: int) -> bytes | None:
+        """Return None if it has more than `most` bytes, unread if its size says so."""
+        if (self.size or 0) > most:
+            return None
+        content = await self.read(most)
+        return bytes(content) if await self.ended() else None
+
     async def ended(self) -> bool:
         """Whether all has been read. Then it raises unless that is what was promised."""
         if await self._fill():

@@ -2,9 +2,9 @@
 
 import re
 
-from fullrank_gateway.api.documents import timestamp
 from fullrank_gateway.api.s3 import listings
 from fullrank_gateway.api.s3.calls import Call, Reply
+from fullrank_gateway.api.s3.descriptions import in_whole_seconds
 from fullrank_gateway.api.s3.errors import S3Error, invalid_argument, not_implemented
 from fullrank_gateway.catalog.entries import Bucket
 from fullrank_gateway.objects import keys
@@ -46,7 +46,7 @@ async def list_buckets(call: Call) -> Reply:
     listed = [
         {
             "Name": bucket.name,
-            "CreationDate": timestamp(bucket.created // 1000 * 1000),
+            "CreationDate": in_whole_seconds(bucket.created),
             "BucketRegion": _region_of(bucket) if is_paged else None,
         }
         for bucket in page

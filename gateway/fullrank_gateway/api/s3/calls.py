@@ -9,6 +9,7 @@ from typing import Any
 
 from starlette.types import Receive, Send
 
+from fullrank_gateway.api.downloads import start_answer
 from fullrank_gateway.api.s3 import markup
 from fullrank_gateway.api.s3.errors import S3Error, translate
 from fullrank_gateway.api.s3.markup import Element
@@ -39,7 +40,7 @@ class Reply:
             headers["content-length"] = str(len(self.body))
         if self.body:
             headers["content-type"] = markup.MEDIA_TYPE
-        await _start(send, self.status, headers)
+        await start_answer(send, self.status, headers)
         await send({"type": "http.response.body", "body": self.body})
 
 
@@ -95,7 +96,7 @@ async def patiently(call: Call, work: Coroutine[Any, Any, Reply]) -> Reply | Non
     try:
         if (await asyncio.wait([task], timeout=pause))[0]:
             return task.result()
-        await _start(call.send, 200, {"content-type": markup.MEDIA_TYPE})
+        await start_answer(call.send, 200, {"content-type": markup.MEDIA_TYPE})
         filler = markup.DECLARATION
         while True:
             await call.send({"type": "http.response.body", "body": filler, "more_body": True})
@@ -110,8 +111,3 @@ async def patiently(call: Call, work: Coroutine[Any, Any, Reply]) -> Reply | Non
         return None
     finally:
         await stop([task])
-
-
-async def _start(send: Send, status: int, headers: Mapping[str, str]) -> None:
-    encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
-    await send({"type": "http.response.start", "status": status, "headers": encoded})

@@ -115,5 +115,9 @@ def headers_of(version: Version) -> dict[str, str]:
 
 
 def modified(version: Version) -> str:
-    """In whole seconds, or a listing would disagree with Last-Modified."""
-    return timestamp(version.modified // 1000 * 1000)
+    return in_whole_seconds(version.modified)
+
+
+def in_whole_seconds(milliseconds: int) -> str:
+    """Or a listing would disagree with Last-Modified."""
+    return timestamp(milliseconds // 1000 * 1000)

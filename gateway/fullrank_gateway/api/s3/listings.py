@@ -5,11 +5,10 @@ import re
 from urllib.parse import quote
 
 from fullrank_gateway.api import conditions
-from fullrank_gateway.api.documents import timestamp
 from fullrank_gateway.api.s3 import checksums
 from fullrank_gateway.api.s3.calls import Call, Reply
 from fullrank_gateway.api.s3.deletes import no_such_version
-from fullrank_gateway.api.s3.descriptions import STANDARD, modified
+from fullrank_gateway.api.s3.descriptions import STANDARD, in_whole_seconds, modified
 from fullrank_gateway.api.s3.errors import invalid_argument
 from fullrank_gateway.catalog.entries import Version
 from fullrank_gateway.catalog.listing import Listing, Query
@@ -134,7 +133,7 @@ async def list_uploads(call: Call) -> Reply:
             "Initiator": call.owner,
             "Owner": call.owner,
             "StorageClass": upload.storage_class or STANDARD,
-            "Initiated": timestamp(upload.began // 1000 * 1000),
+            "Initiated": in_whole_seconds(upload.began),
             **checksums.elements_of_upload(upload),
         }
         for upload in page.files

@@ -68,13 +68,11 @@ def open_payload(
 
 
 async def read_whole(body: Body, most: int) -> bytes:
-    fits = (body.size or 0) <= most
-    content = await body.read(most) if fits else b""
-    if not (fits and await body.ended()):
+    if (content := await body.read_all(most)) is None:
         raise S3Error(
             "MaxMessageLengthExceeded", f"This request's body has at most {most:,} bytes."
         )
-    return bytes(content)
+    return content
 
 
 def track_md5s(body: Body, texts: Iterable[str]) -> None:
