@@ -2,6 +2,9 @@
 
 import sys
 from importlib import import_module
+from pathlib import Path
+
+from benchmarks import report
 
 BENCHMARKS = (
     "kernel",
@@ -15,7 +18,7 @@ BENCHMARKS = (
     "memory",
     "interpolation",
 )
-VERDICTS = {True: "met", False: "MISSED", None: "not judged"}
+RESULTS = Path("build/bench")
 
 
 def main(names: list[str]) -> int:
@@ -24,9 +27,10 @@ def main(names: list[str]) -> int:
     missed = False
     for name in names or BENCHMARKS:
         print(f"== {name}", flush=True)
-        for figure in import_module(f"benchmarks.{name}").run():
-            print(f"{figure.what}\n    {figure.measured} ({figure.target}: {VERDICTS[figure.met]})")
-            missed |= figure.met is False
+        figures = list(import_module(f"benchmarks.{name}").run())
+        print(report.table(figures), end="\n\n")
+        print("Wrote", *report.save(name, figures, RESULTS), flush=True)
+        missed |= any(each.met is not None and not each.met for each in figures)
     return int(missed)
 
 

@@ -1,13 +1,91 @@
-"""What a benchmark reports."""
+"""What a benchmark reports, and how it is judged."""
 
+import math
+import statistics
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
+class Spread:
+    """A median, and the range without its outer tenths: the whole range of up to nine values."""
+
+    median: float
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, values: Iterable[float]) -> "Spread":
+        ordered = sorted(values)
+        outer = len(ordered) // 10
+        return cls(statistics.median(ordered), ordered[outer], ordered[-1 - outer])
+
+    def describe(self, unit: str) -> str:
+        middle = f"{digits(self.median)}{unit}"
+        if self.low == self.high:
+            return middle
+        return f"{middle} ({digits(self.low)} to {digits(self.high)})"
+
+
+@dataclass(frozen=True)
+class Samples:
+    """One side's result in every round."""
+
+    name: str
+    unit: str
+    values: Sequence[float]
+
+    @property
+    def spread(self) -> Spread:
+        return Spread.of(self.values)
+
+    def __str__(self) -> str:
+        return f"{self.name} {self.spread.describe(f' {self.unit}')}"
+
+
+@dataclass(frozen=True)
+class Target:
+    """The least that a ratio may be, or the most."""
+
+    ratio: float
+    at_most: bool = False
+
+    def met_by(self, ratio: float) -> bool:
+        return ratio <= self.ratio if self.at_most else ratio >= self.ratio
+
+    def __str__(self) -> str:
+        return f"{'≤' if self.at_most else '≥'} {self.ratio:g}×"
+
+
+@dataclass(frozen=True)
 class Figure:
-    """One measurement beside its target. `met` is None when it could not be judged."""
+    """One measurement beside its target. `met` is None when it could not be judged.
+
+    The samples go into the JSON, and a figure with a `ratio` and a `goal` into the plot.
+    """
 
     what: str
     measured: str
     target: str
     met: bool | None
+    samples: Sequence[Samples] = ()
+    ratio: Spread | None = None
+    goal: Target | None = None
+
+
+def stated(what: str, *sides: Samples) -> Figure:
+    """Give samples that have no target."""
+    return Figure(what, "; ".join(map(str, sides)), "", None, sides)
+
+
+def compared(what: str, ours: Samples, theirs: Samples, goal: Target | None = None) -> Figure:
+    """Judge the median ratio of two sides that took turns, so that slow spells cancel out."""
+    ratio = Spread.of(a / b for a, b in zip(ours.values, theirs.values, strict=True))
+    target, met = (f"{goal} {theirs.name}", goal.met_by(ratio.median)) if goal else ("", None)
+    return Figure(what, f"{ours}; {theirs}", target, met, (ours, theirs), ratio, goal)
+
+
+def digits(value: float) -> str:
+    """Keep three significant digits, and all those before the point."""
+    places = max(0, 2 - math.floor(math.log10(abs(value)))) if value else 0
+    return f"{value:,.{places}f}"
