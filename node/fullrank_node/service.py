@@ -157,7 +157,7 @@ class Service:
         wanted = await _message(request, wire.Read)
         tamper = self._tamper(wanted.tamper)
 
-        def read() -> bytes:
+        def read() -> bytes | memoryview:
             with self._store.pieces.open(wanted.name) as reader:
                 blocks = reader.read(blocks_of(wanted, wanted.rows))
             return transit.wrap_blocks(blocks, wanted.parity, tamper)

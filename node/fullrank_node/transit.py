@@ -40,7 +40,7 @@ def unwrap_packets(received: Content) -> tuple[memoryview, Check]:
     return decoded.data, Check(decoded.lost, decoded.corrupted > 0)
 
 
-def wrap_blocks(blocks: bytes, parity: int, tamper: Tamper | None) -> bytes:
+def wrap_blocks(blocks: Content, parity: int, tamper: Tamper | None) -> Content:
     """Stored blocks bring their own checksums, so with no parity they go as they are."""
     if parity:
         return wrap(blocks, parity, tamper)

@@ -39,15 +39,15 @@ async def test_a_combination_equals_the_product_in_galois(node, size):
 
 
 async def test_a_helper_reads_only_the_planned_rows(node, monkeypatch):
-    extent, reads, pread = Extent(MIB, "msr-2-2"), [], os.pread
+    extent, reads, preadv = Extent(MIB, "msr-2-2"), [], os.preadv
     await extent.put(node)
     width = extent.geometry.row_bytes
 
-    def record(descriptor, length, offset):
-        reads.append((offset, length))
-        return pread(descriptor, length, offset)
+    def record(descriptor, buffers, offset):
+        reads.append((offset, sum(map(len, buffers))))
+        return preadv(descriptor, buffers, offset)
 
-    monkeypatch.setattr(os, "pread", record)
+    monkeypatch.setattr(os, "preadv", record)
     await node.api.combine(request(extent, (1, 3)))
     in_payload = [read for read in reads if read[0] < extent.geometry.piece_bytes]
     assert in_payload == [(row * width, width) for row in (1, 3, 5, 7)]

@@ -70,11 +70,15 @@ class Blocks:
 
     def verify(self, received: bytes | memoryview) -> Rows:
         """Return the payload as stripes × rows × width. Raises DamagedPieceError."""
+        view = memoryview(received)
+        return self.verify_apart(view[: self.payload_bytes], view[self.payload_bytes :])
+
+    def verify_apart(self, payload: memoryview, table: bytes | memoryview) -> Rows:
+        """Like `verify`, for a payload that its checksums do not follow."""
         offsets = self.offsets(self.block_rows)
-        if len(received) != self.payload_bytes + CHECKSUM_BYTES * len(offsets):
+        if (len(payload), len(table)) != (self.payload_bytes, CHECKSUM_BYTES * len(offsets)):
             raise DamagedPieceError(f"Piece {self.index} of extent {self.extent} is cut short.")
-        payload = memoryview(received)[: self.payload_bytes]
-        if checksums(self.extent, self.index, payload, offsets) != received[self.payload_bytes :]:
+        if checksums(self.extent, self.index, payload, offsets) != table:
             raise DamagedPieceError(
                 f"Piece {self.index} of extent {self.extent} has a bad block "
                 f"at or after byte {offsets[0]:,}."

@@ -1,60 +1,65 @@
 """Reading blocks from a stored piece."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 from blake3 import blake3
 
 from fullrank.errors import DamagedPieceError
+from fullrank.kernel import Rows
 from fullrank.pieces.blocks import CHECKSUM_BYTES, Blocks
-from fullrank.pieces.descriptor import Descriptor, ReadAt
+from fullrank.pieces.descriptor import Descriptor
+
+# Fills the buffer from an offset on, and returns how many bytes there were.
+ReadInto = Callable[[int, memoryview], int]
 
 
 class PieceReader:
     """A piece whose descriptor is sound. Opening raises DamagedPieceError or NewerFormatError."""
 
-    def __init__(self, read_at: ReadAt, length: int, name: str) -> None:
-        self._read_at = read_at
+    def __init__(self, read_into: ReadInto, length: int, name: str) -> None:
+        self._read_into = read_into
         self.name = name
-        self.descriptor = Descriptor.read(read_at, length, name)
+        self.descriptor = Descriptor.read(self._read_at, length, name)
 
     @classmethod
     def of_bytes(cls, stored: bytes, name: str) -> "PieceReader":
-        return cls(lambda offset, length: stored[offset : offset + length], len(stored), name)
+        def read_into(offset: int, buffer: memoryview) -> int:
+            found = memoryview(stored)[offset : offset + len(buffer)]
+            buffer[: len(found)] = found
+            return len(found)
+
+        return cls(read_into, len(stored), name)
 
     @classmethod
     @contextmanager
     def of_file(cls, path: Path, name: str) -> Iterator["PieceReader"]:
         with path.open("rb", buffering=0) as file:
 
-            def read_at(offset: int, length: int) -> bytes:
+            def read_into(offset: int, buffer: memoryview) -> int:
                 try:
-                    return os.pread(file.fileno(), length, offset)
+                    return os.preadv(file.fileno(), [buffer], offset)
                 except OSError as error:
                     raise DamagedPieceError(f"{name} cannot be read: {error.strerror}.") from error
 
-            yield cls(read_at, os.fstat(file.fileno()).st_size, name)
+            yield cls(read_into, os.fstat(file.fileno()).st_size, name)
 
-    def read(self, blocks: Blocks) -> bytes:
+    def read(self, blocks: Blocks) -> memoryview:
         """Return the blocks and their checksums, for `Blocks.verify`. Reads no other row."""
-        own = self.descriptor
-        if (blocks.extent, blocks.index, blocks.geometry) != (own.extent, own.index, own.geometry):
-            raise DamagedPieceError(f"{self.name} holds piece {own.index} of extent {own.extent}.")
-        span, alpha = blocks.span, own.geometry.alpha
-        parts = [self._read_at(*run) for run in _runs(blocks.offsets(blocks.rows), span.width)]
-        table = self._read_at(
-            own.geometry.piece_bytes + CHECKSUM_BYTES * alpha * span.first,
-            CHECKSUM_BYTES * alpha * span.count,
-        )
-        entries = [
-            CHECKSUM_BYTES * (alpha * stripe + row)
-            for stripe in range(span.count)
-            for row in blocks.block_rows
-        ]
-        parts += [table[start : start + size] for start, size in _runs(entries, CHECKSUM_BYTES)]
-        return b"".join(parts)
+        table, size = self._table(blocks), blocks.payload_bytes
+        both = np.empty(size + len(table), dtype=np.uint8).data
+        self._fill(both[:size], blocks)
+        both[size:] = table
+        return both
+
+    def read_verified(self, blocks: Blocks, payload: memoryview) -> Rows:
+        """Fill `payload`, and return it as stripes × rows × width. Raises DamagedPieceError."""
+        table = self._table(blocks)
+        self._fill(payload, blocks)
+        return blocks.verify_apart(payload, table)
 
     def verify(self) -> None:
         """Check every block and the piece's digest. Raises DamagedPieceError."""
@@ -66,6 +71,36 @@ class PieceReader:
             digest.update(blocks.verify(self.read(blocks)).data.cast("B"))
         if digest.digest() != own.piece_digest:
             raise DamagedPieceError(f"{self.name} does not match its digest.")
+
+    def _table(self, blocks: Blocks) -> bytes:
+        own = self.descriptor
+        if (blocks.extent, blocks.index, blocks.geometry) != (own.extent, own.index, own.geometry):
+            raise DamagedPieceError(f"{self.name} holds piece {own.index} of extent {own.extent}.")
+        span, alpha = blocks.span, own.geometry.alpha
+        table = self._read_at(
+            own.geometry.piece_bytes + CHECKSUM_BYTES * alpha * span.first,
+            CHECKSUM_BYTES * span.count * (alpha if span.rows_are_blocks else 1),
+        )
+        if len(blocks.rows) == alpha:
+            return table
+        entries = np.frombuffer(table, dtype=np.uint64).reshape(span.count, alpha)
+        return entries.take(blocks.rows, axis=1).tobytes()
+
+    def _fill(self, payload: memoryview, blocks: Blocks) -> None:
+        done = 0
+        for offset, length in _runs(blocks.offsets(blocks.rows), blocks.span.width):
+            self._read_whole(offset, payload[done : done + length])
+            done += length
+
+    def _read_at(self, offset: int, length: int) -> bytes:
+        buffer = bytearray(length)
+        self._read_whole(offset, memoryview(buffer))
+        return bytes(buffer)
+
+    def _read_whole(self, offset: int, buffer: memoryview) -> None:
+        # What a short read leaves in the buffer is other files' bytes, which must not go out.
+        if self._read_into(offset, buffer) != len(buffer):
+            raise DamagedPieceError(f"{self.name} is cut short.")
 
 
 def _runs(offsets: Sequence[int], size: int) -> Iterator[tuple[int, int]]:

@@ -28,12 +28,13 @@ def watched(piece):
     """Return a reader, and the list of the payload's (offset, length) that it reads."""
     reads, payload = [], opened(piece).descriptor.geometry.piece_bytes
 
-    def read_at(offset, length):
+    def read_into(offset, buffer):
         if offset < payload:
-            reads.append((offset, length))
-        return piece[offset : offset + length]
+            reads.append((offset, len(buffer)))
+        buffer[:] = piece[offset : offset + len(buffer)]
+        return len(buffer)
 
-    return PieceReader(read_at, len(piece), "the piece"), reads
+    return PieceReader(read_into, len(piece), "the piece"), reads
 
 
 @pytest.mark.parametrize("name", ["rep-3", "mds-4-2", "lrc-4-2-2", "msr-4-2"])
@@ -73,6 +74,15 @@ def test_a_reader_touches_only_the_rows_asked_for_and_joins_neighbours():
     runs = [(8, 1), (11, 2), (15, 2), (19, 2), (23, 1)]
     assert reads == [(512 * row, 512 * count) for row, count in runs]
     assert rows.tobytes() == b"".join(piece[start : start + size] for start, size in reads)
+
+
+def test_a_file_that_shrinks_while_it_is_open_gives_no_stale_memory(tmp_path):
+    path = tmp_path / "piece"
+    path.write_bytes(store("msr-4-2", sample_bytes(16384), narrow("msr-4-2"))[0])
+    with PieceReader.of_file(path, "the piece") as reader:
+        path.write_bytes(b"short")
+        with pytest.raises(DamagedPieceError, match="cut short"):
+            reader.read(blocks_of(reader, Span(0, 1, 512), [0]))
 
 
 def test_a_healthy_read_of_one_byte_fetches_one_row():
