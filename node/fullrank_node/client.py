@@ -1,36 +1,46 @@
 """Talking to one node, from a gateway or from another node."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Container, Sized
-from contextlib import asynccontextmanager
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Container, Sequence, Sized
+from contextlib import asynccontextmanager, closing
 from typing import TypeVar
 
-import aiohttp
 import msgspec
 from msgspec import msgpack
 
 from fullrank.pieces import Descriptor
 from fullrank_node import transit, wire
 from fullrank_node.errors import NodeDownError, NodeError, NodeRefusedError, error_of
-from fullrank_node.session import Session, failure_of
+from fullrank_node.http.client import Answer, Content
+from fullrank_node.http.connection import Buffer
+from fullrank_node.http.messages import size_of
+from fullrank_node.pooling import Pool
+from fullrank_node.session import NO_ANSWER, Session, failure_of
 from fullrank_node.wire import Address, Frame
 
-Answer = TypeVar("Answer")
+Result = TypeVar("Result")
 
 _PAGE = 2_000
+# Small pieces in one request, which is then 2 MiB at most.
+_POOLED = 64
 # Above every piece's name, and no lower than any record's subject.
 LAST_NAME = "g"
 LAST_SUBJECT = b"\xff" * 16
 
 
 class NodeClient:
-    """Every method raises NodeError. `wire_bytes` counts both ways, HTTP headers included."""
+    """Every method raises NodeError. `wire_bytes` counts both ways, HTTP headers included.
+
+    Small pieces that are read or stored at the same time share a request.
+    """
 
     def __init__(self, session: Session, address: Address, cluster: str) -> None:
         self._session = session
         self._headers = {wire.NODE_HEADER: address.node, wire.CLUSTER_HEADER: cluster}
         self.address = address
         self.wire_bytes = 0
+        self._reads = Pool(self._read_many, _POOLED)
+        self._puts = Pool(self._put_many, _POOLED)
 
     def metered(self) -> "NodeClient":
         """Return a client of the same node, whose `wire_bytes` count only its own requests."""
@@ -40,16 +50,18 @@ class NodeClient:
         """Ask whichever node is at the address, in whichever cluster."""
         return self._decode(await self._call("info", None), wire.Info)
 
-    async def read(self, request: wire.Read) -> bytes:
+    async def read(self, request: wire.Read) -> memoryview:
         """Return blocks that the node has not checked: pass them to `Blocks.verify`."""
+        if request.geometry.piece_bytes <= wire.MAX_BATCHED_BYTES:
+            return await self._reads.ask(request)
         return await self._call("read", request)
 
-    async def combine(self, request: wire.Read) -> bytes:
+    async def combine(self, request: wire.Read) -> memoryview:
         """Return a combination of rows that the node has checked, for `Links` to unwrap."""
         upstream = {share.address.node for share in request.chain}
-        return await self._send("combine", msgpack.encode(request), upstream)
+        return await self._send("combine", [msgpack.encode(request)], upstream)
 
-    async def combine_many(self, request: wire.CombineMany) -> bytes:
+    async def combine_many(self, request: wire.CombineMany) -> memoryview:
         return await self._call("combine-many", request)
 
     async def verify(self, pieces: list[tuple[str, bytes]]) -> list[wire.Failure | None]:
@@ -94,9 +106,12 @@ class NodeClient:
 
         Returns what the node had to correct.
         """
+        if len(payload) <= wire.MAX_BATCHED_BYTES and not parity:
+            await self._puts.ask(wire.Put(name, descriptor, memoryview(payload), reserve))
+            return wire.Damage("", self.address.node)
         kind, payload = await stripes_frame(payload, parity)
         header = wire.frame_header(kind, len(payload))
-        body = b"".join((header, payload, wire.frame(Frame.DESCRIPTOR, msgpack.encode(descriptor))))
+        body = [header, payload, wire.frame(Frame.DESCRIPTOR, msgpack.encode(descriptor))]
         shape = descriptor.geometry
         answer = await self._send(_put_route(name, shape.alpha, shape.row_bytes, reserve), body)
         return self._decode(answer, wire.Damage)
@@ -106,13 +121,13 @@ class NodeClient:
         name: str,
         alpha: int,
         row_bytes: int,
-        frames: AsyncIterable[bytes | memoryview],
+        frames: AsyncIterable[Sequence[Buffer]],
         *,
         reserve: int = 0,
     ) -> wire.Damage:
         """Store a piece. The first frame is taken only once the node has agreed to it."""
-        async with self._request(_put_route(name, alpha, row_bytes, reserve), frames) as response:
-            return self._decode(await response.read(), wire.Damage)
+        answer = await self._send(_put_route(name, alpha, row_bytes, reserve), frames)
+        return self._decode(answer, wire.Damage)
 
     async def rebuild_many(self, orders: list[wire.Rebuild]) -> wire.Rebuilt:
         answer = await self._call("rebuild-many", wire.RebuildMany(orders))
@@ -122,72 +137,86 @@ class NodeClient:
 
     async def rebuild(self, request: wire.Rebuild) -> AsyncGenerator[wire.Progress, None]:
         """Yield the target's reports up to the last. Closing it abandons the rebuild."""
-        order = msgpack.encode(request)
-        async with self._request("rebuild", order) as response:
-            self.wire_bytes += len(order)
-            while True:
-                try:
-                    _, body = await wire.read_frame(response.content)
-                except ValueError as error:
-                    raise self._unreadable(error) from None
-                self.wire_bytes += len(wire.frame(Frame.PROGRESS, body))
-                progress = self._decode(body, wire.Progress)
-                yield progress
-                if progress.done or progress.failure:
-                    return
+        try:
+            with closing(await self._open("rebuild", [msgpack.encode(request)])) as answer:
+                while True:
+                    _, body = await wire.read_frame(answer.body)
+                    self.wire_bytes += len(wire.frame(Frame.PROGRESS, body))
+                    progress = self._decode(body, wire.Progress)
+                    yield progress
+                    if progress.done or progress.failure:
+                        return
+        except NO_ANSWER as error:
+            raise self._down(error) from error
+        except ValueError as error:
+            raise self._unreadable(error) from None
 
-    async def _call(self, route: str, message: msgspec.Struct | None) -> bytes:
-        return await self._send(route, msgpack.encode(message))
+    async def _call(self, route: str, message: msgspec.Struct | None) -> memoryview:
+        return await self._send(route, [msgpack.encode(message)])
 
-    async def _send(self, route: str, body: bytes, upstream: Container[str] = ()) -> bytes:
-        async with self._request(route, body, upstream) as response:
-            answer = await response.read()
-        self.wire_bytes += len(body) + len(answer)
+    async def _read_many(self, reads: list[wire.Read]) -> list[memoryview | NodeError]:
+        answer = await self._call("read-many", wire.ReadMany(reads))
+        results = self._one_each(self._decode(answer, list[bytes | wire.Failure]), reads)
+        return [memoryview(x) if isinstance(x, bytes) else self._error_of(x) for x in results]
+
+    async def _put_many(self, pieces: list[wire.Put]) -> list[NodeError | None]:
+        answer = await self._call("put-many", wire.PutMany(pieces))
+        failures = self._one_each(self._decode(answer, list[wire.Failure | None]), pieces)
+        return [self._error_of(failure) if failure else None for failure in failures]
+
+    async def _send(
+        self, route: str, content: Content, upstream: Container[str] = ()
+    ) -> memoryview:
+        try:
+            with closing(await self._open(route, content, upstream)) as answer:
+                body = await answer.body.read_rest(wire.MAX_MESSAGE_BYTES)
+        except NO_ANSWER as error:
+            raise self._down(error) from error
+        self.wire_bytes += len(body)
+        return body
+
+    async def _open(self, route: str, content: Content, upstream: Container[str] = ()) -> Answer:
+        """Return a successful answer, which the caller closes. Also raises one of NO_ANSWER."""
+        url, path = self.address.url, f"/v1/{route}"
+        answer = await self._session.request("PUT", url, path, content, self._headers)
+        self.wire_bytes += answer.head_bytes
+        if isinstance(content, Sequence):
+            self.wire_bytes += size_of(content)
+        try:
+            self._require_node(answer)
+            if answer.status != 200:
+                body = await answer.body.read_rest(wire.MAX_MESSAGE_BYTES)
+                raise self._error_of(self._decode(body, wire.Failure), upstream)
+        except BaseException:
+            answer.close()
+            raise
         return answer
 
-    @asynccontextmanager
-    async def _request(
-        self,
-        route: str,
-        body: bytes | AsyncIterable[bytes | memoryview],
-        upstream: Container[str] = (),
-    ) -> AsyncIterator[aiohttp.ClientResponse]:
-        try:
-            # Every operation may be repeated. PUT tells aiohttp so, and it then retries once
-            # when a kept connection turns out to be dead.
-            async with self._session.request(
-                "PUT", self.address.url, f"/v1/{route}", body, self._headers
-            ) as response:
-                self.wire_bytes += _header_bytes(response)
-                await self._require_success(response, upstream)
-                yield response
-        except (aiohttp.ClientError, OSError, EOFError) as error:
-            message = f"{self.address.url} {failure_of(error)}"
-            raise NodeDownError(message, self.address.node) from error
-
-    async def _require_success(
-        self, response: aiohttp.ClientResponse, upstream: Container[str]
-    ) -> None:
-        """The node may pass the blame to one of those `upstream` of it, and to no other."""
+    def _require_node(self, answer: Answer) -> None:
         url, node = self.address.url, self.address.node
-        if not (version := wire.version_in(response.headers.get(wire.VERSION_HEADER, ""))):
-            if response.headers.get("Upgrade", "").startswith("TLS"):
+        if not (version := wire.version_in(answer.headers, wire.VERSION_HEADER)):
+            if answer.headers.get("upgrade", "").startswith("TLS"):
                 raise NodeRefusedError(f"{url} speaks TLS. Write https://, not http://.", node)
             raise NodeRefusedError(f"{url} is not a Fullrank node.", node)
         if version not in (own := self._session.versions):
             raise NodeRefusedError(wire.disagreement(version, own, url, "this process"), node)
-        if response.status != 200:
-            failure = self._decode(await response.read(), wire.Failure)
-            if failure.node not in upstream:
-                failure = wire.Failure(failure.kind, f"{url}: {failure.message}", node)
-            raise error_of(failure)
 
-    def _one_each(self, answers: list[Answer], questions: Sized) -> list[Answer]:
+    def _error_of(self, failure: wire.Failure, upstream: Container[str] = ()) -> NodeError:
+        """The node may pass the blame to one of those `upstream` of it, and to no other."""
+        if failure.node not in upstream:
+            message = f"{self.address.url}: {failure.message}"
+            failure = wire.Failure(failure.kind, message, self.address.node)
+        return error_of(failure)
+
+    def _down(self, error: BaseException) -> NodeDownError:
+        return NodeDownError(f"{self.address.url} {failure_of(error)}", self.address.node)
+
+    def _one_each(self, answers: list[Result], questions: Sized) -> list[Result]:
         if len(answers) != len(questions):
             raise self._unreadable(ValueError(f"it has {len(answers)} of {len(questions)} entries"))
         return answers
 
-    def _decode(self, body: bytes, kind: type[Answer]) -> Answer:
+    def _decode(self, body: memoryview, kind: type[Result]) -> Result:
         try:
             return msgpack.decode(body, type=kind)
         except (msgspec.DecodeError, UnicodeDecodeError) as error:
@@ -219,10 +248,3 @@ async def stripes_frame(
 
 def _put_route(name: str, alpha: int, row_bytes: int, reserve: int) -> str:
     return f"put/{name}?alpha={alpha}&row_bytes={row_bytes}&reserve={reserve}"
-
-
-def _header_bytes(response: aiohttp.ClientResponse) -> int:
-    request = response.request_info
-    first_lines = f"PUT {request.url.raw_path_qs} HTTP/1.1\r\n\r\nHTTP/1.1 200 OK\r\n\r\n"
-    fields = (*request.headers.items(), *response.raw_headers)
-    return len(first_lines) + sum(len(name) + len(value) + len(": \r\n") for name, value in fields)

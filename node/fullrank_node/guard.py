@@ -6,11 +6,9 @@ import logging
 import sqlite3
 import struct
 import time
+from collections.abc import Awaitable, Callable, Sequence
 
 import msgspec
-from aiohttp import web
-from aiohttp.http import HttpProcessingError
-from aiohttp.typedefs import Handler
 
 from fullrank.errors import DamagedPieceError, FullrankError
 from fullrank_node import tracing, wire
@@ -22,6 +20,8 @@ from fullrank_node.errors import (
     NodeRefusedError,
     PieceDamagedError,
 )
+from fullrank_node.http.connection import Buffer
+from fullrank_node.http.server import Exchange
 from fullrank_node.metering import UNKNOWN, RequestMeter
 from fullrank_node.stopping import Phase, Requests
 from fullrank_node.store import Store
@@ -31,19 +31,12 @@ log = logging.getLogger("fullrank.node")
 _STATUS = {"refused": 403, "missing": 404, "damaged": 422, "down": 503, "full": 507}
 # The node joins a cluster at the first of these, so merely being looked at binds it to none.
 _WRITES = ("put", "rebuild", "put-records")
-# These need no secret, and say nothing of what the node holds.
-_PROBES = ("healthz", "readyz", "metrics")
 _CUT_OFF = (EOFError, ConnectionError, TimeoutError)
-_MALFORMED = (
-    web.HTTPException,
-    web.RequestPayloadError,
-    HttpProcessingError,
-    msgspec.DecodeError,
-    struct.error,
-    ValueError,
-    KeyError,
-    RecursionError,
-)
+_MALFORMED = (msgspec.DecodeError, struct.error, ValueError, KeyError, RecursionError)
+
+# The body of an answer. A handler that has sent its answer itself returns no parts.
+Parts = Sequence[Buffer]
+Handler = Callable[[Exchange], Awaitable[Parts]]
 
 
 class Guard:
@@ -65,81 +58,59 @@ class Guard:
     def tamper(self) -> wire.Tamper | None:
         return self._faults.tamper
 
-    @web.middleware
-    async def __call__(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        operation = (request.match_info.route.name or "").removesuffix("-many")
-        if operation in _PROBES:
-            return await handler(request)
-        start, response = time.monotonic(), None
-        with tracing.continuing(request.headers.get(tracing.HEADER, "")) as is_traced:
+    async def serve(self, exchange: Exchange, route: str, handler: Handler) -> None:
+        """`route` is empty for a request that has none."""
+        operation, start = route.removesuffix("-many"), time.monotonic()
+        self._state_version(exchange)
+        with tracing.continuing(exchange.headers.get(tracing.HEADER.lower(), "")) as is_traced:
             try:
                 with self._requests.one(), self.meter.in_flight.track_inprogress():
-                    response = await self._answer(request, handler, operation)
-                    return await self._deliver(request, response)
+                    await self._answer(exchange, handler, operation)
+                    # Or the answer would be held for ever for a peer that does not read it.
+                    async with asyncio.timeout(wire.SILENCE_SECONDS):
+                        await exchange.finish()
             finally:
                 # The gateway's probes never end. Nor does its housekeeping, which has no id.
                 if operation != "info":
-                    status = 0 if response is None else response.status
-                    seconds = time.monotonic() - start
+                    status, seconds = exchange.status, time.monotonic() - start
                     self.meter.note(operation or UNKNOWN, status=status, seconds=seconds)
-                    self._count_bytes(request, response)
+                    self.meter.received.inc(exchange.body.received)
+                    self.meter.sent.inc(exchange.sent)
                     if is_traced:
-                        client = request.remote or ""
-                        tracing.log_request(request.method, request.path, status, start, client)
+                        method, path = exchange.method, exchange.path
+                        tracing.log_request(method, path, status, start, exchange.client)
 
-    async def state_version(self, request: web.Request, response: web.StreamResponse) -> None:
+    def _state_version(self, exchange: Exchange) -> None:
         """Answer in the request's version, or else name the nearest that this node speaks."""
         oldest, newest = self._versions[0], self._versions[-1]
-        version = min(max(_version_of(request), oldest), newest)
-        response.headers[wire.VERSION_HEADER] = str(version)
+        version = min(max(_version_of(exchange), oldest), newest)
+        exchange.answer_headers[wire.VERSION_HEADER] = str(version)
         if version < newest:
-            response.headers[wire.NEWEST_HEADER] = str(newest)
+            exchange.answer_headers[wire.NEWEST_HEADER] = str(newest)
 
-    def _count_bytes(self, request: web.Request, response: web.StreamResponse | None) -> None:
-        self.meter.received.inc(request.content.total_bytes)
-        if response is not None:
-            length = response.content_length
-            self.meter.sent.inc(response.body_length if length is None else length)
-
-    async def _deliver(
-        self, request: web.Request, response: web.StreamResponse
-    ) -> web.StreamResponse:
-        # aiohttp would hold the answer for ever for a peer that does not read it.
+    async def _answer(self, exchange: Exchange, handler: Handler, operation: str) -> None:
+        scheme, _, secret = exchange.headers.get("authorization", "").partition(" ")
         try:
-            async with asyncio.timeout(wire.SILENCE_SECONDS):
-                await response.prepare(request)
-                await response.write_eof()
-        except (ConnectionError, TimeoutError):
-            if request.transport:
-                request.transport.abort()
-        return response
-
-    async def _answer(
-        self, request: web.Request, handler: Handler, operation: str
-    ) -> web.StreamResponse:
-        scheme, _, secret = request.headers.get("Authorization", "").partition(" ")
-        is_member = scheme == "Bearer" and self._access.accepts(secret)
-        try:
-            if not is_member:
+            if scheme != "Bearer" or not self._access.accepts(secret):
+                exchange.answer_headers["WWW-Authenticate"] = "Bearer"
                 raise NodeRefusedError(
                     "The cluster secret is wrong. Give all processes the same one."
                 )
-            self._admit(request, operation)
+            self._admit(exchange, operation)
             if operation != "info":
-                await self._check_identity(request, operation)
+                await self._check_identity(exchange, operation)
             await self._inject_faults(operation)
-            return await handler(request)
+            status, parts = 200, await handler(exchange)
         except Exception as error:
             failure = self.describe(error)
+            if exchange.status:
+                raise ConnectionAbortedError("the answer has begun") from error
             status = _STATUS.get(
                 failure.kind, 400 if isinstance(error, _CUT_OFF + _MALFORMED) else 500
             )
-        response = web.Response(status=status, body=msgspec.msgpack.encode(failure))
-        if not is_member:
-            response.headers["WWW-Authenticate"] = "Bearer"
-        if not request.content.at_eof():
-            response.force_close()
-        return response
+            parts = [msgspec.msgpack.encode(failure)]
+        if not exchange.status:
+            exchange.answer(status, parts)
 
     def describe(self, error: Exception) -> wire.Failure:
         """Say what went wrong and at which node, and log what an operator should see."""
@@ -161,8 +132,8 @@ class Guard:
             log.error("A request failed.", exc_info=error)
         return wire.Failure(kind, message, node)
 
-    def _admit(self, request: web.Request, operation: str) -> None:
-        if (version := _version_of(request)) not in self._versions:
+    def _admit(self, exchange: Exchange, operation: str) -> None:
+        if (version := _version_of(exchange)) not in self._versions:
             raise NodeRefusedError(
                 wire.disagreement(version, self._versions, "The sender", "this node")
             )
@@ -172,11 +143,11 @@ class Guard:
         if self._requests.phase > Phase.SERVING and operation in ("put", "rebuild"):
             raise NodeError("The node is stopping, and takes no more pieces.")
 
-    async def _check_identity(self, request: web.Request, operation: str) -> None:
+    async def _check_identity(self, exchange: Exchange, operation: str) -> None:
         store = self._store
-        if request.headers.get(wire.NODE_HEADER) != store.node:
+        if exchange.headers.get(wire.NODE_HEADER.lower()) != store.node:
             raise NodeRefusedError(f"This is node {store.node}, and the request is for another.")
-        cluster = request.headers.get(wire.CLUSTER_HEADER, "")
+        cluster = exchange.headers.get(wire.CLUSTER_HEADER.lower(), "")
         if operation in _WRITES:
             if not cluster:
                 raise NodeRefusedError("The request names no cluster.")
@@ -195,14 +166,8 @@ class Guard:
             raise NodeFullError("The disk is full.")
 
 
-def is_worth_logging(record: logging.LogRecord) -> bool:
-    """aiohttp logs a traceback for bytes that are not HTTP, which anyone can send."""
-    error = record.exc_info[1] if record.exc_info else None
-    return not isinstance(error, HttpProcessingError | web.RequestPayloadError)
-
-
-def _version_of(request: web.Request) -> int:
-    return wire.version_in(request.headers.get(wire.VERSION_HEADER, "1"))
+def _version_of(exchange: Exchange) -> int:
+    return wire.version_in(exchange.headers, wire.VERSION_HEADER, "1")
 
 
 def _is_disk_full(error: Exception) -> bool:

@@ -4,13 +4,13 @@ import asyncio
 import ipaddress
 import logging
 import socket
-from contextlib import suppress
+from contextlib import closing, suppress
 
-import aiohttp
 import msgspec
 
+from fullrank_node.http.connection import MalformedError
 from fullrank_node.listening import url_of
-from fullrank_node.session import Session, failure_of
+from fullrank_node.session import NO_ANSWER, Session, failure_of
 from fullrank_node.settings import NodeSettings, is_loopback
 from fullrank_node.wire import Join
 
@@ -59,23 +59,18 @@ async def keep_joined(session: Session, gateway: str, join: Join, advice: str = 
 
 async def _announce(session: Session, gateway: str, join: Join, advice: str) -> str:
     """Return why the node is not a member, or nothing."""
+    message, headers = msgspec.json.encode(join), {"Content-Type": "application/json"}
+    answer = memoryview(b"")
     try:
-        async with (
-            asyncio.timeout(_ANSWER_SECONDS),
-            session.request(
-                "POST",
-                gateway,
-                "/v1/nodes",
-                msgspec.json.encode(join),
-                {"Content-Type": "application/json"},
-            ) as response,
-        ):
-            if response.status == 204:
-                return ""
-            answer = await response.content.read(_MAX_ANSWER_BYTES)
+        async with asyncio.timeout(_ANSWER_SECONDS):
+            response = await session.request("POST", gateway, "/v1/nodes", [message], headers)
+            with closing(response), suppress(MalformedError):
+                if response.status == 204:
+                    return ""
+                answer = await response.body.read_rest(_MAX_ANSWER_BYTES)
     except TimeoutError:
         return "It does not answer."
-    except (aiohttp.ClientError, OSError) as error:
+    except NO_ANSWER as error:
         return f"It {failure_of(error)}"
     with suppress(msgspec.DecodeError, UnicodeDecodeError):
         detail = msgspec.json.decode(answer, type=_Problem).detail

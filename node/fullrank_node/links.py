@@ -130,7 +130,7 @@ class Links:
                 return [_entry(address, *x) for x in zip(answers, reads, sizes, strict=True)], check
             raise NotDecodableError("The transfer is not a batch.")
 
-        async def ask(parity: int, _: int) -> bytes:
+        async def ask(parity: int, _: int) -> memoryview:
             return await self.client(address).combine_many(wire.CombineMany(reads, parity))
 
         try:
@@ -147,7 +147,7 @@ class Links:
         span: Span,
         parity: int,
         attempt: int,
-    ) -> bytes:
+    ) -> memoryview:
         *upstream, share = chain
         tamper = share.tamper
         if tamper and attempt:
@@ -169,7 +169,7 @@ class Links:
         self,
         chain: Sequence[wire.HelperShare],
         size: int,
-        ask: Callable[[int, int], Awaitable[bytes]],
+        ask: Callable[[int, int], Awaitable[memoryview]],
         interpret: Callable[[memoryview, int], tuple[Content, Check]],
     ) -> Arrival[Content]:
         """Ask the last helper until its answer can be used. `ask` takes the parity and the try."""

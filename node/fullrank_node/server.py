@@ -1,17 +1,14 @@
 """Starting and stopping a node."""
 
 import asyncio
-import logging
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
 
-from aiohttp import web
-
 from fullrank import kernel
 from fullrank_node.accepting import accepting, followed_certificate
 from fullrank_node.access import Access
-from fullrank_node.guard import is_worth_logging
+from fullrank_node.http.server import Server
 from fullrank_node.joining import advice_on, announcement, keep_joined
 from fullrank_node.listening import listen, url_of
 from fullrank_node.service import Service
@@ -21,16 +18,6 @@ from fullrank_node.stopping import Requests
 from fullrank_node.store import open_store
 from fullrank_node.tasks import stop
 from fullrank_node.wire import Address
-
-_IDLE_SECONDS = 75
-# The rest of a refused body is read for this long, or a reset could destroy the refusal.
-_LINGER_SECONDS = 10
-_READ_BUFFER_BYTES = 1 << 20
-# For what outlasts the shutdown timeout. It was not acknowledged, and the gateway goes round it.
-_CUT_OFF_SECONDS = 0.5
-
-_http_log = logging.getLogger("fullrank.node.http")
-_http_log.addFilter(is_worth_logging)
 
 
 @asynccontextmanager
@@ -48,20 +35,10 @@ async def running_node(settings: NodeSettings) -> AsyncIterator[Address]:
             settings = replace(settings, advertise=node_url(own))
         store = await stack.enter_async_context(open_store(settings.data, init=settings.init))
         session = await stack.enter_async_context(open_session(access))
-        runner = web.AppRunner(
-            Service(settings, store, session, access, requests, certificate).application(),
-            logger=_http_log,
-            access_log=None,
-            auto_decompress=False,
-            keepalive_timeout=_IDLE_SECONDS,
-            lingering_time=_LINGER_SECONDS,
-            read_bufsize=_READ_BUFFER_BYTES,
-            shutdown_timeout=_CUT_OFF_SECONDS,
-        )
-        await runner.setup()
-        stack.push_async_callback(runner.cleanup)
-        assert runner.server, "it has been set up"
-        await stack.enter_async_context(accepting(listener, runner.server, certificate))
+        server = Server(Service(settings, store, session, access, requests, certificate).handle)
+        # What outlasts the shutdown timeout was not acknowledged, and the gateway goes round it.
+        stack.push_async_callback(server.close)
+        await stack.enter_async_context(accepting(listener, server.protocol, certificate))
         join = announcement(store.node, listener, settings)
         loops = [store.health.watch(), access.follow()]
         loops += [keep_joined(session, url, join, advice_on(listener, url)) for url in gateways]

@@ -65,7 +65,7 @@ class PieceUpload:
         self._hungry.clear()
         self._queue.put_nowait((kind, body))
 
-    async def _frames(self) -> AsyncIterator[bytes | memoryview]:
+    async def _frames(self) -> AsyncIterator[list[bytes | memoryview]]:
         self._hungry.set()
         kind = Frame.PING
         while kind != Frame.DESCRIPTOR:
@@ -73,10 +73,10 @@ class PieceUpload:
                 async with asyncio.timeout(_PING_SECONDS):
                     kind, body = await self._queue.get()
             except TimeoutError:
-                yield wire.frame(Frame.PING)
+                yield [wire.frame(Frame.PING)]
                 continue
             self._hungry.set()
             header = wire.frame_header(kind, len(body))
             self._client.wire_bytes += len(header) + len(body)
-            yield header
-            yield body
+            yield [header, body]
+            del body

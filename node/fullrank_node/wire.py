@@ -1,6 +1,7 @@
 """What gateways and nodes say to each other. docs/formats.md describes it."""
 
 import struct
+from collections.abc import Mapping
 from enum import IntEnum
 from typing import Annotated, Literal, Protocol
 
@@ -26,8 +27,10 @@ CLUSTER_HEADER = "X-Fullrank-Cluster"
 # Holds the record of the largest file under the widest code.
 MAX_MESSAGE_BYTES = 128 << 20
 MAX_PAGE = 10_000
-# The most pieces that one request verifies, combines or rebuilds.
+# The most pieces that one request stores, reads, verifies, combines or rebuilds.
 MAX_BATCH = 1_000
+# The largest payload of a piece that is stored or read along with others.
+MAX_BATCHED_BYTES = 32 << 10
 # A node gives up on a sender that is silent for this long, so a waiting sender pings.
 SILENCE_SECONDS = 60.0
 
@@ -141,6 +144,27 @@ class Read(Struct, frozen=True, omit_defaults=True):
     chain: Annotated[tuple[HelperShare, ...], Meta(max_length=255)] = ()
     parity: Parity = 0
     tamper: Tamper | None = None
+
+
+class ReadMany(Struct, frozen=True):
+    """The answer has the blocks, or a `Failure`, for each."""
+
+    reads: Annotated[list[Read], Meta(max_length=MAX_BATCH)]
+
+
+class Put(Struct, frozen=True, omit_defaults=True):
+    """A whole piece, which must leave `reserve` bytes free."""
+
+    name: Name
+    descriptor: Descriptor
+    stripes: memoryview
+    reserve: Number = 0
+
+
+class PutMany(Struct, frozen=True):
+    """The answer has nil, or a `Failure`, for each."""
+
+    pieces: Annotated[list[Put], Meta(max_length=MAX_BATCH)]
 
 
 class CombineMany(Struct, frozen=True):
@@ -291,7 +315,7 @@ class Rebuilt(Struct, frozen=True):
     failures: list[Failure | None]
 
 
-# "combine" and "rebuild" cover their batches too.
+# Each covers its batches too.
 Operation = Literal["info", "put", "read", "combine", "rebuild", "verify", "delete", "put-records"]
 
 
@@ -317,7 +341,7 @@ class Frame(IntEnum):
 
 
 class Stream(Protocol):
-    async def readexactly(self, n: int) -> bytes: ...
+    async def readexactly(self, n: int) -> memoryview: ...
 
 
 _FRAME_HEADER = struct.Struct("<BI")
@@ -328,8 +352,9 @@ def versions() -> range:
     return range(OLDEST_VERSION, VERSION + 1)
 
 
-def version_in(header: str) -> int:
-    """Return 0 if it is no version."""
+def version_in(headers: Mapping[str, str], name: str, default: str = "") -> int:
+    """Return 0 if that header is no version. `headers` has its names in lower case."""
+    header = headers.get(name.lower(), default)
     return int(header) if header.isascii() and header.isdigit() and len(header) < 10 else 0
 
 
@@ -350,7 +375,7 @@ def frame(kind: Frame, body: bytes | memoryview = b"") -> bytes:
     return frame_header(kind, len(body)) + body
 
 
-async def read_frame(stream: Stream) -> tuple[Frame, bytes]:
+async def read_frame(stream: Stream) -> tuple[Frame, memoryview]:
     """Raises EOFError if the stream ends first, and ValueError if this is no frame."""
     kind, length = _FRAME_HEADER.unpack(await stream.readexactly(_FRAME_HEADER.size))
     if length > MAX_CODED_STRIPE_BYTES:

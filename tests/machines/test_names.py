@@ -8,9 +8,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from fullrank_node import resolving, wire
+from fullrank_node import wire
 from fullrank_node.client import NodeClient
 from fullrank_node.errors import NodeDownError
+from fullrank_node.http import resolving
 from fullrank_node.tasks import stop
 from tests.harness import eventually
 from tests.node.support import CLUSTER, LARGE, Extent

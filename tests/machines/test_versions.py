@@ -1,6 +1,6 @@
 """Peers of different releases. Each takes its wire versions from `wire` as it starts."""
 
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 
 import pytest
 from msgspec import msgpack
@@ -30,11 +30,10 @@ async def client_of(node):
 
 
 async def agreed(session, node):
-    async with session.request("PUT", node.address.url, "/v1/info", b"", {}) as response:
-        assert response.status == 200
-        sent = response.request_info.headers[wire.VERSION_HEADER]
-        assert response.headers[wire.VERSION_HEADER] == sent
-        return int(sent)
+    """A node accepts a request only in the version that it answers in."""
+    with closing(await session.request("PUT", node.address.url, "/v1/info", [], {})) as answer:
+        assert answer.status == 200
+        return wire.version_in(answer.headers, wire.VERSION_HEADER)
 
 
 @pytest.mark.parametrize(

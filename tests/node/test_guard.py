@@ -1,13 +1,15 @@
 import asyncio
+from contextlib import closing
 from dataclasses import replace
 
 import pytest
 from msgspec import msgpack
 
-from fullrank_node import server, wire
+from fullrank_node import wire
 from fullrank_node.access import Access
 from fullrank_node.client import NodeClient, within
 from fullrank_node.errors import NodeDownError, NodeError, NodeFullError, NodeRefusedError
+from fullrank_node.http import server
 from fullrank_node.session import open_session
 from tests.harness import eventually
 from tests.node.support import CLUSTER, LARGE, SMALL, Extent, connect, head, rebuild, serving
@@ -15,14 +17,15 @@ from tests.node.support import CLUSTER, LARGE, SMALL, Extent, connect, head, reb
 EXTENT = Extent(SMALL)
 PUT = f"put/{EXTENT.name()}?alpha=1&row_bytes={EXTENT.geometry.row_bytes}"
 ROUTES = [PUT, "info", "read", "combine", "rebuild", "verify", "delete", "list", "faults"]
-ROUTES += ["put-records", "list-records", "drop-records"]
+ROUTES += ["put-records", "list-records", "drop-records", "put-many", "read-many"]
 
 
 async def send(session, node, route, body, **headers):
     """Return the status, and the failure that a refused request gets."""
     headers = {wire.NODE_HEADER: node.id, wire.CLUSTER_HEADER: CLUSTER, **headers}
-    async with session.request("PUT", node.address.url, f"/v1/{route}", body, headers) as answer:
-        return answer.status, msgpack.decode(await answer.read(), type=wire.Failure)
+    answer = await session.request("PUT", node.address.url, f"/v1/{route}", [body], headers)
+    with closing(answer):
+        return answer.status, msgpack.decode(await answer.body.read_rest(9999), type=wire.Failure)
 
 
 async def test_every_route_refuses_a_wrong_secret(node):

@@ -195,14 +195,14 @@ async def test_a_full_node_keeps_nothing_and_still_reads_and_deletes(
 
 
 async def test_a_disk_that_fills_during_an_upload_is_reported_as_full(node, monkeypatch):
-    write = pieces._Spool.write
+    write = pieces.Spool.write
 
     def write_once(spool, data):
-        if spool.file:
+        if spool.is_file:
             raise OSError(errno.ENOSPC, "No space left on device")
         write(spool, data)
 
-    monkeypatch.setattr(pieces._Spool, "write", write_once)
+    monkeypatch.setattr(pieces.Spool, "write", write_once)
     with pytest.raises(NodeFullError):
         await Extent(16 * MIB).stream(node)
     assert node.pieces() == []

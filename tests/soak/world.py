@@ -106,13 +106,12 @@ class World:
         await self.cluster.cluster.refresh()
         url = node.address.url
         message = msgspec.json.encode(Join(node.id, int(url.rpartition(":")[2]), url))
-        async with (
-            open_session(Access(SECRET)) as session,
-            session.request(
-                "POST", self.cluster.url, "/v1/nodes", message, {"Content-Type": "application/json"}
-            ) as response,
-        ):
-            assert response.status == 204, await response.text()
+        headers = {"Content-Type": "application/json"}
+        async with open_session(Access(SECRET)) as session:
+            answer = await session.request(
+                "POST", self.cluster.url, "/v1/nodes", [message], headers
+            )
+            assert answer.status == 204, bytes(await answer.body.read_rest(9999))
 
     async def crash_gateway(self):
         """A gateway that is asked to stop would first finish its requests."""

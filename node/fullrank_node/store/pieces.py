@@ -7,27 +7,28 @@ import re
 import secrets
 import shutil
 import sqlite3
+import struct
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
 
-from fullrank.disk import make_directory, sync_directory
+from fullrank.disk import make_directory
 from fullrank.errors import DamagedPieceError
 from fullrank.pieces import Descriptor, PieceReader, PieceWriter
 from fullrank.pieces.geometry import MAX_CODED_STRIPE_BYTES, MIN_BLOCK_BYTES
 from fullrank_node.errors import NodeFullError, PieceMissingError
 from fullrank_node.store.database import Database
+from fullrank_node.store.spool import SMALL_PIECE_BYTES, Spool
 from fullrank_node.tasks import in_thread
-from fullrank_node.wire import NAME_PATTERN, ListPieces, PieceId
+from fullrank_node.wire import MAX_BATCHED_BYTES, NAME_PATTERN, ListPieces, PieceId, Put
 
-SMALL_PIECE_BYTES = 64 << 10
 # Pieces leave this much of the disk free, so that a full node can still record deletions.
 RESERVE_BYTES = 64 << 20
 
 # These mean that the file is bad. Others, such as too many open files, say nothing of it.
 _UNREADABLE = (errno.EIO, errno.EBADMSG, errno.EACCES, errno.EISDIR)
+_INSERT = "INSERT OR REPLACE INTO pieces VALUES (?, ?)"
 _NAME = re.compile(NAME_PATTERN)
 _SHARDS = [f"{number:02x}" for number in range(256)]
 
@@ -53,9 +54,12 @@ class PieceStore:
             raise NodeFullError("The disk is full.")
 
     @contextmanager
-    def open(self, name: str) -> Iterator[PieceReader]:
-        """Raises PieceMissingError, DamagedPieceError or NewerFormatError."""
+    def open(self, name: str, stored: bytes | None = None) -> Iterator[PieceReader]:
+        """`stored` is from `small`. Raises PieceMissingError, DamagedPieceError or the like."""
         label = f"Piece {name}"
+        if stored is not None:
+            yield PieceReader.of_bytes(stored, label)
+            return
         with ExitStack() as stack:
             try:
                 reader = stack.enter_context(PieceReader.of_file(self._path(name), label))
@@ -66,6 +70,33 @@ class PieceStore:
                     raise
                 raise DamagedPieceError(f"{label} cannot be opened: {error.strerror}.") from error
             yield reader
+
+    def small(self, names: Sequence[str]) -> dict[str, bytes]:
+        """Return those that the embedded store readily gives. `open` says why not the others."""
+        marks = ",".join("?" * len(names))
+        statement = f"SELECT name, CAST(stored AS BLOB) FROM pieces WHERE name IN ({marks})"
+        with suppress(sqlite3.DatabaseError):
+            return dict(self._database.query(statement, *names))
+        return {}
+
+    async def put_small(self, pieces: Sequence[Put]) -> list[Exception | None]:
+        """Store them with one sync, and return why each was not stored, if it was not."""
+        free, rows = self.space()[0], []
+        errors: list[Exception | None] = []
+        for piece in pieces:
+            try:
+                stored = _stored_form(piece)
+                if free < len(piece.stripes) + piece.reserve:
+                    raise NodeFullError("The disk is full.")
+            except (NodeFullError, DamagedPieceError, ValueError, struct.error) as error:
+                errors.append(error)
+            else:
+                free -= len(stored)
+                rows.append((piece.name, stored))
+                errors.append(None)
+        if rows:
+            await self._database.write(lambda connection: connection.executemany(_INSERT, rows))
+        return errors
 
     def verify(self, name: str, digest: bytes) -> None:
         """Read the whole piece from the disk. Raises as `open` does."""
@@ -108,7 +139,7 @@ class PieceStore:
         """Yield a piece to write, which leaves nothing behind unless it is finished."""
         if alpha < 1 or not MIN_BLOCK_BYTES <= row_bytes <= MAX_CODED_STRIPE_BYTES // alpha:
             raise ValueError(f"no piece has {alpha} rows of {row_bytes} bytes in a stripe")
-        spool = _Spool(self._incoming / secrets.token_hex(8))
+        spool = Spool(self._incoming / secrets.token_hex(8))
         piece = PieceId.parse(name)
         writer = PieceWriter(spool.write, piece.extent, piece.index, alpha, row_bytes)
         try:
@@ -117,17 +148,14 @@ class PieceStore:
             writer.close()
             spool.discard()
 
-    async def _keep(self, name: str, spool: "_Spool") -> None:
-        if spool.file:
+    async def _keep(self, name: str, spool: Spool) -> None:
+        if spool.is_file:
             await in_thread(self._keep_file, self._path(name), spool)
         else:
-            await self._database.write(
-                lambda connection: connection.execute(
-                    "INSERT OR REPLACE INTO pieces VALUES (?, ?)", (name, spool.memory)
-                )
-            )
+            row = (name, spool.memory)
+            await self._database.write(lambda connection: connection.execute(_INSERT, row))
 
-    def _keep_file(self, path: Path, spool: "_Spool") -> None:
+    def _keep_file(self, path: Path, spool: Spool) -> None:
         # Or a second piece could be acknowledged in a directory that the first has yet to sync.
         with self._making_shard:
             make_directory(path.parent)
@@ -172,7 +200,7 @@ class PieceStore:
 
 class IncomingPiece:
     def __init__(
-        self, store: PieceStore, name: str, writer: PieceWriter, spool: "_Spool", reserve: int
+        self, store: PieceStore, name: str, writer: PieceWriter, spool: Spool, reserve: int
     ) -> None:
         self._store = store
         self._name = name
@@ -188,8 +216,6 @@ class IncomingPiece:
 
     async def finish(self, descriptor: Descriptor, *, keep: bool = True) -> None:
         """Return once the piece is synced. Raises DamagedPieceError if it is not as described."""
-        if descriptor.index >= descriptor.geometry.n:
-            raise ValueError(f"{descriptor.geometry} has no piece {descriptor.index}")
         if self._is_small(0):
             self._writer.finish(descriptor)
         else:
@@ -206,36 +232,12 @@ class IncomingPiece:
         return self._writer.payload_bytes + more < SMALL_PIECE_BYTES // 2
 
 
-class _Spool:
-    """Bytes that stay in memory for as long as they are a small piece."""
-
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self.memory = bytearray()
-        self.file: BinaryIO | None = None
-
-    def write(self, data: bytes | memoryview) -> None:
-        if self.file is None:
-            if len(self.memory) + len(data) <= SMALL_PIECE_BYTES:
-                self.memory += data
-                return
-            self._path.parent.mkdir(exist_ok=True)
-            self.file = self._path.open("xb")
-            self.file.write(self.memory)
-        self.file.write(data)
-
-    def move(self, path: Path) -> None:
-        assert self.file
-        self.file.flush()
-        os.fsync(self.file.fileno())
-        self._path.replace(path)
-        sync_directory(path.parent)
-
-    def discard(self) -> None:
-        if self.file:
-            # What stays is removed at the next start.
-            with suppress(OSError):
-                self._path.unlink()
-            # Closing flushes, and on a full disk that fails again.
-            with suppress(OSError):
-                self.file.close()
+def _stored_form(put: Put) -> bytearray:
+    if len(put.stripes) > MAX_BATCHED_BYTES:
+        raise ValueError("a batch has only small pieces")
+    piece, shape, stored = PieceId.parse(put.name), put.descriptor.geometry, bytearray()
+    writer = PieceWriter(stored.extend, piece.extent, piece.index, shape.alpha, shape.row_bytes)
+    with closing(writer):
+        writer.write(put.stripes)
+        writer.finish(put.descriptor)
+    return stored

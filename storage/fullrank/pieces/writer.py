@@ -1,7 +1,8 @@
 """Writing a piece front to back: its payload, its checksums, its descriptor."""
 
 from collections.abc import Callable
-from tempfile import SpooledTemporaryFile
+from tempfile import TemporaryFile
+from typing import BinaryIO
 
 from blake3 import blake3
 
@@ -25,7 +26,9 @@ class PieceWriter:
         self._emit = emit
         self._identity = (extent, index, alpha, row_bytes)
         self._digest = blake3()
-        self._table = SpooledTemporaryFile(_TABLE_MEMORY_BYTES)  # noqa: SIM115
+        self._table = bytearray()
+        # The table's start, once it has grown large.
+        self._spilled: BinaryIO | None = None
         self.payload_bytes = 0
 
     def write(self, stripes: Buffer) -> None:
@@ -44,14 +47,20 @@ class PieceWriter:
         ):
             if len(part):
                 offsets = range(self.payload_bytes, self.payload_bytes + len(part), block_bytes)
-                self._table.write(checksums(extent, index, part, offsets))
+                self._table += checksums(extent, index, part, offsets)
                 self.payload_bytes += len(part)
+        if len(self._table) > _TABLE_MEMORY_BYTES:
+            self._spilled = self._spilled or TemporaryFile()  # noqa: SIM115
+            self._spilled.write(self._table)
+            self._table.clear()
         self._digest.update(payload)
         self._emit(payload)
 
     def finish(self, descriptor: Descriptor) -> None:
         """End the piece. Raises DamagedPieceError unless it is the one that is described."""
         shape = descriptor.geometry
+        if descriptor.index >= shape.n:
+            raise ValueError(f"{shape} has no piece {descriptor.index}")
         if (
             (descriptor.extent, descriptor.index, shape.alpha, shape.row_bytes) != self._identity
             or shape.piece_bytes != self.payload_bytes
@@ -60,10 +69,12 @@ class PieceWriter:
             raise DamagedPieceError(
                 f"Piece {descriptor.index} of extent {descriptor.extent} does not match its digest."
             )
-        self._table.seek(0)
-        while table := self._table.read(_TABLE_MEMORY_BYTES):
-            self._emit(table)
-        self._emit(descriptor.to_bytes())
+        if self._spilled:
+            self._spilled.seek(0)
+            while table := self._spilled.read(_TABLE_MEMORY_BYTES):
+                self._emit(table)
+        self._emit(bytes(self._table) + descriptor.to_bytes())
 
     def close(self) -> None:
-        self._table.close()
+        if self._spilled:
+            self._spilled.close()

@@ -12,15 +12,13 @@ from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from aiohttp.abc import AbstractResolver, ResolveResult
-
 # Enough for a burst of connections. After that, the address may be another container's.
 _FRESH_SECONDS = 1.0
 # A look-up that hangs must not hide for long that the name is back.
 _RETRY_SECONDS = 5.0
 _MOST_THREADS = 4
 
-_Found = list[tuple[int, str]]
+_Found = list[str]
 
 
 @dataclass
@@ -32,25 +30,14 @@ class _Name:
     fresh_until: float = 0.0
 
 
-class Resolver(AbstractResolver):
-    """It sets no time limit: that is the caller's."""
+class Resolver:
+    """It sets no time limit. A look-up cannot be stopped, but keeps no process from ending."""
 
     def __init__(self) -> None:
         self._names: dict[str, _Name] = defaultdict(_Name)
 
-    async def resolve(
-        self, host: str, port: int = 0, family: socket.AddressFamily = socket.AF_UNSPEC
-    ) -> list[ResolveResult]:
-        flags = socket.AI_NUMERICHOST | socket.AI_NUMERICSERV
-        return [
-            ResolveResult(hostname=host, host=address, port=port, family=kind, proto=0, flags=flags)
-            for kind, address in await self._addresses(host)
-        ]
-
-    async def close(self) -> None:
-        """A look-up cannot be stopped. Its thread does not keep the process from ending."""
-
-    async def _addresses(self, host: str) -> _Found:
+    async def resolve(self, host: str) -> _Found:
+        """Return its addresses. Raises OSError."""
         name, now, loop = self._names[host], time.monotonic(), asyncio.get_running_loop()
         if now < name.fresh_until:
             return name.found
@@ -71,7 +58,7 @@ def _look_up(host: str, name: _Name, loop: asyncio.AbstractEventLoop) -> None:
     outcome: _Found | OSError
     try:
         entries = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
-        outcome = [(kind, _with_scope(address)) for kind, *_, address in entries]
+        outcome = [_with_scope(address) for *_, address in entries]
     except OSError as error:
         outcome = error
     except ValueError:

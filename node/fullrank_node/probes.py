@@ -1,0 +1,45 @@
+"""A node's routes that need no secret. They say nothing of what it holds."""
+
+import json
+
+from fullrank.errors import FullrankError
+from fullrank_node import metering, metrics
+from fullrank_node.http.server import Exchange
+from fullrank_node.metering import RequestMeter
+from fullrank_node.stopping import Phase, Requests
+from fullrank_node.store import Store
+
+
+class Probes:
+    def __init__(self, store: Store, requests: Requests, meter: RequestMeter, release: str) -> None:
+        self._store = store
+        self._requests = requests
+        self._meter = meter
+        self._release = release
+
+    def answer(self, request: Exchange) -> bool:
+        """Return False if the request is not a probe."""
+        match request.path if request.method in ("GET", "HEAD") else "":
+            case "/healthz":
+                _report(request, "")
+            case "/readyz":
+                _report(request, self._unreadiness())
+            case "/metrics":
+                found = metrics.collect(self._store, self._meter, self._release)
+                request.answer_headers["Content-Type"] = metering.MEDIA_TYPE
+                request.answer(200, [metering.render(found)])
+        return bool(request.status)
+
+    def _unreadiness(self) -> str:
+        if self._requests.phase > Phase.SERVING:
+            return "It is stopping."
+        try:
+            self._store.require_present()
+        except FullrankError:
+            return "Its data directory is gone."
+        return ""
+
+
+def _report(request: Exchange, problem: str) -> None:
+    request.answer_headers["Content-Type"] = "application/json; charset=utf-8"
+    request.answer(503 if problem else 200, [json.dumps({"status": problem or "ok"}).encode()])
