@@ -1,6 +1,6 @@
 """What is stored and where: the schema, its migrations, and the queries.
 
-Each query is a plain function of a connection, which `Catalog.read` or `Catalog.write` runs.
+Each query is a plain function of a connection, which a `Catalog` runs as a read or a write.
 """
 
 from fullrank_gateway.catalog.database import Catalog, open_catalog

@@ -2,6 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
 
 from sqlalchemy import Connection, Engine
 from sqlalchemy.exc import DBAPIError
@@ -15,6 +16,14 @@ class Backend(ABC):
     engine: Engine
     # Whether other gateways may use it at the same time.
     shared: bool
+    # For the writes, which come one at a time.
+    writer: Engine
+    # Whether it runs in this process, so that a query waits for a disk at most.
+    embedded: bool
+
+    @abstractmethod
+    def connect_for_look_up(self) -> AbstractContextManager[Connection]:
+        """Connect with no transaction: each statement sees a snapshot of its own."""
 
     @abstractmethod
     def begin_migration(self, connection: Connection) -> None:
@@ -35,6 +44,10 @@ class Backend(ABC):
     @abstractmethod
     def refusal(self, error: DBAPIError) -> SetupError:
         """Say what the error means for opening the catalog."""
+
+    def close(self) -> None:
+        self.engine.dispose()
+        self.writer.dispose()
 
     def time(self) -> float:
         """Seconds since 1970, by a clock on which all the gateways agree."""

@@ -30,6 +30,7 @@ from fullrank_gateway.catalog.entries import (
 )
 from fullrank_gateway.catalog.multipart import Assembly
 from fullrank_gateway.catalog.records import Kept
+from fullrank_gateway.catalog.statement import Statement
 from fullrank_gateway.catalog.versions import Placement
 from fullrank_gateway.errors import BucketNotEmptyError
 from fullrank_node.wire import Record, Stamp
@@ -46,9 +47,10 @@ _THE_FILE = (
     schema.files.c.bucket == bindparam("in_bucket"),
     schema.files.c.key == bindparam("at_key"),
 )
-_DELETE_FILE = delete(schema.files).where(*_THE_FILE)
-_SWITCH_FILE = update(schema.files).where(*_THE_FILE)
-_INSERT_FILE = insert(schema.files)
+_DELETE_FILE = Statement(delete(schema.files).where(*_THE_FILE))
+_SWITCH_FILE = Statement(update(schema.files).where(*_THE_FILE), "version")
+_INSERT_FILE = Statement(insert(schema.files))
+_BRIEF_EXTENTS = 4
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,14 @@ class Proposal:
     def subject(self) -> bytes:
         entry = self.entry
         return entry.subject if isinstance(entry, Revision) else entries.subject_of(entry)
+
+    @property
+    def is_brief(self) -> bool:
+        """Whether its commit takes a few rows, and no user's code, which is slow to load."""
+        entry = self.entry
+        if isinstance(entry, File):
+            return len(entry.extents) <= _BRIEF_EXTENTS and not (entry.matrix or self.assembly)
+        return isinstance(entry, FileDeleted)
 
 
 @dataclass(frozen=True)
@@ -145,12 +155,8 @@ def _change_file(
 ) -> Version | None:
     name = entry.version if isinstance(entry, File) else entry
     the_file = {"in_bucket": name.bucket, "at_key": name.key.encode()}
-    old: Version | None
-    if isinstance(entry, File):
-        files.require_bucket(connection, name.bucket)
-        old = files.find(connection, name.bucket, name.key)
-    else:
-        old = files.require(connection, name.bucket, name.key)
+    look_up = files.find if isinstance(entry, File) else files.require
+    old = look_up(connection, name.bucket, name.key)
     if proposal.assembly:
         multipart.require_unchanged(connection, proposal.assembly)
     if proposal.condition:
@@ -158,19 +164,21 @@ def _change_file(
     if old:
         versions.retire(connection, old.id, collect_after)
     if not isinstance(entry, File):
-        connection.execute(_DELETE_FILE, the_file)
+        _DELETE_FILE.run(connection, **the_file)
         return old
-    if not versions.revive(connection, entry.version):
+    # Only a new version comes with a placement.
+    if proposal.placement or not versions.revive(connection, entry.version):
         versions.add(connection, entry.version, entry.parts)
         if proposal.assembly:
             multipart.take(connection, proposal.assembly, entry)
         else:
             versions.add_extents(connection, entry.version, entry.extents, proposal.placement)
     if old:
-        connection.execute(_SWITCH_FILE, {**the_file, "version": entry.version.id})
+        _SWITCH_FILE.run(connection, **the_file, version=entry.version.id)
     else:
-        row = {"bucket": name.bucket, "key": name.key.encode(), "version": entry.version.id}
-        connection.execute(_INSERT_FILE, row)
+        _INSERT_FILE.run(
+            connection, bucket=name.bucket, key=name.key.encode(), version=entry.version.id
+        )
     return old
 
 

@@ -8,14 +8,16 @@ from msgspec import Struct
 from sqlalchemy import Connection, bindparam, insert, select, update
 
 from fullrank_gateway.catalog.schema import buckets, runs, state
+from fullrank_gateway.catalog.statement import Statement
 from fullrank_gateway.errors import UnavailableError
 from fullrank_node.wire import Stamp
 
 DEFAULT_BUCKET = "default"
 
-_COUNT = update(state).values(counter=state.c.counter + 1).returning(state.c.counter)
-_NOTE_NUMBER = update(runs).where(
-    runs.c.id == bindparam("run"), runs.c.last_number >= bindparam("before")
+_COUNT = Statement(update(state).values(counter=state.c.counter + 1).returning(state.c.counter))
+_NOTE_NUMBER = Statement(
+    update(runs).where(runs.c.id == bindparam("run"), runs.c.last_number >= bindparam("before")),
+    "last_number",
 )
 
 
@@ -47,9 +49,8 @@ def begin_run(connection: Connection) -> tuple[State, Stamp]:
 
 def next_number(connection: Connection, last: Stamp) -> int:
     """`last` is the latest change of the run that makes this one."""
-    number: int = connection.execute(_COUNT).scalar_one()
-    noted = {"run": last.run, "before": last.number, "last_number": number}
-    if not connection.execute(_NOTE_NUMBER, noted).rowcount:
+    number: int = _COUNT.rows(connection)[0].counter
+    if not _NOTE_NUMBER.run(connection, run=last.run, before=last.number, last_number=number):
         # Going on would hide that from the nodes' stamps.
         raise UnavailableError("The catalog has lost changes that this gateway made.")
     return number

@@ -5,15 +5,16 @@ from sqlalchemy import Connection, bindparam, delete, insert, select
 
 from fullrank_gateway.catalog.entries import AccessKey
 from fullrank_gateway.catalog.schema import access_keys
+from fullrank_gateway.catalog.statement import Statement
 from fullrank_gateway.errors import NotFoundError
 
-_FIND = select(access_keys.c.document).where(access_keys.c.id == bindparam("id"))
+_FIND = Statement(select(access_keys.c.document).where(access_keys.c.id == bindparam("id")))
 _DECODER = msgpack.Decoder(AccessKey)
 
 
 def find(connection: Connection, key: str) -> AccessKey | None:
-    document = connection.scalar(_FIND, {"id": key})
-    return _DECODER.decode(document) if document else None
+    row = _FIND.first(connection, id=key)
+    return _DECODER.decode(row.document) if row else None
 
 
 def all_keys(connection: Connection) -> list[AccessKey]:

@@ -7,13 +7,24 @@ from functools import lru_cache
 from typing import Any
 
 from msgspec import Struct
-from sqlalchemy import ColumnElement, Connection, Select, bindparam, or_, select, tuple_, update
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Select,
+    bindparam,
+    literal_column,
+    or_,
+    select,
+    tuple_,
+    update,
+)
 
 from fullrank.codes import Code, get_code
 from fullrank.codes.own.limits import PREFIX
 from fullrank.pieces import Geometry
 from fullrank_gateway.catalog import codes, garbage, nodes, queue
 from fullrank_gateway.catalog.schema import extents, parts, pieces, versions
+from fullrank_gateway.catalog.statement import Statement
 from fullrank_node.wire import PieceId
 
 
@@ -66,11 +77,23 @@ _PIECES = (
     .order_by(pieces.c.extent, pieces.c.position)
 )
 _OF_VERSION = _EXTENTS.where(extents.c.version == bindparam("version"))
-_AT_OFFSET = (
-    _OF_VERSION.where(extents.c.start <= bindparam("offset"))
+_ID_AT_OFFSET = (
+    select(extents.c.id)
+    .where(extents.c.version == bindparam("version"), extents.c.start <= bindparam("offset"))
     .order_by(extents.c.start.desc())
-    .limit(1)
+    .limit(literal_column("1"))
+    .correlate(None)
 )
+# A row for each piece, which starts with the extent's columns.
+_AT_OFFSET = Statement(
+    _EXTENTS.add_columns(
+        pieces.c.position, pieces.c.digest.label("piece_digest"), *pieces.c["node", "copy", "state"]
+    )
+    .join(pieces, pieces.c.extent == extents.c.id)
+    .where(extents.c.id == _ID_AT_OFFSET.scalar_subquery())
+    .order_by(pieces.c.position)
+)
+_EXTENT_COLUMNS = len(_EXTENTS.selected_columns)
 # Written so that no index serves it, or SQLite would go through every version to find a few.
 CURRENT = (versions.c.collect_after + 0).is_(None)
 _BY_ID = _EXTENTS.where(extents.c.id.in_(bindparam("ids", expanding=True)), CURRENT)
@@ -88,8 +111,17 @@ def _shape(code: Code | str, code_version: int, row_bytes: int, size: int) -> tu
 
 
 def extent_at(connection: Connection, version: str, offset: int) -> PlacedExtent | None:
-    found = _load(connection, _AT_OFFSET, version=version, offset=offset)
-    return found[0] if found else None
+    """It will do as a look-up, unless the code is a user's."""
+    if not (rows := _AT_OFFSET.rows(connection, version=version, offset=offset)):
+        return None
+    first = rows[0]
+    placed = tuple(
+        Piece(PieceId(x.id, x.position, x.copy), x.piece_digest, x.node, _STATES[x.state])
+        for x in rows
+    )
+    own = codes.own(connection, first.code) if first.code.startswith(PREFIX) else None
+    fields: list[Any] = [*first[:_EXTENT_COLUMNS], placed, own]
+    return PlacedExtent(*fields)
 
 
 def extents_of(connection: Connection, version: str) -> list[PlacedExtent]:

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
-from sqlalchemy import Row
+from fullrank_gateway.catalog.statement import Row
 
 Item = TypeVar("Item")
 # Returns at most so many rows, from the first key up to the second, that follow the given row.
-Fetch = Callable[[bytes, bytes, int, Row[Any] | None], Sequence[Row[Any]]]
+Fetch = Callable[[bytes, bytes, int, Row | None], Sequence[Row]]
 
 # Sorts after every continuation of a key, as UTF-8 has no such byte.
 PAST = b"\xff"
@@ -40,7 +40,7 @@ class Listing(Generic[Item]):
 
 
 def paginate(
-    fetch: Fetch, convert: Callable[[Row[Any]], Item], query: Query, *, repeats: bool = False
+    fetch: Fetch, convert: Callable[[Row], Item], query: Query, *, repeats: bool = False
 ) -> Listing[Item]:
     """With `repeats`, a key may have several rows, and `fetch` skips those that were listed."""
 

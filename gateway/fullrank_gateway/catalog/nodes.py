@@ -8,6 +8,7 @@ from msgspec import Struct, convert, structs
 from sqlalchemy import Connection, delete, insert, select, update
 
 from fullrank_gateway.catalog.schema import garbage, nodes, pieces, strays
+from fullrank_gateway.catalog.statement import Statement
 
 
 class Role(StrEnum):
@@ -35,7 +36,7 @@ class Node(Struct, frozen=True):
         return self.role in (Role.DRAINED, Role.LOST)
 
 
-_LEAVING = select(nodes.c.id).where(nodes.c.role != Role.MEMBER)
+_LEAVING = Statement(select(nodes.c.id).where(nodes.c.role != Role.MEMBER.value))
 
 
 def all_nodes(connection: Connection) -> list[Node]:
@@ -47,7 +48,7 @@ def with_role(connection: Connection, role: Role) -> set[str]:
 
 
 def leaving(connection: Connection) -> set[str]:
-    return set(connection.scalars(_LEAVING))
+    return {row.id for row in _LEAVING.rows(connection)}
 
 
 def find(connection: Connection, node: str) -> Node | None:

@@ -4,9 +4,11 @@ import asyncio
 import logging
 import os
 import socket
+import sys
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import psycopg
@@ -66,16 +68,29 @@ class PostgreSQL(Backend):
     """The URL goes to libpq, so it may name several hosts, certificates and a password file."""
 
     shared = True
+    embedded = False
 
     def __init__(self, url: str) -> None:
         self._options = _DEFAULTS | _parse(url) | {"client_encoding": "utf8"}
         self.engine = create_engine("postgresql+psycopg://", creator=self._connect, pool_size=8)
+        self.writer = self.engine
         event.listen(self.engine, "close", self._forget)
         # A second handle on each connection, by which a thread that waits on it is set free.
         self._sockets: dict[psycopg.Connection[Any], socket.socket] = {}
         self._problem = ""
         self._clock_offset: float | None = None
         self._awaits_lock = False
+
+    @contextmanager
+    def connect_for_look_up(self) -> Iterator[Connection]:
+        with self.engine.connect() as connection:
+            driver: Any = connection.connection.dbapi_connection
+            driver.autocommit = True
+            try:
+                yield connection
+            finally:
+                if not driver.closed:
+                    driver.autocommit = False
 
     def begin_migration(self, connection: Connection) -> None:
         encoding = connection.exec_driver_sql("SHOW server_encoding").scalar_one()
@@ -141,7 +156,7 @@ class PostgreSQL(Backend):
     def _ping(self, *, may_retry: bool = True) -> str:
         """Return what is wrong, or nothing."""
         try:
-            with self.engine.connect() as connection:
+            with self.connect_for_look_up() as connection:
                 self._read_clock(connection, _PING)
                 if self._awaits_lock:
                     self._cut_off_stalled(connection)
@@ -170,8 +185,8 @@ class PostgreSQL(Backend):
 
     def _connect(self) -> psycopg.Connection[Any]:
         options: dict[str, Any] = self._options
-        # Each read ends in a rollback, at which psycopg drops all that it has prepared.
-        connection = psycopg.connect(**options, prepare_threshold=None)
+        # Only what asks to be is prepared, since the best plan for the rest depends on the values.
+        connection = psycopg.connect(**options, prepare_threshold=sys.maxsize)
         self._sockets[connection] = socket.socket(fileno=os.dup(connection.fileno()))
         try:
             connection.execute(_SESSION)

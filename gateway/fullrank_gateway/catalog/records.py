@@ -3,17 +3,20 @@
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
-from sqlalchemy import Connection, Row, bindparam, delete, func, insert, select, update
+from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
 
 from fullrank_gateway.catalog.schema import records
+from fullrank_gateway.catalog.statement import Row, Statement
 from fullrank_node.wire import Record
 
 _THE_SUBJECT = records.c.subject == bindparam("of_subject")
-_FIND = select(records).where(_THE_SUBJECT)
-_UPDATE = update(records).where(_THE_SUBJECT)
-_INSERT = insert(records)
+_FIND = Statement(select(records).where(_THE_SUBJECT))
+_UPDATE = Statement(
+    update(records).where(_THE_SUBJECT), "number", "copies", "tombstone", "saved", "body"
+)
+_INSERT = Statement(insert(records))
+_FORGET = Statement(delete(records).where(_THE_SUBJECT, records.c.number == bindparam("number")))
 _PAGE_BYTES = 4 << 20
 
 
@@ -26,7 +29,7 @@ class Kept:
 
 
 def find(connection: Connection, subject: bytes) -> Kept | None:
-    row = connection.execute(_FIND, {"of_subject": subject}).first()
+    row = _FIND.first(connection, of_subject=subject)
     return _kept(row) if row else None
 
 
@@ -40,9 +43,9 @@ def save(connection: Connection, kept: Kept, *, replacing: bool) -> None:
         "body": record.body,
     }
     if replacing:
-        connection.execute(_UPDATE, row | {"of_subject": record.subject})
+        _UPDATE.run(connection, of_subject=record.subject, **row)
     else:
-        connection.execute(_INSERT, row | {"subject": record.subject})
+        _INSERT.run(connection, subject=record.subject, **row)
 
 
 def page(connection: Connection, after: bytes, limit: int) -> list[Kept]:
@@ -61,10 +64,11 @@ def page(connection: Connection, after: bytes, limit: int) -> list[Kept]:
 
 
 def forget(connection: Connection, tombstones: Iterable[Record]) -> None:
-    for record in tombstones:
-        statement = delete(records).where(_THE_SUBJECT, records.c.number == record.number)
-        connection.execute(statement, {"of_subject": record.subject})
+    _FORGET.run_each(
+        connection, ({"of_subject": x.subject, "number": x.number} for x in tombstones)
+    )
 
 
-def _kept(row: Row[Any]) -> Kept:
-    return Kept(Record(row.subject, row.number, row.body), row.copies, row.tombstone, row.saved)
+def _kept(row: Row) -> Kept:
+    record = Record(row.subject, row.number, row.body)
+    return Kept(record, row.copies, bool(row.tombstone), row.saved)

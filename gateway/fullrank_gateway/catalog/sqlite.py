@@ -1,9 +1,10 @@
 """A catalog in a SQLite file."""
 
 import sqlite3
+from contextlib import AbstractContextManager
 from pathlib import Path
 
-from sqlalchemy import URL, Connection, create_engine, event
+from sqlalchemy import URL, Connection, StaticPool, create_engine, event
 from sqlalchemy.exc import DBAPIError
 
 from fullrank.errors import FullrankError, SetupError
@@ -12,14 +13,27 @@ from fullrank_gateway.catalog.backend import Backend, cause_of
 from fullrank_gateway.errors import ClusterFullError, UnavailableError
 
 _SUFFIXES = ("", "-wal", "-shm")
+# A long read makes the journal grow, and it shrinks to this afterwards.
+_JOURNAL_BYTES = 32 << 20
 
 
 class SQLite(Backend):
+    embedded = True
+
     def __init__(self, path: Path, *, shared: bool = False) -> None:
         self._path = path
         self.shared = shared
-        self.engine = create_engine(URL.create("sqlite", database=str(path)))
-        event.listen(self.engine, "connect", _configure)
+        url = URL.create("sqlite", database=str(path))
+        self.engine = create_engine(url)
+        # Always the same connection, since a commit empties the caches of all the others.
+        self.writer = create_engine(
+            url, poolclass=StaticPool, connect_args={"check_same_thread": False}
+        )
+        for engine in self.engine, self.writer:
+            event.listen(engine, "connect", _configure)
+
+    def connect_for_look_up(self) -> AbstractContextManager[Connection]:
+        return self.engine.connect()
 
     def begin_migration(self, connection: Connection) -> None:
         self.begin_write(connection)
@@ -73,3 +87,4 @@ def _configure(connection: sqlite3.Connection, _: object) -> None:
     connection.execute("PRAGMA journal_mode = WAL")
     connection.execute("PRAGMA synchronous = FULL")
     connection.execute("PRAGMA foreign_keys = ON")
+    connection.execute(f"PRAGMA journal_size_limit = {_JOURNAL_BYTES}")

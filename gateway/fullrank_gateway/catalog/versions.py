@@ -1,27 +1,31 @@
 """The rows of a version: a file's or a part's, with its extents and their pieces."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from msgspec import msgpack, structs
-from sqlalchemy import Connection, Row, bindparam, insert, select, update
+from sqlalchemy import Connection, bindparam, insert, select, update
 
 from fullrank.pieces import Geometry
 from fullrank_gateway.catalog import codes, entries, nodes, queue, records
 from fullrank_gateway.catalog.entries import Checksum, Extent, File, FileDeleted, Part, Version
 from fullrank_gateway.catalog.layout import PieceState, PlacedExtent
 from fullrank_gateway.catalog.schema import extents, part_lists, pieces, versions
+from fullrank_gateway.catalog.statement import Row, Statement
 
 # Each new extent's nodes, by piece index.
 Placement = Mapping[str, Mapping[int, str]]
 
 _UPDATE = update(versions).where(versions.c.id == bindparam("version"))
-_INSERT = {table: insert(table) for table in (versions, part_lists, extents, pieces)}
+_RETIRE = Statement(_UPDATE, "collect_after")
+_REVIVE = Statement(
+    _UPDATE, "collect_after", "modified", "headers", "metadata", "tags", "storage_class"
+)
+_INSERT = {table: Statement(insert(table)) for table in (versions, part_lists, extents, pieces)}
 _CHECKSUM = msgpack.Decoder(Checksum)
 _PARTS = msgpack.Decoder(tuple[Part, ...])
 
 
-def version_of(row: Row[Any]) -> Version:
+def version_of(row: Row) -> Version:
     return Version(
         id=row.id,
         bucket=row.bucket,
@@ -66,22 +70,20 @@ def unplaced(extent: PlacedExtent) -> Extent:
 
 
 def retire(connection: Connection, version: str, collect_after: float) -> None:
-    connection.execute(_UPDATE, {"version": version, "collect_after": collect_after})
+    _RETIRE.run(connection, version=version, collect_after=collect_after)
 
 
 def revive(connection: Connection, version: Version) -> bool:
     """Make a stored version current again, with all that is now said of it. False if it is new."""
-    row = {"version": version.id, "collect_after": None, **_description(version)}
-    return bool(connection.execute(_UPDATE, row).rowcount)
+    return bool(_REVIVE.run(connection, version=version.id, **_description(version)))
 
 
 def add(connection: Connection, version: Version, parts: Sequence[Part] = ()) -> None:
     checksum = msgpack.encode(version.checksum) if version.checksum else None
     encoded = {"key": version.key.encode(), "checksum": checksum, **_description(version)}
-    connection.execute(_INSERT[versions], structs.asdict(version) | encoded)
+    _INSERT[versions].run(connection, **structs.asdict(version) | encoded)
     if parts:
-        row = {"version": version.id, "parts": msgpack.encode(parts)}
-        connection.execute(_INSERT[part_lists], row)
+        _INSERT[part_lists].run(connection, version=version.id, parts=msgpack.encode(parts))
 
 
 def add_extents(
@@ -94,16 +96,16 @@ def add_extents(
         holders = placement.get(extent.id, {})
         row = structs.asdict(extent) | {"version": version.id}
         digests = row.pop("piece_digests")
-        shape = Geometry(code.n, code.k, code.alpha, extent.row_bytes, extent.size)
-        connection.execute(_INSERT[extents], row)
-        connection.execute(
-            _INSERT[pieces],
+        size = Geometry(code.n, code.k, code.alpha, extent.row_bytes, extent.size).piece_bytes
+        _INSERT[extents].run(connection, **row)
+        _INSERT[pieces].run_each(
+            connection,
             [
                 {
                     "extent": extent.id,
                     "position": index,
                     "digest": digest,
-                    "size": shape.piece_bytes,
+                    "size": size,
                     "node": holders.get(index),
                     "copy": 0,
                     "state": PieceState.OK if index in holders else PieceState.UNPLACED,
@@ -117,8 +119,9 @@ def add_extents(
 
 
 def _description(version: Version) -> dict[str, object]:
-    """The columns that may change while the bytes stay."""
+    """The columns that may change while the bytes stay, as they are for a current version."""
     return {
+        "collect_after": None,
         "modified": version.modified,
         "headers": msgpack.encode(version.headers),
         "metadata": msgpack.encode(version.metadata),

@@ -26,7 +26,7 @@ class Buckets:
     async def get(self, name: str) -> Bucket:
         check_bucket(name)
         self._cluster.require_current()
-        return await self._cluster.catalog.read(files.require_bucket, name)
+        return await self._cluster.catalog.look_up(files.require_bucket, name)
 
     async def put(
         self, name: str, code: str | None, region: str | None = None

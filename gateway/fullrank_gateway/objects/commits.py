@@ -101,14 +101,16 @@ class Committer:
 
     async def _commit_or_revert(self, proposal: Proposal, subject: bytes, tenure: Tenure) -> Change:
         catalog = self._cluster.catalog
-        change = await self._in_turn(subject, tenure, changes.commit, proposal)
+        change = await self._in_turn(
+            subject, tenure, changes.commit, proposal, is_brief=proposal.is_brief
+        )
         try:
             return await self._record_or_revert(change, tenure)
         finally:
             if catalog.shared:
                 # If this fails, the gateway's next beat frees the turn.
                 with suppress(FullrankError):
-                    await catalog.write(turns.release, subject, self._cluster.witness.run)
+                    await catalog.write_briefly(turns.release, subject, self._cluster.witness.run)
 
     async def _in_turn(
         self,
@@ -116,8 +118,11 @@ class Committer:
         tenure: Tenure,
         step: Callable[[Connection, Argument, Stamp, float], Result],
         argument: Argument,
+        *,
+        is_brief: bool = False,
     ) -> Result:
         cluster = self._cluster
+        submit = cluster.catalog.write_briefly if is_brief else cluster.catalog.write
 
         def write(connection: Connection, last: Stamp, collect_after: float) -> Result:
             if tenure.over:
@@ -129,9 +134,7 @@ class Committer:
         until, pause = time.monotonic() + cluster.tuning.most_patience, _FIRST_PAUSE_SECONDS
         while True:
             try:
-                return await cluster.catalog.write(
-                    write, cluster.witness.own, cluster.garbage_due()
-                )
+                return await submit(write, cluster.witness.own, cluster.garbage_due())
             except turns.TakenError:
                 if time.monotonic() > until:
                     raise

@@ -7,6 +7,7 @@ from msgspec import structs
 from sqlalchemy import Connection
 
 from fullrank.codes import Code
+from fullrank.codes.own.limits import is_own
 from fullrank.errors import DamagedPieceError, FullrankError
 from fullrank_gateway.catalog import entries, files, layout, versions
 from fullrank_gateway.catalog.changes import Condition, Proposal, Revision
@@ -98,7 +99,7 @@ class Files:
     async def open(self, bucket: str, key: str) -> AsyncIterator[Version]:
         """Yield the current version, which `read` can read until the block ends."""
         self._check_name(bucket, key)
-        version = await self._catalog.read(files.require, bucket, key)
+        version = await self._catalog.look_up(files.require, bucket, key)
         with self._leases.hold(version.id):
             yield version
 
@@ -146,7 +147,9 @@ class Files:
         return await self._catalog.read(files.count_under, bucket, prefix)
 
     async def _extent_at(self, version: Version, offset: int) -> PlacedExtent:
-        extent = await self._catalog.read(layout.extent_at, version.id, offset)
+        # A user's code can take seconds to load.
+        ask = self._catalog.read if is_own(version.code) else self._catalog.look_up
+        extent = await ask(layout.extent_at, version.id, offset)
         if extent is None or offset >= extent.start + extent.size:
             raise UnavailableError("The file was replaced during the read. Read it again.")
         return extent

@@ -54,7 +54,7 @@ class Keys:
         try:
             # A catalog that is behind may lack a revocation.
             self._cluster.require_current()
-            return await self._cluster.catalog.read(keys.find, key)
+            return await self._cluster.catalog.look_up(keys.find, key)
         except UnavailableError:
             # The cause can name the database or a node, and whoever asks is still a stranger.
             raise UnavailableError(

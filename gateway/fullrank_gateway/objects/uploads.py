@@ -35,11 +35,11 @@ async def check_upload(cluster: Cluster, upload: Upload) -> Code:
     limits.check_name(upload.bucket, upload.key)
     cluster.require_current()
     limits.check_metadata(upload.headers, upload.metadata)
-    bucket = await cluster.catalog.read(files.require_bucket, upload.bucket)
+    bucket = await cluster.catalog.look_up(files.require_bucket, upload.bucket)
     usual = bucket.code or upload.fallback_code
     code = await choose_code(cluster, usual if upload.code is None else upload.code)
     if upload.condition:
-        upload.condition(await cluster.catalog.read(files.find, upload.bucket, upload.key))
+        upload.condition(await cluster.catalog.look_up(files.find, upload.bucket, upload.key))
     return code
 
 

@@ -1,5 +1,6 @@
 import asyncio
 import json
+import threading
 
 import pytest
 from alembic.autogenerate import compare_metadata
@@ -10,6 +11,8 @@ from fullrank.errors import NewerFormatError, SetupError
 from fullrank_gateway.catalog import files, jobs, open_catalog, schema, versioning
 from fullrank_gateway.catalog.database import _backend_for
 from fullrank_gateway.catalog.entries import Bucket, Version
+from fullrank_gateway.catalog.stalls import Stalls
+from fullrank_gateway.catalog.statement import Statement
 from fullrank_gateway.errors import ConflictError, UnavailableError
 from fullrank_gateway.healing.job import Job
 
@@ -19,8 +22,16 @@ def place(tmp_path, catalog_url):
     return catalog_url or tmp_path / "odd ?#% name.db"
 
 
+ADD_RUN = Statement(insert(schema.runs))
+
+
+@pytest.fixture(params=["write", "write_briefly"])
+def method(request):
+    return request.param
+
+
 def add_run(connection, name, refuse=False):
-    connection.execute(insert(schema.runs).values(id=name, last_number=0))
+    ADD_RUN.run(connection, id=name, last_number=0)
     if refuse:
         raise ConflictError(name)
 
@@ -103,21 +114,56 @@ async def test_sqlite_syncs_each_commit(tmp_path):
             )
 
 
-async def test_a_refused_write_leaves_no_trace_and_spares_those_that_share_its_sync(place):
+async def test_a_refused_write_leaves_no_trace_and_spares_those_that_share_its_sync(place, method):
     async with open_catalog(place) as catalog:
-        writes = [catalog.write(add_run, name, refuse=name == "b") for name in "abc"]
+        writes = [getattr(catalog, method)(add_run, name, refuse=name == "b") for name in "abc"]
         results = await asyncio.gather(*writes, return_exceptions=True)
         assert [type(result) for result in results] == [type(None), ConflictError, type(None)]
         assert await catalog.read(runs) == ["a", "c"]
 
 
-async def test_a_write_that_the_database_refuses_is_an_error_for_its_whole_batch(place):
+async def test_a_write_that_the_database_refuses_is_an_error_for_its_whole_batch(place, method):
     async with open_catalog(place) as catalog:
-        writes = [catalog.write(add_run, name) for name in "abb"]
+        writes = [getattr(catalog, method)(add_run, name) for name in "abb"]
         results = await asyncio.gather(*writes, return_exceptions=True)
         assert all(isinstance(result, UnavailableError) for result in results)
         await catalog.write(add_run, "later")
         assert await catalog.read(runs) == ["later"]
+
+
+async def test_a_look_up_sees_every_write_that_has_returned(place, method):
+    query = Statement(select(schema.runs.c.id).order_by(schema.runs.c.id.desc()))
+    async with open_catalog(place) as catalog:
+        for name in "abc":
+            await getattr(catalog, method)(add_run, name)
+            assert (await catalog.look_up(query.first)).id == name
+
+
+async def test_a_look_up_that_the_database_refuses_is_an_error_and_no_more(place):
+    async with open_catalog(place) as catalog:
+        await catalog.write(lambda x: x.execute(text("DROP TABLE turns")))
+        with pytest.raises(UnavailableError, match=r"The catalog failed: .*turns"):
+            await catalog.look_up(Statement(select(schema.turns)).rows)
+        assert await catalog.look_up(runs) == []
+
+
+@pytest.mark.parametrize("kind", ["look_up", "write_briefly"])
+async def test_queries_leave_the_event_loop_while_the_disk_is_slow(tmp_path, kind):
+    now = 0.0
+
+    def is_on_loop(_, seconds):
+        nonlocal now
+        now += seconds
+        return threading.current_thread() is threading.main_thread()
+
+    async with open_catalog(tmp_path / "catalog.db") as catalog:
+        catalog._stalls, run = Stalls(lambda: now), getattr(catalog, kind)
+        # A busy machine, and then a disk that seeks.
+        assert all([await run(is_on_loop, seconds) for seconds in ([0.02] + [0] * 10) * 10])
+        places = [await run(is_on_loop, 0.01) for _ in range(100)]
+        assert 5 < places.count(True) < 20
+        now += 10
+        assert await run(is_on_loop, 0)
 
 
 async def test_a_read_sees_one_snapshot(place):

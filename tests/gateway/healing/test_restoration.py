@@ -332,6 +332,8 @@ async def test_a_recode_that_is_cancelled_as_it_commits_reaches_the_nodes(launch
         return commit(*arguments)
 
     monkeypatch.setattr(changes, "commit", slow_commit)
+    # So that it waits in a thread, and not on the event loop.
+    monkeypatch.setattr(changes.Proposal, "is_brief", False)
     job = await start(cluster, "recode/default", code="mds-2-1", prefix="file")
     await eventually(committing.is_set)
     cancelling, waiting = (

@@ -1,0 +1,89 @@
+"""Statements that every request runs: compiled once, and handed straight to the driver.
+
+SQLAlchemy takes several times as long to execute a statement as SQLite does to answer it.
+"""
+
+from collections import namedtuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, Delete, Dialect, Insert, SelectBase, Update
+from sqlalchemy.exc import DBAPIError
+from sqlalchemy.sql.compiler import SQLCompiler
+
+# A named tuple, or SQLAlchemy's row.
+Row = Any
+Values = Mapping[str, object]
+
+
+class _Compiled(NamedTuple):
+    text: str
+    arrange: Callable[[Values], Values | Sequence[object]]
+    options: dict[str, bool]
+
+
+class Statement:
+    """An insert sets every column, and an update those in `sets`, from values of the same name.
+
+    No type is converted, so SQLite gives a Boolean as a number, and no value may be a list.
+    Errors are SQLAlchemy's.
+    """
+
+    def __init__(self, core: SelectBase | Insert | Update | Delete, *sets: str) -> None:
+        self._core = core
+        self._sets = list(sets) or None
+        self._compiled: dict[str, _Compiled] = {}
+        row: Any = namedtuple("row", map(str, core.exported_columns.keys()))  # type: ignore[misc]
+        self._row = row._make
+
+    def rows(self, connection: Connection, **values: object) -> list[Row]:
+        return list(map(self._row, self._execute(connection, [values], fetch=True)))
+
+    def first(self, connection: Connection, **values: object) -> Row | None:
+        """For a statement that has one row at most."""
+        found = self._execute(connection, [values], fetch=True)
+        return self._row(found[0]) if found else None
+
+    def run(self, connection: Connection, **values: object) -> int:
+        """Return how many rows it changed."""
+        changed: int = self._execute(connection, [values])
+        return changed
+
+    def run_each(self, connection: Connection, each: Iterable[Values]) -> None:
+        if rows := list(each):
+            self._execute(connection, rows)
+
+    def _execute(self, connection: Connection, each: list[Values], *, fetch: bool = False) -> Any:
+        dialect = connection.dialect
+        text, arrange, options = self._compiled.get(dialect.name) or self._compile(dialect)
+        driver: Any = connection.connection.dbapi_connection
+        try:
+            if len(each) == 1:
+                cursor = driver.execute(text, arrange(each[0]), **options)
+            else:
+                cursor = driver.cursor()
+                cursor.executemany(text, map(arrange, each))
+            # To the end, since SQLite holds on to a snapshot until then.
+            return cursor.fetchall() if fetch else cursor.rowcount
+        except dialect.loaded_dbapi.Error as error:
+            if is_lost := dialect.is_disconnect(error, driver, None):
+                # Once SQLAlchemy has seen this for itself, it drops all its older connections.
+                with suppress(DBAPIError):
+                    connection.exec_driver_sql("SELECT 1")
+            raise DBAPIError(text, None, error, connection_invalidated=is_lost) from error
+
+    def _compile(self, dialect: Dialect) -> _Compiled:
+        compiled = self._core.compile(dialect=dialect, column_keys=self._sets)
+        assert isinstance(compiled, SQLCompiler)
+        constants = {name: x.value for x, name in compiled.bind_names.items() if not x.required}
+        order = compiled.positiontup
+
+        def arrange(values: Values) -> Values | Sequence[object]:
+            if constants:
+                values = {**constants, **values}
+            return values if order is None else [values[name] for name in order]
+
+        # The server then plans it once for each connection. SQLite's driver does that unasked.
+        options = {"prepare": True} if dialect.name == "postgresql" else {}
+        return self._compiled.setdefault(dialect.name, _Compiled(compiled.string, arrange, options))
