@@ -14,7 +14,7 @@ from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 
 from benchmarks.figures import Figure
-from benchmarks.memory import cpu_seconds, peak_megabytes
+from benchmarks.processes import cpu_seconds, peak_megabytes
 from benchmarks.traffic import BUCKET, throwaway_cluster
 from fullrank_cli.client import Client
 from fullrank_cli.launcher import LocalCluster

@@ -1,12 +1,11 @@
 """The most memory that any process takes while a large file goes up and comes down."""
 
-import os
-import re
 import shutil
 import tempfile
 from pathlib import Path
 
 from benchmarks.figures import Figure
+from benchmarks.processes import peak_megabytes
 from benchmarks.traffic import BUCKET, download, throwaway_cluster, upload
 from fullrank import get_code
 
@@ -50,16 +49,3 @@ def _measure(name: str) -> list[Figure]:
         ),
         Figure(f"Largest node's {what}", f"{node:.0f} MB", f"≤ {NODE_MB} MB", node <= NODE_MB),
     ]
-
-
-def peak_megabytes(pid: int) -> float:
-    """The kernel's own high-water mark of resident memory, which no sampling can miss."""
-    match = re.search(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{pid}/status").read_text())
-    assert match
-    return int(match[1]) * 1024 / 1e6
-
-
-def cpu_seconds(pid: int) -> float:
-    """Count the process, and those of its children that have ended."""
-    ticks = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:15]
-    return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")

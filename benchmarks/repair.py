@@ -1,7 +1,7 @@
 """What helpers send for each lost byte, counted on a real cluster after a SIGKILL."""
 
 from benchmarks.figures import Figure
-from benchmarks.traffic import BUCKET, MIB, download, throwaway_cluster, upload
+from benchmarks.traffic import BUCKET, MIB, download, piece_files, throwaway_cluster, upload
 
 FILE_BYTES = 256 * MIB
 TOLERANCE = 0.02
@@ -18,7 +18,7 @@ def run() -> list[Figure]:
             layout = client.layout(BUCKET, code)["extents"]
             victim = cluster.node(layout[0]["pieces"][0]["node"])
             # From the disk, so that the figure does not rest on the job's own idea of the loss.
-            held = victim.directory.glob("pieces/*/*")
+            held = piece_files(victim.directory)
             extents = {extent["id"] for extent in layout}
             lost = sum(path.stat().st_size for path in held if path.name[:32] in extents)
             cluster.kill_node(victim)

@@ -20,8 +20,8 @@ from xml.etree import ElementTree
 from blake3 import blake3
 
 from benchmarks.figures import Figure
-from benchmarks.sending import Sender
-from benchmarks.traffic import BUCKET, MIB, throwaway_cluster
+from benchmarks.sending import Endpoint, Part, send
+from benchmarks.traffic import BUCKET, MIB, piece_files, throwaway_cluster, wait_until
 from fullrank import get_code
 from fullrank_cli.launcher import LocalCluster
 from fullrank_gateway.settings import Tuning
@@ -107,7 +107,14 @@ def _figures(ups: _Times, downs: _Times) -> list[Figure]:
 
 class _Transfers:
     def __init__(self, cluster: LocalCluster, file: BinaryIO, content: bytes) -> None:
-        self._sender = Sender(cluster, file)
+        self._s3, self._file = Endpoint.of(cluster.description).send, file
+        self._rest = partial(
+            send,
+            url=cluster.url,
+            path=f"/v1/files{_PATH}",
+            headers={"Authorization": f"Bearer {cluster.token}"},
+        )
+        self._whole = Part(file, range(FILE_BYTES))
         self._content = content
         self._received = bytearray(b"\xff") * len(content)
         self._etag = f'"{hashlib.md5(content).hexdigest()}"'
@@ -120,14 +127,14 @@ class _Transfers:
 
     def uploads(self) -> dict[str, Callable[[], object]]:
         return {
-            _REST: partial(self._sender.rest, "PUT", _PATH, body=range(FILE_BYTES)),
+            _REST: partial(self._rest, "PUT", body=self._whole),
             _UNSIGNED: partial(self._put, {}),
             _SIGNED: partial(self._put, self._hashes),
             _PARTS: self._put_in_parts,
         }
 
     def download(self, *, by_rest: bool) -> None:
-        (self._sender.rest if by_rest else self._sender.s3)("GET", _PATH, into=self._received)
+        (self._rest if by_rest else partial(self._s3, path=_PATH))("GET", into=self._received)
 
     def check_download(self) -> None:
         if self._received != self._content:
@@ -136,30 +143,27 @@ class _Transfers:
         self._received.reverse()
 
     def _put(self, headers: dict[str, str]) -> None:
-        answer = self._sender.s3("PUT", _PATH, headers, body=range(FILE_BYTES))
+        answer = self._s3("PUT", _PATH, headers, body=self._whole)
         if answer.etag != self._etag:
             raise AssertionError(f"The ETag {answer.etag} is not the file's MD5.")
 
     def _put_in_parts(self) -> None:
-        begun = ElementTree.fromstring(self._sender.s3("POST", f"{_PATH}?uploads").body)
+        begun = ElementTree.fromstring(self._s3("POST", f"{_PATH}?uploads").body)
         upload = f"uploadId={begun.findtext('{*}UploadId')}"
 
         def put(number: int, start: int) -> str:
-            part = range(FILE_BYTES)[start : start + PART_BYTES]
-            etag = self._sender.s3("PUT", f"{_PATH}?partNumber={number}&{upload}", body=part).etag
+            part = Part(self._file, self._whole.span[start : start + PART_BYTES])
+            etag = self._s3("PUT", f"{_PATH}?partNumber={number}&{upload}", body=part).etag
             return f"<Part><PartNumber>{number}</PartNumber><ETag>{etag}</ETag></Part>"
 
         starts = range(0, FILE_BYTES, PART_BYTES)
         with ThreadPoolExecutor(PARTS_AT_ONCE) as threads:
             parts = "".join(threads.map(put, range(1, len(starts) + 1), starts))
         listing = f"<CompleteMultipartUpload>{parts}</CompleteMultipartUpload>"
-        self._sender.s3("POST", f"{_PATH}?{upload}", body=listing.encode())
+        self._s3("POST", f"{_PATH}?{upload}", body=listing.encode())
 
 
 def _wait_until_empty(cluster: LocalCluster) -> None:
     """The collection of one turn's garbage would slow the next."""
-    deadline = time.monotonic() + 120
-    while any(any(node.directory.glob("pieces/*/*")) for node in cluster.nodes):
-        if time.monotonic() > deadline:
-            raise AssertionError("The deleted file's pieces are still on the nodes.")
-        time.sleep(0.1)
+    drives = [node.directory for node in cluster.nodes]
+    wait_until(lambda: not any(map(piece_files, drives)), "the deleted pieces to go")

@@ -18,7 +18,7 @@ from msgspec.structs import replace
 from sqlalchemy import Connection
 
 from benchmarks.figures import Figure
-from benchmarks.memory import cpu_seconds
+from benchmarks.processes import cpu_seconds
 from benchmarks.traffic import BUCKET, MIB, throwaway_cluster, upload
 from fullrank_cli.client import Client
 from fullrank_cli.launcher import LocalCluster

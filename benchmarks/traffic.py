@@ -1,10 +1,11 @@
 """Moving generated files through a real cluster."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import TypeVar
 
 from blake3 import blake3
 
@@ -14,6 +15,9 @@ from fullrank_gateway.settings import Tuning
 
 MIB = 1 << 20
 BUCKET = "default"
+_PATIENCE_SECONDS = 300
+
+Side = TypeVar("Side")
 
 
 @contextmanager
@@ -31,7 +35,7 @@ def throwaway_cluster(
 def upload(client: Client, code: str, size: int) -> float:
     """Store `size` bytes under the code's name, and return the seconds that it took."""
     began = time.perf_counter()
-    client.put(BUCKET, code, _content(size), size, code=code)
+    client.put(BUCKET, code, content(size), size, code=code)
     return time.perf_counter() - began
 
 
@@ -43,14 +47,32 @@ def download(client: Client, code: str, size: int) -> float:
         for chunk in chunks:
             received.update(chunk)
     seconds = time.perf_counter() - began
-    for chunk in _content(size):
+    for chunk in content(size):
         expected.update(chunk)
     if received.digest() != expected.digest():
         raise AssertionError(f"{code}: the bytes read differ from those stored")
     return seconds
 
 
-def _content(size: int) -> Iterator[bytes]:
+def content(size: int) -> Iterator[bytes]:
     stream = blake3(b"benchmark")
     for start in range(0, size, MIB):
         yield stream.digest(min(MIB, size - start), seek=start)
+
+
+def piece_files(node_directory: Path) -> list[Path]:
+    return list(node_directory.glob("pieces/*/*"))
+
+
+def in_turns(sides: Sequence[Side], rounds: int) -> Iterator[Sequence[Side]]:
+    """Yield the order of each round, so that no side is always first."""
+    for number in range(rounds):
+        yield sides[::-1] if number % 2 else sides
+
+
+def wait_until(condition: Callable[[], object], what: str, pause: float = 0.02) -> None:
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while not condition():
+        if time.monotonic() > deadline:
+            raise AssertionError(f"Waited {_PATIENCE_SECONDS} s in vain for {what}.")
+        time.sleep(pause)

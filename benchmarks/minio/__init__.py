@@ -1,0 +1,102 @@
+"""Fullrank beside MinIO: six nodes each under a 4+2 code, through S3, in turns."""
+
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+from benchmarks import processes
+from benchmarks.curl import Source
+from benchmarks.figures import Figure, Samples, Target
+from benchmarks.minio import namespace, peer, rebuild, small
+from benchmarks.minio.large import LargeFiles
+from benchmarks.minio.sides import versus
+from benchmarks.options import Options
+from benchmarks.stores import Fullrank, Store
+from benchmarks.traffic import MIB
+from fullrank_cli.launcher import throwaway
+
+USUAL = Options(
+    rows=("upload", "download", "cold", "small", "degraded", "rebuild"),
+    streams=(1, 8),
+    mebibytes=512,
+    rounds=3,
+    seconds=3,
+    clients=16,
+    peer=True,
+)
+MEMORY_TARGET = Target(0.5, at_most=True)
+_LARGE_ROWS = {"upload", "download", "cold", "degraded"}
+
+
+def run(options: Options) -> list[Figure]:
+    if sys.platform != "linux":
+        return [_left_out("Everything", "needs Linux")]
+    notes, rows = [], set(options.rows)
+    for tool, served in (("curl", _LARGE_ROWS | {"rebuild"}), ("wrk", {"small"})):
+        if rows & served and not shutil.which(tool):
+            notes.append(_left_out(", ".join(sorted(rows & served)), f"{tool} is not installed"))
+            rows -= served
+    options = replace(options, rows=tuple(rows))
+    if options.peer:
+        if not (obstacle := peer.obstacle() or namespace.obstacle()):
+            about = Figure("The peer", peer.describe(), "", None)
+            return [about, *notes, *namespace.call(_measure, options)]
+        notes.append(_left_out("MinIO", obstacle))
+    return [*notes, *_measure(replace(options, peer=False))]
+
+
+def _left_out(what: str, reason: str) -> Figure:
+    print(f"Left out: {what}. {reason}", file=sys.stderr)
+    return Figure(what, f"left out: {reason}", "", None)
+
+
+def _measure(options: Options) -> list[Figure]:
+    figures, rows = [], set(options.rows)
+    if rows - {"rebuild"}:
+        with throwaway("bench") as (directory, leftovers):
+            figures += _under_load(_start(directory, leftovers, options), directory, options)
+    if "rebuild" in rows:
+        # New clusters, which hold nothing but large files.
+        with throwaway("bench") as (directory, leftovers):
+            figures += rebuild.measure(_start(directory, leftovers, options), directory, options)
+    return figures
+
+
+def _start(directory: Path, leftovers: ExitStack, options: Options) -> list[Store]:
+    kinds = (Fullrank, peer.Minio) if options.peer else (Fullrank,)
+    stores = [kind(directory, leftovers) for kind in kinds]
+    os.sync()
+    return stores
+
+
+def _under_load(stores: list[Store], directory: Path, options: Options) -> Iterator[Figure]:
+    large = None
+    if _LARGE_ROWS.intersection(options.rows):
+        large = LargeFiles(stores, Source.create(directory, options.mebibytes * MIB), options)
+        yield from large.uploads() if "upload" in options.rows else large.store()
+        if "download" in options.rows:
+            yield from large.downloads()
+        if "cold" in options.rows:
+            yield from large.cold_downloads()
+    if "small" in options.rows:
+        yield from small.measure(stores, options)
+    # While every process is still alive.
+    memory = list(_memory(stores))
+    if large and "degraded" in options.rows:
+        yield from large.degraded_downloads()
+    yield from memory
+    if large:
+        yield from large.background()
+
+
+def _memory(stores: list[Store]) -> Iterator[Figure]:
+    for what, megabytes, goal in (
+        ("PSS", processes.proportional_megabytes, MEMORY_TARGET),
+        ("RSS", processes.resident_megabytes, None),
+    ):
+        sides = [Samples(each.name, "MB", [sum(map(megabytes, each.pids()))]) for each in stores]
+        yield versus(f"Memory of the cluster after the load, {what}", sides, goal)

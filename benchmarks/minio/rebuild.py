@@ -1,0 +1,46 @@
+"""The rebuild of a wiped node of large files, from the disk."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from blake3 import blake3
+
+from benchmarks import curl
+from benchmarks.curl import Source
+from benchmarks.figures import Figure, Samples, Target
+from benchmarks.minio.large import paths_of
+from benchmarks.minio.sides import versus
+from benchmarks.options import Options
+from benchmarks.stores import DATA_PIECES, NODES, Store
+from benchmarks.traffic import MIB, in_turns
+
+TARGET = Target(0.5, at_most=True)
+# MinIO heals at least four files at once.
+FILES = 4
+_VICTIM = NODES - 1
+
+
+def measure(stores: Sequence[Store], directory: Path, options: Options) -> Iterator[Figure]:
+    source = Source.create(directory, options.mebibytes * MIB)
+    paths = paths_of([f"large-{number}" for number in range(FILES)])
+    for store in stores:
+        curl.upload(store.endpoint, paths, source)
+    held = {store: _digests(store) for store in stores}
+    seconds: dict[Store, list[float]] = {store: [] for store in stores}
+    for turn in in_turns(stores, options.rounds):
+        for store in turn:
+            store.drop_cache()
+            seconds[store].append(store.replace(_VICTIM))
+            if not held[store] or _digests(store) != held[store]:
+                raise AssertionError(f"{store.name}'s node does not hold the pieces that it lost.")
+    what = f"Rebuild of a wiped node with {FILES * options.mebibytes / DATA_PIECES:g} MiB"
+    yield versus(what, [Samples(each.name, "s", seconds[each]) for each in stores], TARGET)
+
+
+def _digests(store: Store) -> list[bytes]:
+    digests = []
+    for path in store.pieces(_VICTIM):
+        with path.open("rb") as file:
+            digests.append(hashlib.file_digest(file, blake3).digest())
+    return sorted(digests)

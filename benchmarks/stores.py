@@ -1,0 +1,150 @@
+"""A store as a user runs it, behind S3, and Fullrank as one."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from benchmarks import processes
+from benchmarks.sending import Endpoint
+from benchmarks.traffic import piece_files, wait_until
+from fullrank import get_code
+from fullrank_cli.client import Client
+from fullrank_cli.programs import module_command
+from fullrank_gateway.credentials import load_credentials
+
+BUCKET = "bench"
+CODE = "mds-4-2"
+NODES, DATA_PIECES = get_code(CODE).n, get_code(CODE).k
+
+
+class Store(ABC):
+    """Six nodes under a 4+2 code, with an empty BUCKET. Closing `leftovers` stops it."""
+
+    name: str
+    endpoint: Endpoint
+    # Each node's directory. A node is named by its place here.
+    drives: Sequence[Path]
+    # The nodes that can be killed without taking the endpoint away.
+    expendable: Sequence[int]
+
+    def __init__(self, leftovers: ExitStack) -> None:
+        self._leftovers = leftovers
+        self._started: list[subprocess.Popen[bytes]] = []
+
+    def pids(self) -> list[int]:
+        return processes.family(each.pid for each in self._started if each.poll() is None)
+
+    def cpu_seconds(self) -> float:
+        return sum(map(processes.own_cpu_seconds, self.pids()))
+
+    def drop_cache(self) -> None:
+        """Have the next read of the large files come from the disk."""
+        os.sync()
+        for node in range(NODES):
+            for path in self.pieces(node):
+                with path.open("rb") as file:
+                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+    @abstractmethod
+    def pieces(self, node: int) -> list[Path]:
+        """Return the node's finished pieces of large files."""
+
+    @abstractmethod
+    def data_nodes(self, key: str) -> list[set[int]]:
+        """Return the nodes with data rather than parity, for each part of a large file."""
+
+    @abstractmethod
+    def purge(self) -> None:
+        """Once every large file is deleted, return when their bytes have left the disk."""
+
+    @abstractmethod
+    def kill(self, node: int) -> None: ...
+
+    @abstractmethod
+    def replace(self, node: int) -> float:
+        """Kill a node, wipe it and start it again. Return the seconds of its rebuild."""
+
+    def _spawn(
+        self, command: Sequence[str], environment: Mapping[str, str], log: Path, **streams: int
+    ) -> subprocess.Popen[bytes]:
+        """A setting in the caller's environment must not reach either store."""
+        own = ("FULLRANK_", "MINIO_", "_MINIO_")
+        inherited = {name: text for name, text in os.environ.items() if not name.startswith(own)}
+        with log.open("ab") as file:
+            streams = {"stdout": file.fileno(), "stderr": file.fileno(), **streams}
+            process = subprocess.Popen(command, env={**inherited, **environment}, **streams)
+        self._leftovers.enter_context(process)
+        self._leftovers.callback(self._stop, process)
+        self._started.append(process)
+        return process
+
+    def _stop(self, process: subprocess.Popen[bytes]) -> None:
+        process.terminate()
+
+
+class Fullrank(Store):
+    """`fullrank up`, with its defaults but for a prompt collection of garbage."""
+
+    name = "Fullrank"
+    expendable = range(NODES)
+
+    def __init__(self, directory: Path, leftovers: ExitStack) -> None:
+        super().__init__(leftovers)
+        self._directory, self._log = directory / "fullrank", directory / "fullrank.log"
+        flags = [f"--data={self._directory}", f"--nodes={NODES}", "--port=0", "--garbage-delay=1s"]
+        self._launch("up", *flags)
+        description = json.loads((self._directory / "cluster.json").read_bytes())
+        self._nodes = description["nodes"]
+        self.drives = [Path(node["dir"]) for node in self._nodes]
+        self.endpoint = Endpoint.of(description)
+        self.client = leftovers.enter_context(Client(description["url"], description["token"]))
+        self.client.make_bucket(BUCKET, CODE)
+
+    def pieces(self, node: int) -> list[Path]:
+        return piece_files(self.drives[node])
+
+    def data_nodes(self, key: str) -> list[set[int]]:
+        ids = [node["id"] for node in self._nodes]
+        return [
+            {ids.index(piece["node"]) for piece in extent["pieces"][:DATA_PIECES]}
+            for extent in self.client.layout(BUCKET, key)["extents"]
+        ]
+
+    def purge(self) -> None:
+        wait_until(lambda: not any(map(piece_files, self.drives)), "the deleted pieces to go")
+
+    def kill(self, node: int) -> None:
+        pid = self._nodes[node]["pid"]
+        os.kill(pid, signal.SIGKILL)
+        wait_until(lambda: pid not in self.pids(), "a killed node to end")
+
+    def replace(self, node: int) -> float:
+        """The time runs from when the empty node listens until the gateway knows of no damage."""
+        self.kill(node)
+        shutil.rmtree(self.drives[node])
+        os.sync()
+        old, secrets = self._nodes[node], load_credentials(self._directory / "gateway").access
+        flags = [f"--data={self.drives[node]}", f"--port={urlsplit(old['url']).port}", "--init"]
+        ready = self._launch("node", *flags, FULLRANK_SECRET=" ".join(secrets.secrets))
+        began = time.perf_counter()
+        self._nodes[node] = old | ready
+        job = self.client.start_repair()["id"]
+        wait_until(lambda: self.client.job(job)["state"] != "running", "the repair")
+        wait_until(lambda: not self.client.status()["degraded_files"], "every file to be whole")
+        return time.perf_counter() - began
+
+    def _launch(self, *arguments: str, **environment: str) -> dict[str, Any]:
+        command = module_command("fullrank_cli", *arguments, "--json")
+        process = self._spawn(command, environment, self._log, stdout=subprocess.PIPE)
+        if not (line := process.stdout.readline()):
+            raise AssertionError(f"Fullrank did not start:\n{self._log.read_text()}")
+        return json.loads(line) | {"pid": process.pid}
