@@ -36,7 +36,7 @@ class Generation:
         """Return a copy with only these packets."""
         return Generation(self.headers[packets], self.payloads[packets], self.size)
 
-    def recode(self, rng: np.random.Generator) -> "Generation":
+    def recode(self, rng: "np.random.Generator") -> "Generation":
         """Return random combinations of the packets, with the same span."""
         count = len(self)
         # A singular mixture, one in 255, would cost a dimension.
