@@ -1,26 +1,64 @@
-"""The catalog's format version, and bringing an older catalog up to it."""
+"""The catalog's format version, and bringing an older catalog up to it.
 
-from alembic import command
-from alembic.config import Config
-from alembic.runtime.migration import MigrationContext
-from sqlalchemy import Connection
+Alembic is loaded only for that, as it would take a tenth of a gateway's memory for good.
+"""
+
+from sqlalchemy import (
+    Column,
+    Connection,
+    MetaData,
+    PrimaryKeyConstraint,
+    String,
+    Table,
+    insert,
+    inspect,
+    select,
+)
 
 from fullrank.errors import NewerFormatError
+from fullrank_gateway.catalog import schema
 
 FORMAT_VERSION = 4
+
+# One row, in the table that Alembic would make.
+_revision = Table(
+    "alembic_version",
+    MetaData(),
+    Column("version_num", String(32), nullable=False),
+    PrimaryKeyConstraint("version_num", name="alembic_version_pkc"),
+)
 
 
 def migrate(connection: Connection, version: int = FORMAT_VERSION) -> None:
     """Runs within the caller's transaction. Raises NewerFormatError."""
-    if version_of(connection) < version:
-        config = Config(attributes={"connection": connection})
-        config.set_main_option("script_location", "fullrank_gateway.catalog:migrations")
-        command.upgrade(config, str(version))
+    found = version_of(connection)
+    if (found, version) == (0, FORMAT_VERSION):
+        _create(connection)
+    elif found < version:
+        _upgrade(connection, version)
+
+
+def _create(connection: Connection) -> None:
+    # With no check first, so that another program's table of the same name is an error.
+    schema.metadata.create_all(connection, checkfirst=False)
+    _revision.create(connection, checkfirst=True)
+    connection.execute(insert(_revision).values(version_num=str(FORMAT_VERSION)))
+
+
+def _upgrade(connection: Connection, version: int) -> None:
+    from alembic import command
+    from alembic.config import Config
+
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", "fullrank_gateway.catalog:migrations")
+    command.upgrade(config, str(version))
 
 
 def version_of(connection: Connection) -> int:
     """An empty database has version 0. Raises NewerFormatError."""
-    return require_known(MigrationContext.configure(connection).get_current_revision() or "0")
+    if not inspect(connection).has_table(_revision.name):
+        return 0
+    return require_known(connection.scalar(select(_revision)) or "0")
 
 
 def require_known(revision: str) -> int:

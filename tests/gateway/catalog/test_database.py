@@ -40,10 +40,18 @@ def runs(connection):
     return sorted(connection.scalars(select(schema.runs.c.id)))
 
 
-async def test_the_migrations_arrive_at_the_schema_that_the_queries_use(place):
+@pytest.mark.parametrize("is_new", [False, True])
+async def test_an_old_catalog_and_a_new_one_get_the_schema_that_the_queries_use(place, is_new):
     def differences(connection):
-        return compare_metadata(MigrationContext.configure(connection), schema.metadata)
+        context = MigrationContext.configure(connection)
+        assert context.get_current_revision() == str(versioning.FORMAT_VERSION)
+        return compare_metadata(context, schema.metadata)
 
+    if not is_new:
+        backend = _backend_for(place)
+        with backend.engine.begin() as connection:
+            versioning.migrate(connection, 1)
+        backend.engine.dispose()
     for _ in range(2):
         async with open_catalog(place) as catalog:
             assert await catalog.read(differences) == []
