@@ -11,7 +11,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from fullrank_cli import exits
 from fullrank_cli.kernel import checked_kernel
@@ -50,8 +50,10 @@ class NodeOptions:
 
 def _run(options: NodeOptions) -> None:
     from fullrank_cli.logs import start_logging
+    from fullrank_cli.memory import prepare_memory
     from fullrank_cli.serving import end_with_stdin, serve
 
+    prepare_memory()
     start_logging(options.log_format, options.log_requests)
     if options.watch_stdin:
         end_with_stdin()
@@ -87,5 +89,9 @@ def _run(options: NodeOptions) -> None:
     serve(running_node(settings), announce, settings.shutdown_delay + settings.shutdown_timeout)
 
 
-if __name__ == "__main__":
+def main() -> NoReturn:
     sys.exit(exits.run(lambda: _run(NodeOptions(**json.loads(sys.argv[1])))))
+
+
+if __name__ == "__main__":
+    main()

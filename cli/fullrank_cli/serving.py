@@ -9,9 +9,10 @@ from contextlib import AbstractAsyncContextManager, suppress
 from typing import Any, TypeVar
 
 from fullrank_cli import systemd
-from fullrank_cli.allocator import tune_allocator
 from fullrank_cli.directories import private_files
+from fullrank_cli.memory import settle_memory, shrink_when_idle
 from fullrank_cli.signals import stop_signals
+from fullrank_node.tasks import stop
 
 Server = TypeVar("Server")
 
@@ -28,12 +29,14 @@ def serve(
         async with server as running:
             for number in stop_signals():
                 asyncio.get_running_loop().add_signal_handler(number, stopping.set)
+            settle_memory()
             announce(running)
             systemd.report_ready()
+            shrinking = asyncio.create_task(shrink_when_idle())
             await stopping.wait()
             systemd.report_stopping(patience)
+            await stop([shrinking])
 
-    tune_allocator()
     with private_files():
         uvloop.run(run())
     # The work is done, so a repeated signal must not turn the exit into a failure.

@@ -3,6 +3,7 @@
 Servers, signals, pipes, terminals and a choice of kernel need a real process: see `support`.
 """
 
+import gc
 import io
 import logging
 import os
@@ -11,6 +12,8 @@ import subprocess
 import sys
 import tempfile
 from contextlib import ExitStack
+from functools import partial
+from importlib import import_module
 
 import pytest
 
@@ -35,12 +38,23 @@ def fullrank(*arguments, env=None, cwd=None):
         for logger in (logging.root, *map(logging.getLogger, ("fullrank", "fullrank.requests"))):
             stack.callback(logger.setLevel, logger.level)
         stack.callback(logging.captureWarnings, False)
+        stack.callback(gc.set_threshold, *gc.get_threshold())
+        patch.setattr(os, "execve", partial(_go_on_as, patch))
         patch.chdir(cwd or ".")
         patch.setattr(sys, "argv", ["fullrank", *map(os.fsdecode, arguments)])
         with pytest.raises(SystemExit) as end:
             main()
         written = [_content(files[name]) for name in ("stdout", "stderr")]
     return subprocess.CompletedProcess(arguments, end.value.code, *written)
+
+
+def _go_on_as(patch, _, command, environment):
+    """A command that replaces its process must not replace the tests'."""
+    module, *arguments = command[command.index("-m") + 1 :]
+    for name, value in environment.items() - os.environ.items():
+        patch.setenv(name, value)
+    patch.setattr(sys, "argv", [module, *arguments])
+    import_module(module).main()
 
 
 def _content(file):

@@ -1,7 +1,6 @@
 """Where settings come from: flags, variables and the file."""
 
 import json
-import os
 import re
 from pathlib import Path
 
@@ -70,7 +69,7 @@ def test_a_flag_outranks_a_variable_a_section_and_the_top_of_the_file(gateway, c
 
 
 def test_a_node_is_given_its_settings_and_a_flag_can_turn_a_switch_off(config, monkeypatch):
-    monkeypatch.setattr(os, "execve", lambda path, command, env: print(command[-1]))
+    monkeypatch.setattr(servers, "become", lambda command, **variables: print(command[-1]))
     path = config(f'data = "disk"\ninit = true\nmachine = "rack 1"\nsecret = "{SECRET}"')
     result = fullrank("node", "--config", path, "--no-init", env={"FULLRANK_ALLOW_FAULTS": "Yes"})
     options = json.loads(result.stdout)

@@ -1,7 +1,6 @@
 """The healing settings, and a node's flags for joining."""
 
 import json
-import os
 from dataclasses import replace
 
 import pytest
@@ -104,7 +103,7 @@ def test_a_bad_variable_is_refused_by_name(start):
 @pytest.fixture
 def node(tmp_path, monkeypatch):
     """Run `fullrank node` up to the point where it would become the node's program."""
-    monkeypatch.setattr(os, "execve", lambda path, command, env: print(command[-1]))
+    monkeypatch.setattr(servers, "become", lambda command, **variables: print(command[-1]))
     return lambda *words, **env: fullrank(
         "node", f"--data={tmp_path}", *words, env={"FULLRANK_SECRET": SECRET, **env}
     )

@@ -9,10 +9,9 @@ import subprocess
 import pytest
 
 from fullrank.errors import SetupError
+from fullrank_cli import up_process
 from fullrank_cli.client import Client
-from fullrank_cli.commands import up
 from fullrank_cli.launcher import LocalCluster
-from fullrank_cli.settings import UP, resolve
 from tests.cli.clusters import (
     answer,
     document,
@@ -137,7 +136,7 @@ def test_a_cluster_none_of_whose_nodes_starts_is_not_ready(tmp_path):
 def test_an_unavailable_cluster_is_not_called_ready(cluster, monkeypatch, capsys):
     status = {"state": "unavailable", "problems": ["The catalog is behind."]}
     monkeypatch.setattr(Client, "status", lambda self: status)
-    up._welcome(cluster, resolve(UP))
+    up_process._welcome(cluster, options=None)
     shown = capsys.readouterr().out
     assert "is unavailable. The catalog is behind." in shown
     assert "ready" not in shown

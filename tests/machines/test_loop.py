@@ -17,7 +17,6 @@ from fullrank_node.tls import load_certificate
 def run_as_server(monkeypatch):
     """Run a coroutine function in the loop that a server has."""
     monkeypatch.setattr(serving, "stop_signals", list)
-    monkeypatch.setattr(serving, "tune_allocator", list)
 
     def run(work):
         @asynccontextmanager

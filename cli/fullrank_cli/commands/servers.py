@@ -13,6 +13,7 @@ from fullrank_cli import cluster_file, directories
 from fullrank_cli.kernel import checked_kernel
 from fullrank_cli.options import JsonOption
 from fullrank_cli.output import note, print_json, say
+from fullrank_cli.programs import become
 from fullrank_cli.s3_options import S3Options
 from fullrank_cli.settings import GATEWAY, NODE, Given
 from fullrank_cli.settings.flags import configured
@@ -63,7 +64,7 @@ def node(*, given: Given, as_json: JsonOption = False) -> None:
         log_requests=given["log_requests"],
         as_json=as_json or given["log_format"] == "json",
     ).command()
-    os.execve(command[0], command, {**os.environ, "FULLRANK_SECRET": secret})
+    become(command, FULLRANK_SECRET=secret)
 
 
 @configured(GATEWAY)
@@ -76,10 +77,12 @@ def gateway(
     not given is generated at the first start, and kept in the data directory. Each setting can
     also be a variable, such as FULLRANK_TOKEN_FILE, or a key in the --config file.
     """
+    from fullrank_cli.memory import prepare_memory
     from fullrank_cli.serving import end_with_stdin, serve
     from fullrank_gateway.credentials import SECRET_FILE, TOKEN_FILE
     from fullrank_node.settings import gateway_url, node_url
 
+    prepare_memory()
     if watch_stdin:
         end_with_stdin()
     _begin(given)

@@ -1,0 +1,158 @@
+"""The program that `fullrank up` replaces itself with, once its flags have been parsed.
+
+Typer and the pydantic that it loads would take a third of the launcher's memory.
+"""
+
+import json
+import os
+import shlex
+import shutil
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+from urllib.parse import quote
+
+from fullrank.errors import FullrankError
+from fullrank_cli import cluster_file, exits
+from fullrank_cli.output import note, print_json, say
+from fullrank_cli.programs import module_command
+from fullrank_cli.quantities import written_duration
+from fullrank_cli.s3_options import S3Options
+from fullrank_cli.signals import undisturbed
+from fullrank_cli.units import counted
+from fullrank_gateway.settings import Tuning
+
+if TYPE_CHECKING:
+    from fullrank_cli.launcher import LocalCluster
+
+
+@dataclass(frozen=True, kw_only=True)
+class UpOptions:
+    """All but FULLRANK_TOKEN and FULLRANK_CATALOG, as other users can see arguments."""
+
+    data: str
+    nodes: int | None
+    port: int
+    # The fields of S3Options and of Tuning.
+    s3: dict[str, Any]
+    tuning: dict[str, Any]
+    allow_faults: bool
+    # Where the user put the token, if anywhere.
+    token_file: str
+    token_is_variable: bool
+    as_json: bool
+
+    def command(self) -> list[str]:
+        return module_command("fullrank_cli.up_process", json.dumps(asdict(self)))
+
+
+def main() -> NoReturn:
+    sys.exit(exits.run(lambda: _run(UpOptions(**json.loads(sys.argv[1])))))
+
+
+def _run(options: UpOptions) -> None:
+    from fullrank_cli.launcher import LocalCluster
+
+    s3 = S3Options(**options.s3)
+    cluster = LocalCluster(
+        Path(options.data),
+        nodes=options.nodes,
+        port=options.port,
+        s3=replace(s3, s3_domains=tuple(s3.s3_domains)),
+        token=os.getenv("FULLRANK_TOKEN") or None,
+        catalog=os.getenv("FULLRANK_CATALOG") or None,
+        allow_faults=options.allow_faults,
+        tuning=Tuning(**options.tuning),
+        log=note,
+    )
+    # A script's background jobs start with SIGINT ignored, and `kill -INT` should still work.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        try:
+            cluster.start()
+            if options.as_json:
+                print_json(cluster.description)
+            else:
+                _welcome(cluster, options)
+            _watch(cluster)
+        finally:
+            with undisturbed():
+                cluster.stop()
+
+
+def _watch(cluster: "LocalCluster") -> None:
+    while node := cluster.next_death():
+        with suppress(OSError):
+            note(
+                f"Node {node.number} ({node.id}) {node.process.fate}, and stays down until the "
+                "next start. Its pieces are rebuilt on spare nodes after "
+                f"{written_duration(cluster.tuning.grace)}, or at once with `fullrank repair`."
+            )
+    assert cluster.gateway, "it has started"
+    raise FullrankError(f"The gateway {cluster.gateway.fate}, so the cluster has stopped.")
+
+
+def _welcome(cluster: "LocalCluster", options: UpOptions) -> None:
+    with cluster.client() as client:
+        status = client.status()
+    if status["state"] == "unavailable":
+        say(
+            " ".join(
+                [
+                    f"Fullrank is running at {cluster.url}, but is unavailable.",
+                    *status["problems"][:1],
+                ]
+            )
+        )
+        say("Ctrl-C stops the cluster.")
+        return
+    say(f"Fullrank is ready at {cluster.url}, with {counted(len(cluster.nodes), 'node')}.")
+    # A browser sends a fragment to no server, so the token is in no log.
+    say(f"Console: {cluster.url}/#token={quote(cluster.token, safe='')}")
+    if cluster.s3_url:
+        say(f"S3: {cluster.s3_url}. `fullrank keys create` makes a key for it.")
+    say(f"Data: {cluster.directory}")
+    say(f"Kernel: {cluster.kernel}")
+    say()
+    say("Try these in another terminal:")
+    say()
+    for line in _first_steps(cluster, options):
+        say(f"  {line}")
+    say()
+    say(f"The API is described at {cluster.url}/docs. Ctrl-C stops the cluster.")
+
+
+def _first_steps(cluster: "LocalCluster", options: UpOptions) -> Iterator[str]:
+    from fullrank_gateway.credentials import TOKEN_FILE
+
+    if cluster.directory != cluster_file.default_directory():
+        yield f"export FULLRANK_DATA={shlex.quote(str(cluster.directory))}"
+    command = _own_command()
+    # One node has no default code, as none would survive a loss.
+    code = " --code rep-1" if len(cluster.nodes) == 1 else ""
+    yield f"echo hello | {command} put - default/hello.txt{code}"
+    yield f"{command} stat default/hello.txt"
+    if options.token_is_variable:
+        # It is in no file of its own, and another terminal does not have this one's variables.
+        token = "${FULLRANK_TOKEN:?export it here too}"
+    else:
+        kept = options.token_file or cluster.gateway_directory / TOKEN_FILE
+        token = f"$(cat {shlex.quote(str(kept))})"
+    yield f'curl -H "Authorization: Bearer {token}" {cluster.url}/v1/files/default/hello.txt'
+
+
+def _own_command() -> str:
+    """Return what runs this installation from a shell that has the same PATH."""
+    script = Path(sys.executable).with_name("fullrank")
+    if not script.exists():
+        return shlex.join([sys.executable, "-m", "fullrank_cli"])
+    found = shutil.which("fullrank")
+    return "fullrank" if found and script.samefile(found) else shlex.quote(str(script))
+
+
+if __name__ == "__main__":
+    main()
