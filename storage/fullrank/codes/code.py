@@ -58,10 +58,16 @@ class Code:
 
         Counts from the `available` pieces, by default all. Returns -1 if their rank is short.
         """
-        pieces = self._pieces(range(self.n) if available is None else available)
+        if available is None:
+            return self._tolerance
+        pieces = self._pieces(available)
         if self._construction.rank(pieces) < self.k * self.alpha:
             return -1
         return self._construction.margin(pieces)
+
+    @cached_property
+    def _tolerance(self) -> int:
+        return self.survives(range(self.n))
 
     def encode(self, data: Bytes) -> list[bytes]:
         """Return the n pieces of `data`, as one stripe padded with zeros to k·α equal rows."""
