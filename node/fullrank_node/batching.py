@@ -31,13 +31,13 @@ class Batcher(Generic[Item, Result]):
         self._waiting: deque[tuple[Item, asyncio.Future[Result], str]] = deque()
         self._task: asyncio.Task[None] | None = None
 
-    async def submit(self, item: Item) -> Result:
-        """Return the item's result. Cancelling the call does not take the item back."""
+    def submit(self, item: Item) -> asyncio.Future[Result]:
+        """Return the item's result. Cancelling the future does not take the item back."""
         future: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
         self._waiting.append((item, future, tracing.current()))
         if self._task is None or self._task.done():
             self._task = asyncio.create_task(self._run())
-        return await future
+        return future
 
     async def drain(self) -> None:
         if self._task:

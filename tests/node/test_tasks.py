@@ -108,7 +108,7 @@ async def test_items_that_arrive_during_a_flush_share_the_next_up_to_its_weight(
     flush = Flushes()
     batcher, calls = Batcher(flush, limit=5, weight=abs), []
     for item in (1, 2, -1, 3, 9, 1):
-        calls.append(asyncio.create_task(batcher.submit(item)))
+        calls.append(batcher.submit(item))
         await settle()
     calls[1].cancel()
     flush.gate.set()

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
 from fullrank_gateway.catalog.nodes import Node, Role
@@ -107,9 +107,9 @@ class Member:
             if not timer.expired():
                 timer.reschedule(min(soon, timer.when() or soon))
 
-    async def put_record(self, record: Record) -> None:
-        """Return once the node has synced it, along with the others that were waiting."""
-        await self._records.submit(record)
+    def put_record(self, record: Record) -> Awaitable[None]:
+        """It is done once the node has synced it, along with the others that were waiting."""
+        return self._records.submit(record)
 
     async def drain(self) -> None:
         await self._records.drain()
