@@ -4,6 +4,8 @@ OPERATIONS ?= 20000
 FAULTS ?= 200
 # Narrows `test` and `test-slow`, as in TESTS=tests/node.
 TESTS ?=
+# With SLOW=1, `test` takes the slow tests too, and so starts and collects only once.
+SLOW ?=
 # Many tests wait for servers and syncs, so three at once keep two cores busy.
 WORKERS ?= 3
 BIN := $(VENV)/bin
@@ -20,7 +22,7 @@ demo: $(VENV)/.installed
 	@$(BIN)/fullrank demo $(if $(FILE),"$$FILE")
 
 test: $(VENV)/.installed-dev
-	$(PYTEST) -m 'not slow and not postgresql' $(TESTS)
+	$(PYTEST) -m '$(if $(SLOW),,not slow and )not postgresql' $(TESTS)
 
 test-slow: $(VENV)/.installed-dev
 	$(PYTEST) -m 'slow and not postgresql' $(TESTS)
