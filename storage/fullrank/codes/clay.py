@@ -27,10 +27,10 @@ _G = 2
 _DETERMINANT = 1 ^ field.multiply(_G, _G)
 
 # Two-term combinations, each of which follows from U = C + g·C* and U* = C* + g·C.
+# V is U over the determinant, so that C = V + g·V*.
 _ADD_G_TIMES_MATE = np.array([[1, _G]], dtype=np.uint8)
 _U_FROM_C_AND_MATE_U = np.array([[_DETERMINANT, _G]], dtype=np.uint8)
-_C_FROM_BOTH_U = field.PRODUCTS[field.inverse(_DETERMINANT)][_ADD_G_TIMES_MATE]
-_MATE_C_FROM_U_AND_C = np.full((1, 2), field.inverse(_G), dtype=np.uint8)
+_MATE_C_FROM_V_AND_C = field.PRODUCTS[field.inverse(_G)][np.array([[_DETERMINANT, 1]])]
 
 
 class ClayConstruction(Construction):
@@ -86,7 +86,7 @@ class ClayConstruction(Construction):
                 uncoupled = layers.uncoupled(position, z)
                 if mate := self.mate(position, z):
                     sources = [uncoupled, layers.stored(position, z)]
-                    (rows[mate[1]],) = builder.multiply(_MATE_C_FROM_U_AND_C, sources)
+                    (rows[mate[1]],) = builder.multiply(_MATE_C_FROM_V_AND_C, sources)
                 else:
                     rows[z] = uncoupled
         return rows
@@ -114,6 +114,9 @@ class _Layers:
 
     A layer depends only on layers in which fewer unknown positions are unpaired, so the
     recursion ends within t levels.
+
+    Where a row and its mate are both unknown, a layer yields V in place of U. The division is
+    free in the layer's matrix, and saves one of the two products in C.
     """
 
     def __init__(self, clay: ClayConstruction, builder: Builder, unknown: list[int]) -> None:
@@ -124,7 +127,8 @@ class _Layers:
         self._known = [position for position in range(len(clay.inner)) if position not in unknown]
         matrix = field.express(clay.inner[unknown], clay.inner[self._known])
         assert matrix is not None, "the inner code is MDS"
-        self._matrix = matrix
+        self._for_u = matrix
+        self._for_v = field.PRODUCTS[field.inverse(_DETERMINANT)][matrix]
         self._solved: dict[int, dict[int, Value]] = {}
 
     def stored(self, position: int, z: int) -> Value:
@@ -136,7 +140,7 @@ class _Layers:
         if position in self._unknown:
             if z not in self._solved:
                 known = [self.uncoupled(other, z) for other in self._known]
-                solution = self._builder.multiply(self._matrix, known)
+                solution = self._builder.multiply(self._matrix(z), known)
                 self._solved[z] = dict(zip(self._unknown, solution, strict=True))
             return self._solved[z][position]
         stored = self.stored(position, z)
@@ -153,9 +157,13 @@ class _Layers:
         mate = self._clay.mate(position, z)
         if mate is None:
             return uncoupled
-        if mate[0] in self._unknown:
-            return self._combine(_C_FROM_BOTH_U, uncoupled, self.uncoupled(*mate))
-        return self._combine(_ADD_G_TIMES_MATE, uncoupled, self.stored(*mate))
+        other = self.uncoupled(*mate) if mate[0] in self._unknown else self.stored(*mate)
+        return self._combine(_ADD_G_TIMES_MATE, uncoupled, other)
+
+    def _matrix(self, z: int) -> field.Matrix:
+        mates = [self._clay.mate(position, z) for position in self._unknown]
+        yields_v = [[mate is not None and mate[0] in self._unknown] for mate in mates]
+        return np.where(yields_v, self._for_v, self._for_u)
 
     def _combine(self, matrix: field.Matrix, own: Value, mate: Value) -> Value:
         if mate is None and matrix[0, 0] == 1:

@@ -59,6 +59,13 @@ def test_a_clay_encoder_keeps_few_of_its_scratch_rows_alive():
     assert schedule(program).scratch <= 32
 
 
+@pytest.mark.parametrize("name", ["msr-4-2", "msr-6-3", "msr-12-4"])
+def test_a_clay_encoder_couples_two_rows_with_one_product(name):
+    steps = fullrank.get_code(name).encoder.steps
+    couplings = {step.coefficients for step in steps if len(step.sources) == 2}
+    assert couplings == {b"\1\2"}
+
+
 def test_a_step_that_no_output_needs_is_dropped():
     program = Program(1, 1, 1, (Step((2,), (0,), b"\3"), Step((1,), (0,), b"\2")))
     assert [sweep.targets for sweep in schedule(program).sweeps] == [[1]]
