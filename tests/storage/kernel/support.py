@@ -132,4 +132,20 @@ def shape_cases():
             matrix[:, 4] = 0
             matrix[-1, 4] = lone
             cases.append(make_case(matrix_program(matrix), 715, rng))
-    return cases
+    # Fewer terms than the dense loop prefetches ahead, and either side of the most that it takes.
+    for shape in ((2, 3), (4, 64), (4, 65)):
+        cases.append(make_case(matrix_program(random_bytes(rng, *shape) | 2), 715, rng))
+    return cases + [make_case(couplings(rng, count), 715, rng) for count in range(1, 5)]
+
+
+def couplings(rng, count):
+    """Return a program that sums `count` scratch rows, each one row plus a multiple of another."""
+    output = 2 * count
+    scratch = tuple(range(output + 1, output + 1 + count))
+    steps = [
+        Step((row,), (2 * i, 2 * i + 1), bytes([1, rng.integers(2, 256)]))
+        for i, row in enumerate(scratch)
+    ]
+    # With more than two sources, the sum stays out of the couplings' sweep.
+    total = Step((output,), (*scratch, 0, 1), b"\3" * (count + 2))
+    return Program(output, 1, count, (*steps, total))

@@ -93,11 +93,16 @@ def test_rows_with_allocations_of_their_own_match_galois(path):
         assert np.array_equal(np.concatenate(outputs), expected)
 
 
+@pytest.mark.parametrize(
+    "matrix",
+    [[[2, 3, 4], [5, 6, 7]], [[1, 2, 0], [0, 0, 3]], [[1, 1, 1], [0, 1, 2]]],
+    ids=["dense", "coupled", "sparse"],
+)
 @pytest.mark.parametrize("path", support.PATHS)
-def test_no_byte_before_or_after_a_row_is_read(path):
+def test_no_byte_before_or_after_a_row_is_read(path, matrix):
     backend = open_backend("c", path)
     rng = np.random.default_rng(6)
-    program = matrix_program(support.random_bytes(rng, 2, 3) | 2)
+    program = matrix_program(np.array(matrix, np.uint8))
     inputs, outputs = between_forbidden_pages(3), between_forbidden_pages(2)
     inputs[:] = support.random_bytes(rng, 3, PAGE)
     expected = support.evaluate(program, inputs)

@@ -7,8 +7,8 @@
  *   multiply(v, c)  each byte of v times the coefficient c
  *
  * A path with masked loads also defines HAS_PARTIAL_ACCESS, load_part and store_part. One
- * with a three-way XOR defines HAS_XOR3 and xor3. One that gains from sum_dense_columns defines
- * DENSE_UNROLL(height), which is that loop's UNROLL.
+ * with a three-way XOR defines HAS_XOR3 and xor3. One that gains from the loops of bulk.h defines
+ * HAS_BULK_LOOPS, and what that file lists.
  */
 
 /* The loops over targets and vectors must unroll fully, or the sums would live in memory. */
@@ -124,42 +124,8 @@ INLINE void sum_columns(const fr_sweep *sweep, uint8_t *const *rows, size_t at, 
     }
 }
 
-#ifdef DENSE_UNROLL
-/* The bulk of a sweep whose terms are all shared, as an MDS code's are. With few terms, the
- * bookkeeping and the prefetches of sum_columns cost a fifth of the time. Returns the first
- * column that it has not set. */
-INLINE size_t sum_dense_columns(const fr_sweep *sweep, uint8_t *const *rows, size_t at,
-                                size_t width, unsigned height, bool plain_first)
-{
-    const shape s = {height, plain_first, DENSE_UNROLL(height), false};
-    const fr_term *const first = sweep->terms, *const end = first + sweep->shared;
-    uint8_t *targets[FR_MAX_TARGETS];
-
-    UNROLLED for (unsigned t = 0; t < height; t++) {
-        if (first == end || sweep->added[t] || sweep->scaled[t])
-            return at;
-        targets[t] = rows[sweep->targets[t]];
-    }
-    for (; at + s.vectors * VECTOR <= width; at += s.vectors * VECTOR) {
-        vector sums[FR_MAX_TARGETS][DENSE_UNROLL(1)], values[DENSE_UNROLL(1)];
-
-        UNROLLED for (unsigned v = 0; v < s.vectors; v++)
-            memcpy(&values[v], rows[first->row] + at + v * VECTOR, VECTOR);
-        UNROLLED for (unsigned t = 0; t < height; t++)
-            UNROLLED for (unsigned v = 0; v < s.vectors; v++)
-                sums[t][v] = share(values[v], first, t, s);
-        for (const fr_term *term = first + 1; term < end; term++) {
-            UNROLLED for (unsigned v = 0; v < s.vectors; v++)
-                memcpy(&values[v], rows[term->row] + at + v * VECTOR, VECTOR);
-            UNROLLED for (unsigned t = 0; t < height; t++)
-                UNROLLED for (unsigned v = 0; v < s.vectors; v++)
-                    sums[t][v] ^= share(values[v], term, t, s);
-        }
-        UNROLLED for (unsigned t = 0; t < height; t++)
-            store(targets[t] + at, sums[t], width, s);
-    }
-    return at;
-}
+#ifdef HAS_BULK_LOOPS
+#include "bulk.h"
 #endif
 
 INLINE void sum_rows(const fr_sweep *sweep, uint8_t *const *rows, size_t width, unsigned height,
@@ -178,8 +144,8 @@ INLINE void sum_rows(const fr_sweep *sweep, uint8_t *const *rows, size_t width, 
     size_t at = -(uintptr_t)rows[sweep->shared ? sweep->terms[0].row : sweep->targets[0]] % VECTOR;
     if (at)
         sum_columns(sweep, rows, 0, width, one);
-#ifdef DENSE_UNROLL
-    at = sum_dense_columns(sweep, rows, at, width, height, plain_first);
+#ifdef HAS_BULK_LOOPS
+    at = sum_bulk(sweep, rows, at, width, height, plain_first);
 #endif
     for (; at + UNROLL * VECTOR <= width; at += UNROLL * VECTOR)
         sum_columns(sweep, rows, at, width, many);
