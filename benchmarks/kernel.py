@@ -1,140 +1,177 @@
-"""The kernel on one thread: MDS codes beside ISA-L, and MSR codes beside MDS."""
+"""The kernel on one thread: MDS codes beside ISA-L, and Clay codes beside MDS."""
 
-import ctypes
-import ctypes.util
-import os
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
+from statistics import geometric_mean
 
 import numpy as np
 
 import fullrank
-from benchmarks.figures import Figure
-from benchmarks.turns import Job, compare, speed, take_turns
+from benchmarks.figures import Figure, Samples, Spread, Target, compared, digits, stated
+from benchmarks.isal import Isal, find_isal
+from benchmarks.turns import Job, take_turns
 from fullrank import kernel
-from fullrank.kernel import Program, Rows, field
+from fullrank.errors import SetupError
+from fullrank.kernel import Program, Rows
+from fullrank.kernel.backend import open_backend
 from fullrank.kernel.field import Matrix
+from fullrank.pieces.coding import geometry_for
 
 KIB = 1 << 10
 MIB = 1 << 20
 
-ISAL_TARGET = 0.95
-MSR_TARGET = 0.3
+# Data pieces and parities, and the widths of their rows.
+SHAPES = ((4, 2), (6, 3), (10, 4), (12, 4))
+WIDTHS = (64 * KIB, MIB, 16 * MIB)
+DECODED_SHAPES = ((4, 2), (10, 4))
+DECODED_WIDTHS = (64 * KIB, MIB)
 
-# Each code with the width of its rows in the store's stripes.
-MSR_STRIPES = {"msr-4-2": 32 * KIB, "msr-10-4": 4 * KIB}
+ENCODE_TARGET = Target(1.1)
+AVX2_TARGET = Target(0.95)
+DECODE_TARGET = Target(0.95)
+CLAY_TARGET = Target(0.45)
 
-
-class Isal:
-    """Intel's ISA-L, through ctypes."""
-
-    def __init__(self, path: str) -> None:
-        self._library = ctypes.CDLL(path)
-        self.name = "ISA-L (version unknown)"
-        if version := getattr(self._library, "isal_get_version_str", None):
-            version.restype = ctypes.c_char_p
-            self.name = f"ISA-L {version().decode()}"
-
-    def prepare(self, matrix: Matrix, inputs: Rows, outputs: Rows) -> Job:
-        """Return the bare call that multiplies: its tables and arguments are made here."""
-        height, sources = matrix.shape
-        tables = ctypes.create_string_buffer(32 * matrix.size)
-        self._library.ec_init_tables(sources, height, matrix.tobytes(), tables)
-        encode = self._library.ec_encode_data
-        encode.restype = None
-        width = inputs.shape[1]
-        return partial(
-            encode, width, sources, height, tables, _pointers(inputs), _pointers(outputs)
-        )
+ROUNDS = 41
+LINE = 64
+# Rows that follow one another, as a stripe's do, compete for the cache's sets. An odd number of
+# lines between them ends that, and shows the arithmetic alone.
+GAP = 69 * LINE
 
 
-def run() -> list[Figure]:
-    isal = _find_isal()
-    figures = [
-        figure
-        for name in ("mds-4-2", "mds-10-4")
-        for width in (64 * KIB, MIB)
-        for figure in _mds_figures(name, width, isal)
-    ]
-    for name, width in MSR_STRIPES.items():
-        piece = width * fullrank.get_code(name).alpha
-        figures += [_msr_figure(name, size) for size in sorted({piece, MIB})]
-    return figures
+@dataclass(frozen=True)
+class Contest:
+    """A way to run a program, against an entry point of ISA-L if there is one."""
+
+    name: str
+    run: Callable[[Program, Sequence[Rows], Sequence[Rows]], None]
+    isal: Isal | None
+
+    def figure(
+        self, what: str, program: Program, inputs: Rows, outputs: Rows, goal: Target | None = None
+    ) -> Figure:
+        jobs: dict[str, Job] = {self.name: partial(self.run, program, (inputs,), (outputs,))}
+        if self.isal is None:
+            return stated(what, *_speeds(jobs, inputs))
+        jobs[self.isal.name] = self.isal.prepare(_matrix_of(program), inputs, outputs)
+        _check_same_bytes(what, jobs[self.name], jobs[self.isal.name], outputs)
+        ours, theirs = _speeds(jobs, inputs)
+        return compared(what, ours, theirs, goal)
 
 
-def _find_isal() -> Isal | str:
-    """Return the library, or the reason that there is none."""
-    path = os.getenv("FULLRANK_ISAL") or ctypes.util.find_library("isal")
-    if not path:
-        return "ISA-L not found: set FULLRANK_ISAL to the path of libisal.so"
-    try:
-        return Isal(path)
-    except OSError as error:
-        return f"ISA-L does not load: {error}"
-
-
-def _mds_figures(name: str, width: int, isal: Isal | str) -> Iterator[Figure]:
-    code = fullrank.get_code(name)
-    lost = code.n - code.k
-    pieces = _random_rows(code.n, width)
-    data, parity = pieces[: code.k], pieces[code.k :]
-    generator = np.concatenate([np.eye(code.k, dtype=np.uint8), _matrix_of(code.encoder)])
-
-    what = f"{name} encode, {_size(width)} rows"
-    encode = partial(code.encode_rows, data, out=parity)
-    yield _beside_isal(what, encode, isal, generator[code.k :], data, parity)
-
-    plan = code.plan_read(range(code.k), range(lost, code.n))
-    matrix = field.express(generator[:lost], generator[lost:])
-    assert plan.decoder is not None and matrix is not None
-    survivors, decoded = pieces[lost:], _random_rows(lost, width)
-    what = f"{name} decode, {lost} data pieces lost, {_size(width)} rows"
-    decode = partial(kernel.run, plan.decoder, [survivors], [decoded])
-    figure = _beside_isal(what, decode, isal, matrix, survivors, decoded)
-    if not np.array_equal(decoded, data[:lost]):
-        raise AssertionError(f"{what}: the decoded bytes are not the data")
-    yield figure
-
-
-def _beside_isal(
-    what: str, ours: Job, isal: Isal | str, matrix: Matrix, inputs: Rows, outputs: Rows
-) -> Figure:
-    target = f"≥ {ISAL_TARGET}× ISA-L 2.32"
+def run() -> Iterator[Figure]:
+    isal = find_isal()
     if isinstance(isal, str):
-        (seconds,) = take_turns(ours)
-        rate = speed(inputs, seconds)
-        return Figure(what, f"{rate} on {kernel.describe()}; {isal}", target, None)
-    theirs = isal.prepare(matrix, inputs, outputs)
+        yield Figure("Beside ISA-L", isal, f"{ENCODE_TARGET} ISA-L", None)
+        best = Contest(kernel.describe(), kernel.run, None)
+        yield from _encodings(best)
+    else:
+        best = Contest(kernel.describe(), kernel.run, isal)
+        figures = list(_encodings(best))
+        yield from figures
+        yield _mean("MDS encode", figures, ENCODE_TARGET)
+        yield _mean("MDS encode, rows set apart", list(_encodings(best, gap=GAP)))
+        yield _avx2_mean()
+    for k, parities in DECODED_SHAPES:
+        yield from (_decoding(best, k, parities, width) for width in DECODED_WIDTHS)
+    yield from (_clay(k, parities) for k, parities in SHAPES)
+
+
+def _encodings(contest: Contest, gap: int = 0) -> Iterator[Figure]:
+    for width in WIDTHS:
+        for k, parities in SHAPES:
+            code = fullrank.get_code(f"mds-{k}-{parities}")
+            pieces = _random_rows(code.n, width + gap)[:, :width]
+            what = f"{code.name} encode, {_size(width)} rows"
+            yield contest.figure(what, code.encoder, pieces[:k], pieces[k:])
+
+
+def _avx2_mean() -> Figure:
+    what, isal = "MDS encode on the AVX2 path", find_isal(avx2=True)
+    unmeasured = partial(Figure, what, target=f"{AVX2_TARGET} ISA-L on AVX2", met=None)
+    try:
+        backend = open_backend("c", "avx2")
+    except SetupError:
+        return unmeasured("the kernel has no avx2 path here")
+    if isinstance(isal, str):
+        return unmeasured(isal)
+    contest = Contest(backend.description, backend.run, isal)
+    return _mean(what, list(_encodings(contest)), AVX2_TARGET)
+
+
+def _mean(what: str, figures: Sequence[Figure], goal: Target | None = None) -> Figure:
+    """Judge the geometric mean of the cases' median ratios. A side's samples are its medians."""
+    ratios = [each.ratio for each in figures if each.ratio]
+    ratio = Spread(
+        geometric_mean(each.median for each in ratios),
+        geometric_mean(each.low for each in ratios),
+        geometric_mean(each.high for each in ratios),
+    )
+    sides = [
+        Samples(cases[0].name, cases[0].unit, [case.spread.median for case in cases])
+        for cases in zip(*(each.samples for each in figures), strict=True)
+    ]
+    speeds = [f"{side.name} {digits(geometric_mean(side.values))} {side.unit}" for side in sides]
+    measured = "; ".join([*speeds, f"worst case {digits(min(each.median for each in ratios))}×"])
+    target, met = (f"{goal} {sides[1].name}", goal.met_by(ratio.median)) if goal else ("", None)
+    what = f"{what}, geometric mean of {len(ratios)} cases"
+    return Figure(what, measured, target, met, sides, ratio, goal)
+
+
+def _decoding(contest: Contest, k: int, lost: int, width: int) -> Figure:
+    code = fullrank.get_code(f"mds-{k}-{lost}")
+    rows = _random_rows(code.n + lost, width)
+    pieces, decoded = rows[: code.n], rows[code.n :]
+    code.encode_rows(pieces[:k], out=pieces[k:])
+    decoder = code.plan_read(range(k), range(lost, code.n)).decoder
+    assert decoder is not None
+    what = f"{code.name} decode, {lost} data pieces lost, {_size(width)} rows"
+    figure = contest.figure(what, decoder, pieces[lost:], decoded, DECODE_TARGET)
+    if not np.array_equal(decoded, pieces[:lost]):
+        raise AssertionError(f"{what}: the decoded bytes are not the data")
+    return figure
+
+
+def _clay(k: int, parities: int) -> Figure:
+    """Encode one of the store's stripes, and the same bytes with the MDS code."""
+    clay, mds = (fullrank.get_code(f"{family}-{k}-{parities}") for family in ("msr", "mds"))
+    width = geometry_for(clay, 0).row_bytes
+    pieces = _random_rows(clay.n, clay.alpha * width)
+    data, parity = pieces[:k], pieces[k:]
+    what = f"{clay.name} encode, {_size(width)} rows, {_size(clay.alpha * width)} pieces"
+    encode = partial(clay.encode_rows, data.reshape(-1, width), out=parity.reshape(-1, width))
+    encode()
+    survivors = {index: pieces[index].tobytes() for index in range(parities, clay.n)}
+    if clay.decode(survivors, size=data.size) != data.tobytes():
+        raise AssertionError(f"{what}: the parity does not decode to the data")
+    jobs: dict[str, Job] = {clay.name: encode, mds.name: partial(mds.encode_rows, data, out=parity)}
+    ours, theirs = _speeds(jobs, data)
+    return compared(what, ours, theirs, CLAY_TARGET)
+
+
+def _speeds(jobs: dict[str, Job], data: Rows) -> list[Samples]:
+    turns = take_turns(*jobs.values(), rounds=ROUNDS, clock=time.thread_time)
+    return [
+        Samples(name, "GB/s", [data.size / each / 1e9 for each in seconds])
+        for name, seconds in zip(jobs, turns, strict=True)
+    ]
+
+
+def _check_same_bytes(what: str, ours: Job, theirs: Job, outputs: Rows) -> None:
     ours()
     expected = outputs.copy()
     outputs.fill(0)
     theirs()
     if not np.array_equal(outputs, expected):
         raise AssertionError(f"{what}: the kernel and ISA-L wrote different bytes")
-    ratio, measured = compare(ours, theirs, isal.name, inputs)
-    return Figure(what, measured, target, ratio >= ISAL_TARGET)
-
-
-def _msr_figure(name: str, piece_bytes: int) -> Figure:
-    msr = fullrank.get_code(name)
-    mds = fullrank.get_code(f"mds-{msr.k}-{msr.n - msr.k}")
-    pieces = _random_rows(msr.n, piece_bytes)
-    data, parity = pieces[: msr.k], pieces[msr.k :]
-    width = piece_bytes // msr.alpha
-    ratio, measured = compare(
-        partial(msr.encode_rows, data.reshape(-1, width), out=parity.reshape(-1, width)),
-        partial(mds.encode_rows, data, out=parity),
-        mds.name,
-        data,
-    )
-    what = f"{name} encode, {_size(width)} rows, {_size(piece_bytes)} pieces"
-    return Figure(what, measured, f"≥ {MSR_TARGET}× {mds.name}", ratio >= MSR_TARGET)
 
 
 def _random_rows(count: int, width: int) -> Rows:
     """Return rows that start on a cache line, where ISA-L is at its fastest."""
-    flat = np.random.default_rng(count).integers(256, size=count * width + 64, dtype=np.uint8)
-    start = -flat.ctypes.data % 64
+    words = np.random.PCG64(count).random_raw((count * width + LINE) // 8)
+    flat = words.view(np.uint8)
+    start = -flat.ctypes.data % LINE
     return flat[start : start + count * width].reshape(count, width)
 
 
@@ -142,10 +179,6 @@ def _matrix_of(program: Program) -> Matrix:
     matrix = np.empty((program.outputs, program.inputs), dtype=np.uint8)
     kernel.run(program, [np.eye(program.inputs, dtype=np.uint8)], [matrix])
     return matrix
-
-
-def _pointers(rows: Rows) -> ctypes.Array[ctypes.c_void_p]:
-    return (ctypes.c_void_p * len(rows))(*(row.ctypes.data for row in rows))
 
 
 def _size(count: int) -> str:
