@@ -1,0 +1,28 @@
+"""Ids of versions and extents: 32 hex digits, of which the last 24 are random.
+
+The first 8 count up from a random start, which is drawn anew several times a second. Small files
+that are committed together then share the pages of the catalog's and the nodes' indexes, where
+wholly random ids would have each write pages of its own. Over time, ids still spread evenly.
+"""
+
+import secrets
+import time
+from collections.abc import Callable
+
+_RUN_SECONDS = 0.25
+
+
+class Ids:
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock = clock
+        self._number = 0
+        self._until = -1.0
+
+    def new(self) -> str:
+        if (now := self._clock()) > self._until:
+            self._number, self._until = secrets.randbits(32), now + _RUN_SECONDS
+        self._number = (self._number + 1) % 2**32
+        return f"{self._number:08x}{secrets.token_hex(12)}"
+
+
+new_id = Ids().new
