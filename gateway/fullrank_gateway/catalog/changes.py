@@ -1,9 +1,8 @@
 """Applying entries: the one way in which codes, access keys, buckets and files change."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
-from msgspec import msgpack, structs
+from msgspec import Struct, field, msgpack, structs
 from sqlalchemy import Connection, bindparam, delete, insert, select, update
 
 from fullrank_gateway.catalog import (
@@ -53,16 +52,14 @@ _INSERT_FILE = Statement(insert(schema.files))
 _BRIEF_EXTENTS = 4
 
 
-@dataclass(frozen=True)
-class Revision:
+class Revision(Struct, frozen=True):
     """An entry that depends on what it replaces, and so is made within the commit."""
 
     subject: bytes
     make: Callable[[Connection], Entry]
 
 
-@dataclass(frozen=True)
-class Proposal:
+class Proposal(Struct, frozen=True):
     entry: Entry | Revision
     # How many nodes should hold its record, at least.
     copies: int
@@ -85,8 +82,7 @@ class Proposal:
         return isinstance(entry, FileDeleted)
 
 
-@dataclass(frozen=True)
-class Change:
+class Change(Struct, frozen=True):
     entry: Entry
     kept: Kept
     # What the entry replaced, and what it would take to bring that back. A new code stays.

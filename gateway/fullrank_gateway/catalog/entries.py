@@ -145,13 +145,14 @@ def subject_of(entry: Entry) -> bytes:
     """Return what all the entries about one file, bucket, code or access key have in common."""
     if isinstance(entry, AddedCode):
         return _FIRST_SUBJECTS + blake3(entry.name.encode()).digest(8)
-    about = tombstone_for(entry)
-    assert about, "all else can be deleted"
-    if isinstance(about, KeyRevoked):
+    about = entry.version if isinstance(entry, File) else entry
+    if isinstance(about, (Version, FileDeleted)):
+        name = f"{about.bucket}/{about.key}"
+    elif isinstance(about, (Bucket, BucketDeleted)):
+        name = about.name
+    else:
         # No bucket's name has a colon.
         name = f"key:{about.id}"
-    else:
-        name = about.name if isinstance(about, BucketDeleted) else f"{about.bucket}/{about.key}"
     return blake3(name.encode()).digest(16)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Iterator
 from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
 
 from fullrank_gateway.catalog.schema import extents, garbage, part_lists, pieces, strays, versions
+from fullrank_gateway.catalog.statement import Statement
 from fullrank_node.wire import PieceId
 
 _CONDEMNED = select(garbage.c.name).where(
@@ -14,7 +15,7 @@ _CONDEMNED = select(garbage.c.name).where(
 _LISTED = select(pieces.c.extent, pieces.c.position, pieces.c.copy).where(
     pieces.c.node == bindparam("node"), pieces.c.extent.in_(bindparam("extents", expanding=True))
 )
-_INSERT = insert(garbage)
+_INSERT = Statement(insert(garbage))
 _NAMES_PER_QUERY = 500
 
 
@@ -34,23 +35,16 @@ def collect_versions(connection: Connection, ids: Collection[str], now: float) -
     due_ids = select(versions.c.id).where(*due)
     their_extents = extents.c.version.in_(due_ids)
     their_pieces = pieces.c.extent.in_(select(extents.c.id).where(their_extents))
-    rows = connection.execute(select(pieces).where(their_pieces, pieces.c.node.is_not(None))).all()
+    places = select(*pieces.c["node", "extent", "position", "copy"])
+    rows = connection.execute(places.where(their_pieces, pieces.c.node.is_not(None))).all()
     connection.execute(delete(pieces).where(their_pieces))
     connection.execute(delete(extents).where(their_extents))
     connection.execute(delete(part_lists).where(part_lists.c.version.in_(due_ids)))
     connection.execute(delete(versions).where(*due))
-    if rows:
-        connection.execute(
-            _INSERT,
-            [
-                {
-                    "node": row.node,
-                    "name": PieceId(row.extent, row.position, row.copy).name,
-                    "due": now,
-                }
-                for row in rows
-            ],
-        )
+    _INSERT.run_each(
+        connection,
+        ({"node": node, "name": PieceId(*piece).name, "due": now} for node, *piece in rows),
+    )
 
 
 def condemn(connection: Connection, held: Iterable[tuple[str, str]], due: float) -> None:
@@ -59,8 +53,8 @@ def condemn(connection: Connection, held: Iterable[tuple[str, str]], due: float)
         place = {"node": node, "extents": [PieceId.parse(name).extent for name in names]}
         in_use = {PieceId(*row).name for row in connection.execute(_LISTED, place)}
         known = connection.scalars(_CONDEMNED, {"node": node, "names": names})
-        if new := set(names).difference(in_use, known):
-            connection.execute(_INSERT, [{"node": node, "name": name, "due": due} for name in new])
+        new = set(names).difference(in_use, known)
+        _INSERT.run_each(connection, ({"node": node, "name": name, "due": due} for name in new))
 
 
 def condemned(connection: Connection, held: Iterable[tuple[str, str]]) -> set[tuple[str, str]]:

@@ -14,7 +14,9 @@ from fullrank_node.wire import Stamp
 
 DEFAULT_BUCKET = "default"
 
-_COUNT = Statement(update(state).values(counter=state.c.counter + 1).returning(state.c.counter))
+# Two statements, since RETURNING takes SQLite ten times as long as both.
+_COUNTER = Statement(select(state.c.counter))
+_SET_COUNTER = Statement(update(state), "counter")
 _NOTE_NUMBER = Statement(
     update(runs).where(runs.c.id == bindparam("run"), runs.c.last_number >= bindparam("before")),
     "last_number",
@@ -49,7 +51,8 @@ def begin_run(connection: Connection) -> tuple[State, Stamp]:
 
 def next_number(connection: Connection, last: Stamp) -> int:
     """`last` is the latest change of the run that makes this one."""
-    number: int = _COUNT.rows(connection)[0].counter
+    number: int = _COUNTER.rows(connection)[0].counter + 1
+    _SET_COUNTER.run(connection, counter=number)
     if not _NOTE_NUMBER.run(connection, run=last.run, before=last.number, last_number=number):
         # Going on would hide that from the nodes' stamps.
         raise UnavailableError("The catalog has lost changes that this gateway made.")

@@ -2,8 +2,8 @@
 
 import time
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 
+from msgspec import Struct, field
 from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
 
 from fullrank_gateway.catalog.schema import records
@@ -20,8 +20,7 @@ _FORGET = Statement(delete(records).where(_THE_SUBJECT, records.c.number == bind
 _PAGE_BYTES = 4 << 20
 
 
-@dataclass(frozen=True)
-class Kept:
+class Kept(Struct, frozen=True):
     record: Record
     copies: int
     tombstone: bool

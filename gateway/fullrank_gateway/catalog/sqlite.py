@@ -13,6 +13,9 @@ from fullrank_gateway.catalog.backend import Backend, cause_of
 from fullrank_gateway.errors import ClusterFullError, UnavailableError
 
 _SUFFIXES = ("", "-wal", "-shm")
+# Writes wait while the journal is copied into the file. The more it holds by then, the more of
+# its pages have been written over, and need no copy.
+_JOURNAL_PAGES = 4_000
 # A long read makes the journal grow, and it shrinks to this afterwards.
 _JOURNAL_BYTES = 32 << 20
 
@@ -87,4 +90,5 @@ def _configure(connection: sqlite3.Connection, _: object) -> None:
     connection.execute("PRAGMA journal_mode = WAL")
     connection.execute("PRAGMA synchronous = FULL")
     connection.execute("PRAGMA foreign_keys = ON")
+    connection.execute(f"PRAGMA wal_autocheckpoint = {_JOURNAL_PAGES}")
     connection.execute(f"PRAGMA journal_size_limit = {_JOURNAL_BYTES}")

@@ -6,6 +6,8 @@ SQLAlchemy takes several times as long to execute a statement as SQLite does to 
 from collections import namedtuple
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Delete, Dialect, Insert, SelectBase, Update
@@ -19,7 +21,7 @@ Values = Mapping[str, object]
 
 class _Compiled(NamedTuple):
     text: str
-    arrange: Callable[[Values], Values | Sequence[object]]
+    arrange: Callable[[Values], object]
     options: dict[str, bool]
 
 
@@ -35,7 +37,7 @@ class Statement:
         self._sets = list(sets) or None
         self._compiled: dict[str, _Compiled] = {}
         row: Any = namedtuple("row", map(str, core.exported_columns.keys()))  # type: ignore[misc]
-        self._row = row._make
+        self._row = partial(tuple.__new__, row)
 
     def rows(self, connection: Connection, **values: object) -> list[Row]:
         return list(map(self._row, self._execute(connection, [values], fetch=True)))
@@ -77,13 +79,15 @@ class Statement:
         compiled = self._core.compile(dialect=dialect, column_keys=self._sets)
         assert isinstance(compiled, SQLCompiler)
         constants = {name: x.value for x, name in compiled.bind_names.items() if not x.required}
-        order = compiled.positiontup
-
-        def arrange(values: Values) -> Values | Sequence[object]:
-            if constants:
-                values = {**constants, **values}
-            return values if order is None else [values[name] for name in order]
-
+        pick = _picker(compiled.positiontup)
+        arrange = (lambda values: pick({**constants, **values})) if constants else pick
         # The server then plans it once for each connection. SQLite's driver does that unasked.
         options = {"prepare": True} if dialect.name == "postgresql" else {}
         return self._compiled.setdefault(dialect.name, _Compiled(compiled.string, arrange, options))
+
+
+def _picker(order: Sequence[str] | None) -> Callable[[Values], object]:
+    """Return what puts values in the driver's order. With none, it takes them by name."""
+    if order is None:
+        return dict
+    return itemgetter(*order) if len(order) > 1 else lambda values: [values[x] for x in order]

@@ -77,7 +77,7 @@ class Cluster:
     @property
     def size(self) -> int:
         """The nodes that there should be: all that are staying, and those not met yet."""
-        staying = sum(member.node.role == Role.MEMBER for member in self.members.values())
+        staying = [member.node.role for member in self.members.values()].count(Role.MEMBER)
         return max(staying, len(self._urls) - (len(self.members) - staying))
 
     def usable(self) -> list[Member]:

@@ -37,7 +37,7 @@ def spread(
 
     def distance(node: Place) -> float:
         draw = (xxh3_64_intdigest(f"{seed}/{node.id}".encode()) + 1) / 2**64
-        return -math.log(draw) / max(1, weights.get(node.id, 1) if weights else 1)
+        return -math.log(draw) / max(1, weights.get(node.id, 1)) if weights else -math.log(draw)
 
     holders = list(holders)
     taken = {holder.id for holder in holders}
@@ -45,6 +45,8 @@ def spread(
     if len(left) < 2:
         return left[: max(0, count)]
     left.sort(key=distance)
+    if not holders and _are_alike(left):
+        return left[: max(0, count)]
     zones = Counter(holder.zone for holder in holders)
     hosts = Counter(holder.host for holder in holders)
     chosen: list[Place] = []
@@ -55,6 +57,12 @@ def spread(
         zones[best.zone] += 1
         hosts[best.host] += 1
     return chosen
+
+
+def _are_alike(nodes: Sequence[Site]) -> bool:
+    """Whether every choice among them is as even as any other."""
+    shapes = len({node.zone for node in nodes}), len({node.host for node in nodes})
+    return shapes in ((1, 1), (1, len(nodes)), (len(nodes), len(nodes)))
 
 
 def most_useful(

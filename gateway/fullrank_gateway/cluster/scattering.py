@@ -1,22 +1,22 @@
 """Giving each of several things to a node of its own, with spares for the nodes that fail."""
 
+import asyncio
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+
+from msgspec import Struct, field
 
 from fullrank_gateway.cluster.member import Member
 from fullrank_gateway.cluster.placement import spread
 from fullrank_node.errors import NodeError
-from fullrank_node.tasks import together
+from fullrank_node.tasks import stop
 
 
-@dataclass
-class Scattered:
+class Scattered(Struct):
     holders: dict[int, Member] = field(default_factory=dict)
     failures: list[NodeError] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
-class Demand:
+class Demand(Struct, frozen=True):
     """What nodes are chosen for. With the same demand, the same ones are chosen again."""
 
     seed: str
@@ -46,20 +46,30 @@ async def scatter(
     """Call `give` for all the slots at once. A slot stays empty when the nodes run out."""
     result = Scattered()
     holders = result.holders
-    holders.update(zip(slots, choose(candidates, len(slots), demand), strict=False))
-    spares = [member for member in candidates if member not in holders.values()]
+    under_way: dict[asyncio.Future[None], int] = {}
+    failed: list[Member] = []
 
-    async def settle(slot: int) -> None:
-        while slot in holders:
-            try:
-                await give(slot, holders[slot])
-                return
-            except NodeError as failure:
-                result.failures.append(failure)
-            del holders[slot]
-            for spare in choose(spares, 1, demand, holders.values()):
-                spares.remove(spare)
-                holders[slot] = spare
+    def start(slot: int, member: Member) -> None:
+        holders[slot] = member
+        # No task is needed if `give` returns a future.
+        under_way[asyncio.ensure_future(give(slot, member))] = slot
 
-    await together([settle(slot) for slot in holders])
+    try:
+        for slot, member in zip(slots, choose(candidates, len(slots), demand), strict=False):
+            start(slot, member)
+        while under_way:
+            await asyncio.wait(under_way, return_when=asyncio.FIRST_EXCEPTION)
+            for giving in [each for each in under_way if each.done()]:
+                slot = under_way.pop(giving)
+                try:
+                    giving.result()
+                except NodeError as failure:
+                    result.failures.append(failure)
+                    failed.append(holders.pop(slot))
+                    spares = [member for member in candidates if member not in failed]
+                    for spare in choose(spares, 1, demand, holders.values()):
+                        start(slot, spare)
+    except BaseException:
+        await stop(under_way)
+        raise
     return result

@@ -2,11 +2,16 @@
 
 import asyncio
 
+from cachetools import LRUCache
+
 from fullrank.codes import FAMILIES, Code, advice, best_fit, resolve_code
 from fullrank.codes.own.limits import is_own
 from fullrank_gateway.catalog import codes
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.errors import BadRequestError
+
+# By name and number of nodes. Only the first search for one is slow enough to need a thread.
+_chosen: LRUCache[tuple[str | None, int], Code] = LRUCache(32)
 
 
 async def choose_code(cluster: Cluster, name: str | None) -> Code:
@@ -18,8 +23,10 @@ async def choose_code(cluster: Cluster, name: str | None) -> Code:
     if name is not None and is_own(name):
         cluster.require_current()
         code: Code = await cluster.catalog.read(codes.own, name)
+    elif (name, nodes) in _chosen:
+        code = _chosen[name, nodes]
     else:
-        code = await asyncio.to_thread(_built_in, name, nodes)
+        code = _chosen[name, nodes] = await asyncio.to_thread(_built_in, name, nodes)
     if code.n > nodes:
         raise BadRequestError(
             f"{code.name} needs {code.n} nodes and the cluster has {nodes}. "

@@ -4,7 +4,7 @@ import asyncio
 import random
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 from weakref import WeakValueDictionary
@@ -64,14 +64,8 @@ class Committer:
         """If too few nodes take the record, bring the old state back and raise UnavailableError."""
         cluster, tenure = self._cluster, began_in or self.tenure
         cluster.require_current()
-        least = least_copies(cluster, proposal.copies)
-        if len(cluster.writable()) < least:
-            await cluster.refresh()
-            if (up := len(cluster.writable())) < least:
-                raise UnavailableError(
-                    f"A change must be recorded on {least} of the nodes, and {up} of "
-                    f"{cluster.size} are up. Start the others."
-                )
+        if len(cluster.writable()) < _LEAST_COPIES:
+            await self._require_recorders(least_copies(cluster, proposal.copies))
         # One change to a subject at a time, or a revert could bring back one that was refused.
         subject = proposal.subject
         async with self._turns.setdefault(subject, asyncio.Lock()):
@@ -98,6 +92,16 @@ class Committer:
             return step(connection)
 
         return await cluster.catalog.write(write)
+
+    async def _require_recorders(self, least: int) -> None:
+        cluster = self._cluster
+        if len(cluster.writable()) < least:
+            await cluster.refresh()
+            if (up := len(cluster.writable())) < least:
+                raise UnavailableError(
+                    f"A change must be recorded on {least} of the nodes, and {up} of "
+                    f"{cluster.size} are up. Start the others."
+                )
 
     async def _commit_or_revert(self, proposal: Proposal, subject: bytes, tenure: Tenure) -> Change:
         catalog = self._cluster.catalog
@@ -143,12 +147,9 @@ class Committer:
 
     async def _record_or_revert(self, change: Change, tenure: Tenure) -> Change:
         subject = change.kept.record.subject
-        with ExitStack() as leases:
-            # Until this ends, the nodes' latest record may name either version.
-            if isinstance(change.replaced, Version):
-                leases.enter_context(self._leases.hold(change.replaced.id))
-            if isinstance(change.entry, File):
-                leases.enter_context(self._leases.hold(change.entry.version.id))
+        new = change.entry.version if isinstance(change.entry, File) else None
+        # Until this ends, the nodes' latest record may name either version.
+        with self._leases.hold(*[x.id for x in (change.replaced, new) if isinstance(x, Version)]):
             if (problem := await self._record(change)) is None:
                 return change
             with suppress(FullrankError):
@@ -168,8 +169,9 @@ class Committer:
             lambda _, member: member.put_record(record),
             Demand(record.subject.hex()),
         )
-        if result.failures or len(result.holders) < copies:
-            self.on_shortfall()
+        if len(result.holders) == copies > 0 and not result.failures:
+            return None
+        self.on_shortfall()
         if len(result.holders) >= least_copies(cluster, copies):
             return None
         return str(result.failures[0]) if result.failures else "Start the nodes that are down."

@@ -1,6 +1,5 @@
 """Keeping a replaced version's pieces for as long as something still needs them."""
 
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -13,17 +12,19 @@ class Leases:
     def __init__(self, catalog: Catalog, delay: float) -> None:
         self._catalog = catalog
         self._delay = delay
-        self._held: Counter[str] = Counter()
+        self._held: dict[str, int] = {}
 
     @contextmanager
-    def hold(self, version: str) -> Iterator[None]:
-        self._held[version] += 1
+    def hold(self, *versions: str) -> Iterator[None]:
+        held = self._held
+        for version in versions:
+            held[version] = held.get(version, 0) + 1
         try:
             yield
         finally:
-            self._held[version] -= 1
-            if not self._held[version]:
-                del self._held[version]
+            for version in versions:
+                if others := held.pop(version) - 1:
+                    held[version] = others
 
     @property
     def held(self) -> list[str]:

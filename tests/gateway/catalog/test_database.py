@@ -168,8 +168,8 @@ async def test_queries_leave_the_event_loop_while_the_disk_is_slow(tmp_path, kin
         catalog._stalls, run = Stalls(lambda: now), getattr(catalog, kind)
         # A busy machine, and then a disk that seeks.
         assert all([await run(is_on_loop, seconds) for seconds in ([0.02] + [0] * 10) * 10])
-        places = [await run(is_on_loop, 0.01) for _ in range(100)]
-        assert 5 < places.count(True) < 20
+        places = [await run(is_on_loop, 0.02) for _ in range(100)]
+        assert 10 < places.count(True) < 25
         now += 10
         assert await run(is_on_loop, 0)
 

@@ -35,6 +35,18 @@ def test_no_zone_gets_two_more_pieces_than_a_zone_that_has_a_node_to_spare(seed)
         assert max(neighbours, default=0) <= on_host[spare.host] + 1
 
 
+@pytest.mark.parametrize("zones", ["aaaaaa", "abcdef", "aabbcc"])
+@pytest.mark.parametrize("hosts", ["uuuuuu", "uvwxyz", "uuvvww"])
+def test_choosing_nodes_at_once_or_one_by_one_comes_to_the_same(zones, hosts):
+    """An upload does the first for a record, and a sweep the second."""
+    nodes = [Node(*each) for each in zip("012345", zones, hosts, strict=True)]
+    for seed in "0123456789":
+        chosen = []
+        for _ in range(4):
+            chosen += spread(nodes, 1, seed, chosen)
+        assert spread(nodes, 4, seed) == chosen
+
+
 def test_a_replacement_goes_to_the_zone_that_lacks_a_piece():
     nodes = [Node(f"{zone}{number}", zone) for zone in "abc" for number in range(3)]
     for seed in "0123456789":
