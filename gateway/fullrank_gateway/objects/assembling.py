@@ -1,6 +1,5 @@
 """Working out the file that a multipart upload's parts make. It reads none of their bytes."""
 
-import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -10,6 +9,7 @@ from sqlalchemy import Connection
 from fullrank.codes import Code
 from fullrank_gateway.catalog import codes, history, layout, versions
 from fullrank_gateway.catalog.entries import Checksum, Extent, File, Part, Version
+from fullrank_gateway.catalog.ids import new_id
 from fullrank_gateway.catalog.layout import PlacedExtent
 from fullrank_gateway.catalog.multipart import Assembly, MultipartUpload
 from fullrank_gateway.objects.digests import digest_of, joined_crc
@@ -40,7 +40,7 @@ def assemble(
     extents = _in_a_row(map(versions.unplaced, placed))
     parts = tuple(Part(number, part.size, _checksum_of(part)) for number, part in chosen.items())
     version = Version(
-        id=secrets.token_hex(16),
+        id=new_id(),
         bucket=upload.bucket,
         key=upload.key,
         size=sum(part.size for part in parts),

@@ -1,6 +1,5 @@
 """Encoding an upload and getting its pieces onto nodes."""
 
-import secrets
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import AsyncExitStack, suppress
@@ -11,6 +10,7 @@ from fullrank.errors import FullrankError
 from fullrank.pieces.coding import ExtentEncoder
 from fullrank_gateway.catalog import garbage, queue
 from fullrank_gateway.catalog.entries import Extent
+from fullrank_gateway.catalog.ids import new_id
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import attending
 from fullrank_gateway.cluster.placement import most_useful
@@ -42,7 +42,7 @@ class FileWriter:
     ) -> None:
         self._cluster = cluster
         self.code = code
-        self.version = secrets.token_hex(16)
+        self.version = new_id()
         self._whole = whole
         self._seed = seed or self.version
         # Each node's room when it was first considered, so that all extents choose alike.
@@ -122,7 +122,7 @@ class FileWriter:
                 await self._cluster.catalog.write(garbage.condemn, held, due)
 
     async def _write_extent(self, body: Body, most: int, expected: int) -> None:
-        extent = secrets.token_hex(16)
+        extent = new_id()
         encoder = ExtentEncoder(self.code, extent)
         self._failures.clear()
         encode = partial(self._encode_batch, encoder, body, most)
