@@ -14,6 +14,9 @@ from benchmarks.options import Options, UsageError
 
 BENCHMARKS = (
     "minio",
+    "families",
+    "capped",
+    "latency",
     "kernel",
     "codes",
     "repair",
@@ -25,6 +28,8 @@ BENCHMARKS = (
     "memory",
     "interpolation",
 )
+# It takes so long that it runs only when it is named.
+NAMES = (*BENCHMARKS, "hold")
 RESULTS = Path("build/bench")
 
 
@@ -47,8 +52,8 @@ def main(arguments: list[str]) -> int:
 
 
 def _prepared(name: str, given: Options) -> Callable[[], Iterable[Figure]]:
-    if name not in BENCHMARKS:
-        raise UsageError(f"There is no benchmark {name!r}. Choose from {', '.join(BENCHMARKS)}.")
+    if name not in NAMES:
+        raise UsageError(f"There is no benchmark {name!r}. Choose from {', '.join(NAMES)}.")
     module = import_module(f"benchmarks.{name}")
     try:
         options = getattr(module, "USUAL", Options()).changed(given)
@@ -60,7 +65,7 @@ def _prepared(name: str, given: Options) -> Callable[[], Iterable[Figure]]:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
-    add("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    add("names", nargs="*", metavar="NAME", help=", ".join(NAMES))
     add("--rows", type=lambda text: text.split(","), help="only these, with commas between")
     add("--streams", type=counts, help="transfers at once, as in 1,8")
     add("--mebibytes", type=count, help="the size of a large file")

@@ -85,6 +85,15 @@ def compared(what: str, ours: Samples, theirs: Samples, goal: Target | None = No
     return Figure(what, f"{ours}; {theirs}", target, met, (ours, theirs), ratio, goal)
 
 
+def left_out(what: str, reason: str) -> Figure:
+    return Figure(what, f"left out: {reason}", "", None)
+
+
+def percentile(values: Sequence[float], percent: int) -> float:
+    """Return the least value that this share of them does not exceed."""
+    return sorted(values)[math.ceil(len(values) * percent / 100) - 1]
+
+
 def digits(value: float) -> str:
     """Keep three significant digits, and all those before the point."""
     places = max(0, 2 - math.floor(math.log10(abs(value)))) if value else 0

@@ -1,5 +1,6 @@
 """A store as a user runs it, behind S3, and Fullrank as one."""
 
+import hashlib
 import json
 import os
 import shutil
@@ -7,11 +8,13 @@ import signal
 import subprocess
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
+
+from blake3 import blake3
 
 from benchmarks import processes
 from benchmarks.sending import Endpoint
@@ -27,7 +30,7 @@ NODES, DATA_PIECES = get_code(CODE).n, get_code(CODE).k
 
 
 class Store(ABC):
-    """Six nodes under a 4+2 code, with an empty BUCKET. Closing `leftovers` stops it."""
+    """A cluster with an empty BUCKET under a 4+2 code. Closing `leftovers` stops it."""
 
     name: str
     endpoint: Endpoint
@@ -49,10 +52,22 @@ class Store(ABC):
     def drop_cache(self) -> None:
         """Have the next read of the large files come from the disk."""
         os.sync()
-        for node in range(NODES):
+        for node in range(len(self.drives)):
             for path in self.pieces(node):
                 with path.open("rb") as file:
                     os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+    def digests(self, node: int) -> list[bytes]:
+        digests = []
+        for path in self.pieces(node):
+            with path.open("rb") as file:
+                digests.append(hashlib.file_digest(file, blake3).digest())
+        return sorted(digests)
+
+    def expect(self, node: int, digests: list[bytes]) -> None:
+        """Insist that a rebuilt node holds the very pieces that it lost."""
+        if not digests or self.digests(node) != digests:
+            raise AssertionError(f"{self.name}'s node lacks some of {len(digests)} lost pieces.")
 
     @abstractmethod
     def pieces(self, node: int) -> list[Path]:
@@ -97,17 +112,36 @@ class Fullrank(Store):
     name = "Fullrank"
     expendable = range(NODES)
 
-    def __init__(self, directory: Path, leftovers: ExitStack) -> None:
+    def __init__(
+        self, directory: Path, leftovers: ExitStack, nodes: int = NODES, flags: Sequence[str] = ()
+    ) -> None:
         super().__init__(leftovers)
         self._directory, self._log = directory / "fullrank", directory / "fullrank.log"
-        flags = [f"--data={self._directory}", f"--nodes={NODES}", "--port=0", "--garbage-delay=1s"]
-        self._launch("up", *flags)
+        usual = [f"--data={self._directory}", f"--nodes={nodes}", "--port=0", "--garbage-delay=1s"]
+        self._launcher = self._launch("up", *usual, *flags)["pid"]
         description = json.loads((self._directory / "cluster.json").read_bytes())
-        self._nodes = description["nodes"]
+        self._nodes, self._gateway = description["nodes"], description["gateway_pid"]
         self.drives = [Path(node["dir"]) for node in self._nodes]
         self.endpoint = Endpoint.of(description)
         self.client = leftovers.enter_context(Client(description["url"], description["token"]))
         self.client.make_bucket(BUCKET, CODE)
+
+    def node_id(self, node: int) -> str:
+        return self._nodes[node]["id"]
+
+    def names(self) -> dict[int, str]:
+        """Name every process."""
+        known = {node["pid"]: f"node {number}" for number, node in enumerate(self._nodes, 1)}
+        known |= {self._launcher: "the launcher", self._gateway: "the gateway"}
+        return {pid: known.get(pid, f"process {pid}") for pid in self.pids()}
+
+    @contextmanager
+    def stalled(self, node: int) -> Iterator[None]:
+        os.kill(self._nodes[node]["pid"], signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            os.kill(self._nodes[node]["pid"], signal.SIGCONT)
 
     def pieces(self, node: int) -> list[Path]:
         return piece_files(self.drives[node])

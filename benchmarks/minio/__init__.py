@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks import processes
 from benchmarks.curl import Source
-from benchmarks.figures import Figure, Samples, Target
+from benchmarks.figures import Figure, Samples, Target, left_out
 from benchmarks.minio import namespace, peer, rebuild, small
 from benchmarks.minio.large import LargeFiles
 from benchmarks.minio.sides import versus
@@ -34,24 +34,20 @@ _LARGE_ROWS = {"upload", "download", "cold", "degraded"}
 
 def run(options: Options) -> list[Figure]:
     if sys.platform != "linux":
-        return [_left_out("Everything", "needs Linux")]
+        return [left_out("Everything", "needs Linux")]
     notes, rows = [], set(options.rows)
     for tool, served in (("curl", _LARGE_ROWS | {"rebuild"}), ("wrk", {"small"})):
         if rows & served and not shutil.which(tool):
-            notes.append(_left_out(", ".join(sorted(rows & served)), f"{tool} is not installed"))
+            notes.append(left_out(", ".join(sorted(rows & served)), f"{tool} is not installed"))
             rows -= served
     options = replace(options, rows=tuple(rows))
     if options.peer:
         if not (obstacle := peer.obstacle() or namespace.obstacle()):
             about = Figure("The peer", peer.describe(), "", None)
             return [about, *notes, *namespace.call(_measure, options)]
-        notes.append(_left_out("MinIO", obstacle))
+        notes.append(left_out("MinIO", obstacle))
+        print(f"Fullrank runs without MinIO: {obstacle}.", flush=True)
     return [*notes, *_measure(replace(options, peer=False))]
-
-
-def _left_out(what: str, reason: str) -> Figure:
-    print(f"Left out: {what}. {reason}", file=sys.stderr)
-    return Figure(what, f"left out: {reason}", "", None)
 
 
 def _measure(options: Options) -> list[Figure]:

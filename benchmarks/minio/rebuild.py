@@ -1,10 +1,7 @@
 """The rebuild of a wiped node of large files, from the disk."""
 
-import hashlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-
-from blake3 import blake3
 
 from benchmarks import curl
 from benchmarks.curl import Source
@@ -26,21 +23,12 @@ def measure(stores: Sequence[Store], directory: Path, options: Options) -> Itera
     paths = paths_of([f"large-{number}" for number in range(FILES)])
     for store in stores:
         curl.upload(store.endpoint, paths, source)
-    held = {store: _digests(store) for store in stores}
+    held = {store: store.digests(_VICTIM) for store in stores}
     seconds: dict[Store, list[float]] = {store: [] for store in stores}
     for turn in in_turns(stores, options.rounds):
         for store in turn:
             store.drop_cache()
             seconds[store].append(store.replace(_VICTIM))
-            if not held[store] or _digests(store) != held[store]:
-                raise AssertionError(f"{store.name}'s node does not hold the pieces that it lost.")
+            store.expect(_VICTIM, held[store])
     what = f"Rebuild of a wiped node with {FILES * options.mebibytes / DATA_PIECES:g} MiB"
     yield versus(what, [Samples(each.name, "s", seconds[each]) for each in stores], TARGET)
-
-
-def _digests(store: Store) -> list[bytes]:
-    digests = []
-    for path in store.pieces(_VICTIM):
-        with path.open("rb") as file:
-            digests.append(hashlib.file_digest(file, blake3).digest())
-    return sorted(digests)
