@@ -86,7 +86,7 @@ class Minio(Store):
         wait_until(healed, "MinIO's heal", pause=0.01)
         moments.append(perf_counter())
         tracker = drive / ".minio.sys/buckets/.healing.bin"
-        wait_until(lambda: not tracker.exists() or self._has_finished(tracker), "the heal to end")
+        wait_until(lambda: self._has_finished(tracker), "the heal to end")
         self._wait_until_whole()
         if not (seconds := working_seconds(moments)):
             raise AssertionError("MinIO's heal was too quick to be timed. Use larger files.")
@@ -135,8 +135,11 @@ class Minio(Store):
 
     @staticmethod
     def _has_finished(tracker: Path) -> bool:
-        """The file is MessagePack, in which this byte is true."""
-        return b"Finished\xc3" in tracker.read_bytes()
+        """Some releases remove the file. Others mark it, with MessagePack's true."""
+        try:
+            return b"Finished\xc3" in tracker.read_bytes()
+        except FileNotFoundError:
+            return True
 
     @staticmethod
     def _erasure(directory: Path) -> dict[str, int]:
