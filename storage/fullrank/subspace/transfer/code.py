@@ -74,29 +74,38 @@ class TransferCode:
         """Return the length of each payload in a generation that carries `size` bytes."""
         return self.m * max(1, -(-size // (self.k * self.m)))
 
-    def encode(self, data: Bytes) -> Generation:
+    def encode(self, data: Bytes, *, out: Rows | None = None) -> Generation:
+        """`out` takes the payloads. It has a row for each packet, and they may lie apart."""
         flat = np.frombuffer(data, dtype=np.uint8)
-        payloads = np.empty((self.n, self.payload_bytes(len(flat))), dtype=np.uint8)
-        padded = payloads[: self.k].reshape(-1)
-        padded[: len(flat)], padded[len(flat) :] = flat, 0
-        stripes = payloads.reshape(self.n * self.m, -1)
-        kernel.run(self._encoder, (stripes[: self.k * self.m],), (stripes[self.k * self.m :],))
+        payloads = self._room(out, self.n, len(flat))
+        _spread(flat, payloads[: self.k])
+        sources, parities = payloads[: self.k], payloads[self.k :]
+        kernel.run(self._encoder, self._stripes(sources), self._stripes(parities))
         return Generation(self._identity, payloads, len(flat))
 
-    def add(self, received: Generation, data: Bytes) -> Generation:
+    def add(self, received: Generation, data: Bytes, *, out: Rows | None = None) -> Generation:
         """Return packets that carry the sum of theirs and `data`, without decoding them.
 
-        The headers stay, so a fault that the packets have does not grow.
+        The headers stay, so a fault that the packets have does not grow. `out` is as in `encode`,
+        and shares no memory with the terms.
         """
         self._require_own(received)
-        own = self.encode(data)
-        if own.size != received.size:
-            raise ValueError(f"{own.size} bytes cannot be added to {received.size}")
-        headers, terms = received.headers, own.payloads
+        flat = np.frombuffer(data, dtype=np.uint8)
+        if len(flat) != received.size:
+            raise ValueError(f"{len(flat)} bytes cannot be added to {received.size}")
+        headers, sums = received.headers, self._room(out, len(received), len(flat))
         if headers.tobytes() != self._identity.tobytes():
-            terms = apply(headers, terms)
-        terms ^= received.payloads
-        return Generation(headers, terms, own.size)
+            np.bitwise_xor(apply(headers, self.encode(flat).payloads), received.payloads, out=sums)
+            return Generation(headers, sums, len(flat))
+        # Only the stripes that need padding are copied.
+        width = sums.shape[1] // self.m
+        whole = len(flat) // width
+        padded = np.empty((self.k * self.m - whole, width), dtype=np.uint8)
+        _spread(flat[whole * width :], padded)
+        own = flat[: whole * width].reshape(whole, width)
+        terms = [own, padded, *self._stripes(received.payloads)]
+        kernel.run(self._adder, terms, self._stripes(sums))
+        return Generation(headers, sums, len(flat))
 
     def check(self, received: Generation) -> Check:
         """Test the packets and correct nothing. Raises NotDecodableError if over r are missing."""
@@ -122,6 +131,19 @@ class TransferCode:
             data = apply(mending, data, values.reshape(len(directions), -1))
         lost = len(arranged.erased)
         return Decoded(data.reshape(-1)[: received.size].data, lost, len(directions) - lost)
+
+    def _room(self, out: Rows | None, packets: int, size: int) -> Rows:
+        shape = packets, self.payload_bytes(size)
+        if out is not None and out.shape != shape:
+            raise ValueError(f"the payloads need an array of shape {shape}, not {out.shape}")
+        return np.empty(shape, dtype=np.uint8) if out is None else out
+
+    def _stripes(self, payloads: Rows) -> list[Rows]:
+        """View the payloads as rows for the kernel, m of each."""
+        width = payloads.shape[1] // self.m
+        if payloads.flags.c_contiguous:
+            return [payloads.reshape(-1, width)]
+        return list(payloads.reshape(-1, self.m, width))
 
     def _require_own(self, received: Generation) -> None:
         shapes = received.headers.shape[1], received.payloads.shape[1]
@@ -192,13 +214,8 @@ class TransferCode:
         return fitting
 
     def _syndromes(self, slots: Rows) -> Rows:
-        width = slots.shape[1] // self.m
-        syndromes = np.empty((self._r * self.m, width), dtype=np.uint8)
-        if slots.flags.c_contiguous:
-            stripes = [slots.reshape(-1, width)]
-        else:
-            stripes = list(slots.reshape(self.n, self.m, width))
-        kernel.run(self._checker, stripes, (syndromes,))
+        syndromes = np.empty((self._r * self.m, slots.shape[1] // self.m), dtype=np.uint8)
+        kernel.run(self._checker, self._stripes(slots), (syndromes,))
         return syndromes
 
     def _diagonal(self, d: int) -> tuple[Matrix, list[int]]:
@@ -226,6 +243,36 @@ class TransferCode:
             assert parities is not None, "the checks are a Vandermonde matrix"
             steps.append(Step(tuple(stripes[k:]), tuple(stripes[:k]), parities.T.tobytes()))
         return Program(k * self.m, self._r * self.m, 0, tuple(steps))
+
+    @cached_property
+    def _adder(self) -> Program:
+        """From the data's stripes and then the packets', to the sum's.
+
+        It goes a diagonal at a time, so each of the data's stripes comes from memory once.
+        """
+        theirs = self.k * self.m
+        sums = theirs + self.n * self.m
+        steps = []
+        for parities, sources, coefficients in self._encoder.steps:
+            matrix = np.frombuffer(coefficients, dtype=np.uint8).reshape(self._r, self.k)
+            steps.append(
+                Step(
+                    tuple(sums + row for row in parities),
+                    (*sources, *(theirs + row for row in parities)),
+                    np.hstack([matrix, self._identity[: self._r, : self._r]]).tobytes(),
+                )
+            )
+            steps += [Step((sums + row,), (row, theirs + row), b"\1\1") for row in sources]
+        return Program(sums, self.n * self.m, 0, tuple(steps))
+
+
+def _spread(flat: Rows, rows: Rows) -> None:
+    """Fill the rows with these bytes, and then with zeros."""
+    width = rows.shape[1]
+    whole, rest = divmod(len(flat), width)
+    rows[:whole] = flat[: whole * width].reshape(whole, width)
+    rows[whole:] = 0
+    rows[whole : whole + 1, :rest] = flat[whole * width :]
 
 
 def _first_nonzero(rows: Rows) -> int | None:

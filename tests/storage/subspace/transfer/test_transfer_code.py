@@ -165,6 +165,19 @@ def test_past_the_radius_damage_is_refused_unless_no_check_is_left():
     assert bytes(code.decode(received).data) != data
 
 
+@pytest.mark.parametrize("size", [0, 1, 16, 17, 237, 238, 239, 476, 10_000])
+def test_adding_a_term_equals_encoding_the_sum_wherever_the_payloads_lie(size):
+    code, rng = TransferCode(16, 14), np.random.default_rng(size)
+    first, second = random_bytes(rng, 2, size)
+    room = random_bytes(rng, 2, 16, code.payload_bytes(size) + 5)
+    margins = room[:, :, :5].copy()
+    packets = code.add(code.encode(first, out=room[0, :, 5:]), second, out=room[1, :, 5:])
+    assert np.array_equal(room[1, :, 5:], code.encode(first ^ second).payloads)
+    assert np.array_equal(room[:, :, :5], margins)
+    with pytest.raises(ValueError, match="shape"):
+        code.add(packets, second, out=room[0])
+
+
 @pytest.mark.parametrize("recodes", [False, True])
 @pytest.mark.parametrize("fault", ["payload", "header", "skipped", "drops", "two hops"])
 def test_a_chain_adds_its_terms_without_decoding_and_its_faults_do_not_grow(fault, recodes):
