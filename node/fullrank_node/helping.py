@@ -3,39 +3,38 @@
 import asyncio
 
 from fullrank.kernel import Rows
-from fullrank.subspace.transfer import Check
-from fullrank_node import packets, transit, wire
+from fullrank.subspace.transfer import Check, Generation
+from fullrank_node import transit, wire
 from fullrank_node.combining import add, contribute
 from fullrank_node.links import Links
 from fullrank_node.store import Store
-from fullrank_node.tasks import stop
+from fullrank_node.transit import Content
 
 
 async def combine(
     store: Store, links: Links, request: wire.Read, tamper: wire.Tamper | None
-) -> bytes:
-    """Return the answer. In a chain, a report on the earlier links comes before the sum."""
+) -> list[Content]:
+    """Return the answer's parts. In a chain, a report on the earlier links comes before the sum.
+
+    The own rows are read only once the sum has come. They are then still in the CPU's cache when
+    they are added, and a request that waits holds no memory.
+    """
     parity, upstream = request.parity, (request.chain, request.geometry, request.span)
 
-    def wrap(*terms: Rows) -> bytes:
-        return transit.wrap(add(terms).data.cast("B"), parity, tamper)
+    def wrap(*others: Rows) -> list[Content]:
+        total = add([own_term(store, request), *others])
+        return transit.wrap_parts(total.data.cast("B"), parity, tamper)
+
+    def add_to(received: Generation) -> Content:
+        return transit.wrap_sum(received, own_term(store, request).data.cast("B"), parity, tamper)
 
     if not request.chain:
-        return await asyncio.to_thread(lambda: wrap(own_term(store, request)))
-    reading = asyncio.create_task(asyncio.to_thread(own_term, store, request))
-    try:
-        if not parity:
-            rows, own = await links.fetch(*upstream), await reading
-            return links.trail(Check(), []) + await asyncio.to_thread(wrap, rows, own)
-        arrival, own = await links.relay(*upstream), await reading
-    finally:
-        await stop([reading])
-
-    def add_to_packets() -> bytes:
-        total = packets.code_with(parity).add(arrival.content, own.data.cast("B"))
-        return transit.wrap_packets(total, parity, tamper)
-
-    return links.trail(arrival.check, arrival.carried) + await asyncio.to_thread(add_to_packets)
+        return await asyncio.to_thread(wrap)
+    if not parity:
+        parts = await asyncio.to_thread(wrap, await links.fetch(*upstream))
+        return [links.trail(Check(), []), *parts]
+    arrival = await links.relay(*upstream, add_to)
+    return [links.trail(arrival.check, arrival.carried), arrival.content]
 
 
 def own_term(store: Store, request: wire.Read) -> Rows:

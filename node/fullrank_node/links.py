@@ -51,6 +51,13 @@ class Links:
         self._clients: dict[wire.Address, NodeClient] = {}
         self._damaged: set[wire.Address] = set()
         self._traffic = wire.Traffic()
+        self._taken_bytes = 0
+
+    @property
+    def wire_bytes(self) -> int:
+        """All that is known to have moved, on the earlier links of a chain too."""
+        direct = sum(client.wire_bytes for client in self._clients.values())
+        return self._taken_bytes + self._traffic.wire_bytes + direct
 
     def client(self, address: wire.Address) -> NodeClient:
         if address not in self._clients:
@@ -63,6 +70,7 @@ class Links:
         for client in self._clients.values():
             traffic.wire_bytes += client.wire_bytes
             client.wire_bytes = 0
+        self._taken_bytes += traffic.wire_bytes
         return traffic
 
     def trail(self, check: Check, carried: list[wire.Damage]) -> bytes:
@@ -98,16 +106,24 @@ class Links:
         return self._corrected(arrival)
 
     async def relay(
-        self, chain: Sequence[wire.HelperShare], geometry: Geometry, span: Span
-    ) -> Arrival[Generation]:
-        """Like `fetch`, but only check the packets: the target corrects the whole chain."""
+        self,
+        chain: Sequence[wire.HelperShare],
+        geometry: Geometry,
+        span: Span,
+        use: Callable[[Generation], Content],
+    ) -> Arrival[Content]:
+        """Like `fetch`, but only check the packets: the target corrects the whole chain.
+
+        `use` gets them in the thread that has checked them.
+        """
         size = _size(chain[-1], span)
 
-        def inspect(received: memoryview, parity: int) -> tuple[Generation, Check]:
+        def inspect(received: memoryview, parity: int) -> tuple[Content, Check]:
             code, generation = packets.unpack(received)
             if code is not packets.code_with(parity) or generation.size != size:
                 raise NotDecodableError("The transfer has the wrong code or size.")
-            return generation, code.check(generation)
+            check = code.check(generation)
+            return use(generation), check
 
         return await self._pull(chain, size, partial(self._ask, chain, geometry, span), inspect)
 

@@ -1,11 +1,11 @@
 """The target's side of a repair: fetch the helpers' combinations, combine them, verify."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack, aclosing
 
 from fullrank.kernel import Rows
-from fullrank.pieces import Span
+from fullrank.pieces import Geometry, Span
 from fullrank_node import wire
 from fullrank_node.client import within
 from fullrank_node.combining import combine, load_program
@@ -14,9 +14,14 @@ from fullrank_node.store import Store
 from fullrank_node.tasks import ahead, in_thread, together
 from fullrank_node.upload import PieceUpload
 
-_BATCHES_IN_FLIGHT = 2
-# A batch crosses one link of a chain at a time, so it takes several to keep the links busy.
-_CHAINED_BATCHES_IN_FLIGHT = 4
+# A request costs each node as much time as a batch's arithmetic, so it carries several batches.
+_BATCHES_PER_TRANSFER = 4
+# The target aims to have this much on its way. A transfer crosses one link of a chain at a time,
+# so it takes several to keep the links busy.
+_HELD_BYTES = 8 << 20
+_LEAST_IN_FLIGHT, _MOST_IN_FLIGHT = 2, 4
+# Under a bandwidth limit, a transfer is worth no more time than this, or else one batch.
+_BURST_SECONDS = 0.1
 # A target that holds back for the bandwidth limit still reports this often.
 _REPORT_SECONDS = 1.0
 
@@ -29,8 +34,9 @@ async def rebuild(store: Store, links: Links, order: wire.Rebuild, report: Repor
     shape = own.descriptor.geometry
     combiner = None if order.combiner is None else await in_thread(load_program, order.combiner)
     chains = [[share] for share in order.helpers] if combiner else [order.helpers]
-    sent_rows = sum(share.sent_rows for share in order.helpers)
+    stripes, depth = _schedule(order)
     clock = asyncio.get_running_loop().time
+    began = clock()
 
     async def fetch(span: Span) -> list[Rows]:
         return await together(links.fetch(chain, shape, span) for chain in chains)
@@ -46,9 +52,8 @@ async def rebuild(store: Store, links: Links, order: wire.Rebuild, report: Repor
                 PieceUpload(peer, output.name, shape.alpha, shape.row_bytes, parity=output.parity)
             )
             stack.push_async_callback(uploads[-1].close)
-        depth = _BATCHES_IN_FLIGHT if combiner else _CHAINED_BATCHES_IN_FLIGHT
-        batches, paid_until = ahead(map(fetch, shape.spans()), depth), clock()
-        async for shares in await stack.enter_async_context(aclosing(batches)):
+        transfers = ahead(map(fetch, _spans(shape, stripes)), depth)
+        async for shares in await stack.enter_async_context(aclosing(transfers)):
             mine, *theirs = (
                 await in_thread(combine, combiner, shares, 1 + len(others)) if combiner else shares
             )
@@ -58,13 +63,31 @@ async def rebuild(store: Store, links: Links, order: wire.Rebuild, report: Repor
                 links.count_sent(output.address, rows.size)
             await incoming.send(mine.data.cast("B"))
             await report()
-            if order.rate:
-                paid_until += mine.size // shape.alpha * sent_rows / order.rate
-                while (wait := paid_until - clock()) > 0:
-                    await asyncio.sleep(min(wait, _REPORT_SECONDS))
-                    await report()
+            while order.rate and (wait := began + links.wire_bytes / order.rate - clock()) > 0:
+                await asyncio.sleep(min(wait, _REPORT_SECONDS))
+                await report()
         await incoming.finish(own.descriptor, keep=not order.scratch)
         for upload, output in zip(uploads, others, strict=True):
             await report()
             async with within(PEER_SECONDS, output.address):
                 links.count_corrected(await upload.finish(output.descriptor))
+
+
+def _schedule(order: wire.Rebuild) -> tuple[int, int]:
+    """Return how many stripes to ask for at a time, and how many such requests to have open."""
+    shape = order.outputs[0].descriptor.geometry
+    sent = sum(share.sent_rows for share in order.helpers) * shape.row_bytes
+    rebuilt = len(order.outputs) * shape.alpha * shape.row_bytes
+    held = max(sent, rebuilt) if order.combiner else rebuilt
+    stripes = min(_BATCHES_PER_TRANSFER * shape.batch_stripes, _HELD_BYTES // held)
+    if order.rate:
+        stripes = min(stripes, max(shape.batch_stripes, int(order.rate * _BURST_SECONDS) // sent))
+    stripes = max(1, stripes)
+    return stripes, min(_MOST_IN_FLIGHT, max(_LEAST_IN_FLIGHT, _HELD_BYTES // (stripes * held)))
+
+
+def _spans(shape: Geometry, stripes: int) -> Iterator[Span]:
+    full = shape.size // shape.stripe_bytes
+    for first in range(0, full, stripes):
+        yield Span(first, min(stripes, full - first), shape.row_bytes)
+    yield from (window.span for window in shape.windows(full * shape.stripe_bytes, shape.size))

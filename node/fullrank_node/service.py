@@ -171,7 +171,7 @@ class Service:
     async def _combine(self, request: Exchange) -> Parts:
         wanted = await _message(request, wire.Read)
         tamper = self._tamper(wanted.tamper)
-        return [await helping.combine(self._store, self._links(), wanted, tamper)]
+        return await helping.combine(self._store, self._links(), wanted, tamper)
 
     async def _combine_many(self, request: Exchange) -> Parts:
         wanted = await _message(request, wire.CombineMany)
@@ -181,7 +181,7 @@ class Service:
         def term(read: wire.Read) -> memoryview:
             return helping.own_term(self._store, read).data.cast("B")
 
-        def combine() -> bytes:
+        def combine() -> bytes | memoryview:
             shares = self._each(partial(term, read) for read in wanted.reads)
             return transit.wrap(shares, wanted.parity, self._guard.tamper)
 

@@ -15,13 +15,28 @@ _PLAIN_PARTS = 14
 Content = bytes | memoryview
 
 
-def wrap(content: Content, parity: int, tamper: Tamper | None = None) -> bytes:
+def wrap(content: Content, parity: int, tamper: Tamper | None = None) -> Content:
+    parts = wrap_parts(content, parity, tamper)
+    return parts[0] if len(parts) == 1 else b"".join(parts)
+
+
+def wrap_parts(content: Content, parity: int, tamper: Tamper | None) -> list[Content]:
+    """Like `wrap`, for a sender that needs no single buffer: plain content is not copied."""
     if parity:
-        return wrap_packets(packets.code_with(parity).encode(content), parity, tamper)
+        parcel = packets.Parcel(parity, len(content))
+        generation = packets.code_with(parity).encode(content, out=parcel.payloads)
+        return [_sealed(parcel, generation, tamper)]
     if tamper:
         content = _corrupted(content, tamper.corrupt)
-    sealed = b"".join((content, xxh3_64_digest(content)))
-    return _shortened(sealed, tamper.drop) if tamper else sealed
+        return [_shortened(content + xxh3_64_digest(content), tamper.drop)]
+    return [content, xxh3_64_digest(content)]
+
+
+def wrap_sum(received: Generation, content: Content, parity: int, tamper: Tamper | None) -> Content:
+    """Add the content to packets, which are not decoded."""
+    parcel = packets.Parcel(parity, received.size, len(received))
+    total = packets.code_with(parity).add(received, content, out=parcel.payloads)
+    return _sealed(parcel, total, tamper)
 
 
 def unwrap(received: Content, parity: int) -> tuple[memoryview, Check]:
@@ -47,16 +62,18 @@ def wrap_blocks(blocks: Content, parity: int, tamper: Tamper | None) -> Content:
     return _shortened(_corrupted(blocks, tamper.corrupt), tamper.drop) if tamper else blocks
 
 
-def wrap_packets(generation: Generation, parity: int, tamper: Tamper | None) -> bytes:
-    if tamper:
-        rng = np.random.default_rng()
-        generation = generation.select(rng.permutation(len(generation)).tolist())
-        bad = generation.payloads[: tamper.corrupt]
-        bad ^= rng.integers(1, 256, size=bad.shape, dtype=np.uint8)
-        if tamper.recode:
-            generation = generation.recode(rng)
-        generation = generation.select(list(range(max(0, len(generation) - tamper.drop))))
-    return packets.pack(generation, parity)
+def _sealed(parcel: packets.Parcel, generation: Generation, tamper: Tamper | None) -> memoryview:
+    """The generation's payloads are those of the parcel."""
+    if not tamper:
+        return parcel.seal(generation.headers)
+    rng = np.random.default_rng()
+    generation = generation.select(rng.permutation(len(generation)).tolist())
+    bad = generation.payloads[: tamper.corrupt]
+    bad ^= rng.integers(1, 256, size=bad.shape, dtype=np.uint8)
+    if tamper.recode:
+        generation = generation.recode(rng)
+    generation = generation.select(list(range(max(0, len(generation) - tamper.drop))))
+    return packets.pack(generation, parcel.parity)
 
 
 def _corrupted(content: Content, parts: int) -> bytes:

@@ -234,7 +234,7 @@ class Rebuild(Struct, frozen=True, omit_defaults=True):
     outputs: Annotated[list[Output], Meta(min_length=1)]
     # Check the first output against its digest, and then throw it away.
     scratch: bool = False
-    # The helpers' bytes per second, or 0 for no limit.
+    # Bytes per second on all its links together, or 0 for no limit.
     rate: Annotated[float, Meta(ge=0)] = 0
     # For a direct link with none, once it has shown damage.
     fallback: Parity = 0

@@ -42,7 +42,7 @@ if __name__ == "__main__":
 
     def from_a_valid_start(data):
         take(data)
-        valid = transit.wrap(b"seed", 2 + 2 * (len(data) % 2))
+        valid = bytes(transit.wrap(b"seed", 2 + 2 * (len(data) % 2)))
         take(bytes(a ^ b for a, b in zip(valid, data.ljust(len(valid), b"\0"), strict=False)))
 
     atheris.Setup(sys.argv, from_a_valid_start)

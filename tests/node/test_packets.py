@@ -1,6 +1,7 @@
 import random
 
 import pytest
+from xxhash import xxh3_64_digest
 
 from fullrank.errors import NotDecodableError
 from fullrank.subspace.transfer import Check
@@ -26,6 +27,7 @@ def test_the_layout_is_as_documented():
     assert len(wrapped) == ENVELOPE_BYTES + 16 * (16 + 17 + 8)
     second = wrapped[ENVELOPE_BYTES + 41 :][:33]
     assert second == bytes([0, 1, *[0] * 14, *range(17, 34)])
+    assert wrapped[ENVELOPE_BYTES + 41 :][33:41] == xxh3_64_digest(second, seed=2 + (238 << 8))
 
 
 def test_any_one_flipped_byte_is_corrected_and_costs_a_loss_at_most():
@@ -63,7 +65,7 @@ def test_an_envelope_cannot_ask_for_more_than_has_arrived(envelope):
 
 
 def test_a_flood_of_packets_is_cut_to_a_bound():
-    wrapped = transit.wrap(b"x", 2)
+    wrapped = bytes(transit.wrap(b"x", 2))
     assert len(packets.unpack(wrapped + 100 * wrapped[ENVELOPE_BYTES:])[1]) == 32
 
 

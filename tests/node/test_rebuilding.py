@@ -5,6 +5,7 @@ import pytest
 from msgspec import structs
 
 from fullrank_node import links, rebuilding, wire
+from fullrank_node.client import NodeClient
 from fullrank_node.errors import NodeError
 from tests.harness import MIB, eventually
 from tests.node.support import LARGE, SMALL, Extent, Proxy, rebuild
@@ -50,7 +51,8 @@ async def test_lost_pieces_are_rebuilt_on_their_own_nodes(scene, code, lost, tra
 
 
 @pytest.mark.parametrize("kind", ["damaged", "missing", "down"])
-async def test_a_helpers_fault_is_named_as_that_helpers(scene, kind):
+async def test_a_helpers_fault_is_named_as_that_helpers(scene, kind, monkeypatch):
+    monkeypatch.setattr(rebuilding, "_BATCHES_PER_TRANSFER", 1)
     extent, nodes, order = await scene(LARGE, "msr-2-2")
     share = order.helpers[1]
     (helper,) = (node for node in nodes if node.address == share.address)
@@ -159,6 +161,24 @@ async def test_each_node_of_a_chain_receives_one_piece(scene, size):
     assert traffic.sent == {nodes[index].id: piece for index in (1, 2, 3)}
     assert traffic.wire_bytes == proxy.bytes > traffic.helper_bytes == 3 * piece
     assert await extent.read(nodes[0], 0, 1) == extent.payloads[0]
+
+
+async def test_a_transfer_carries_several_batches_and_each_is_verified(scene, monkeypatch):
+    extent, nodes, order = await scene(11 * MIB + 1, "mds-2-1")
+    helpers = [structs.replace(share, parity=2) for share in order.helpers]
+    order = chained(structs.replace(order, helpers=helpers))
+    sizes, combine = set(), NodeClient.combine
+    monkeypatch.setattr(
+        NodeClient,
+        "combine",
+        lambda own, read: sizes.add(read.span.count * read.span.width) or combine(own, read),
+    )
+    assert (await rebuild(nodes[0], order)).done
+    assert sizes == {4 * MIB, 1.5 * MIB, 1}
+    assert await extent.read(nodes[0], 0, 1) == extent.payloads[0]
+    nodes[2].flip(extent.name(2), 3 * MIB)
+    failure = (await rebuild(nodes[0], order)).failure
+    assert (failure.kind, failure.node) == ("damaged", nodes[2].id)
 
 
 async def test_damage_on_an_early_link_of_a_chain_is_sent_again_on_that_link_alone(scene):

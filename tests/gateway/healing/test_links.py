@@ -6,7 +6,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from fullrank import get_code
 from fullrank.pieces.coding import geometry_for
 from fullrank_gateway.cluster import links
-from fullrank_node import client, packets, transit, upload
+from fullrank_node import client, packets, rebuilding, transit, upload
 from fullrank_node.wire import Frame, Tamper
 from tests.gateway.api.support import problem
 from tests.gateway.healing.support import (
@@ -26,12 +26,17 @@ CORRUPT = Tamper(corrupt=1, recode=True)
 SIZE, BATCHES = 6 * MIB, 2
 
 
+@pytest.fixture(autouse=True)
+def a_transfer_for_each_batch(monkeypatch):
+    monkeypatch.setattr(rebuilding, "_BATCHES_PER_TRANSFER", 1)
+
+
 @pytest.fixture
 def packed(monkeypatch):
     """The parity of every generation that is sent from now on."""
-    seen, pack = [], packets.pack
+    seen, seal = [], packets.Parcel.seal
     monkeypatch.setattr(
-        packets, "pack", lambda own, parity: seen.append(parity) or pack(own, parity)
+        packets.Parcel, "seal", lambda own, headers: seen.append(own.parity) or seal(own, headers)
     )
     return seen
 
