@@ -17,6 +17,7 @@ from fullrank_gateway.catalog.layout import PlacedExtent
 from fullrank_gateway.cluster import Member
 from fullrank_gateway.cluster.links import LinkPolicy
 from fullrank_node import wire
+from fullrank_node.packets import PACKETS
 from fullrank_node.wire import PieceId
 
 
@@ -67,12 +68,6 @@ class Order:
         """The node that carries it out, then the others."""
         return [*(target.member for target in self.targets.values()), *self.helpers.values()]
 
-    @property
-    def helper_bytes(self) -> int:
-        geometry = self.extent.shape[1]
-        rows = self.plan.combiner.inputs if self.plan else geometry.k * geometry.alpha
-        return geometry.piece_bytes // geometry.alpha * rows
-
     def descriptor(self, index: int) -> Descriptor:
         """Describe a piece by the digests that were recorded at upload."""
         extent = self.extent
@@ -119,6 +114,15 @@ class Order:
         combiner = None if is_sum else self.plan.combiner.to_bytes()
         rate = 0 if batched else terms.rate
         return wire.Rebuild(helpers, combiner, outputs, terms.scratch, rate, links.fallback)
+
+
+def planned_bytes(message: wire.Rebuild) -> int:
+    """Return what the order puts on its links, with parity, but with no headers or retries."""
+    geometry = message.outputs[0].descriptor.geometry
+    links = [(share.sent_rows, share.parity) for share in message.helpers]
+    links += [(geometry.alpha, output.parity) for output in message.outputs[1:]]
+    row = geometry.piece_bytes // geometry.alpha
+    return sum(rows * row * PACKETS // (PACKETS - parity) for rows, parity in links)
 
 
 def plan_orders(

@@ -20,8 +20,17 @@ class Throttle:
         if not self.rate:
             return
         clock = asyncio.get_running_loop().time
+        arrived = clock()
         async with self._turn:
             await asyncio.sleep(self._free_at - clock())
-            self._free_at = clock() + size / self.rate
+            # Not from now on, or each late wake-up would be lost to the limit.
+            self._free_at = max(self._free_at, arrived) + size / self.rate
         if self._within:
             await self._within.admit(size)
+
+    def charge(self, size: int) -> None:
+        """Make later callers wait for bytes that have passed without being admitted."""
+        if self.rate and size > 0:
+            self._free_at = max(self._free_at, asyncio.get_running_loop().time()) + size / self.rate
+            if self._within:
+                self._within.charge(size)

@@ -13,7 +13,7 @@ from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.links import LinkPolicy
 from fullrank_gateway.cluster.member import attending
 from fullrank_gateway.cluster.tallies import Purpose, RepairTally
-from fullrank_gateway.healing.orders import Order, Terms
+from fullrank_gateway.healing.orders import Order, Terms, planned_bytes
 from fullrank_gateway.healing.report import Report
 from fullrank_gateway.healing.throttle import Throttle
 from fullrank_gateway.objects.reading import ExtentReader
@@ -24,7 +24,7 @@ from fullrank_node.errors import NodeError, PieceDamagedError, error_of
 from fullrank_node.tasks import together
 from fullrank_node.upload import PieceUpload
 
-# The target of a large extent holds some 15 MB.
+# The target of a large extent holds some 20 MB.
 _LARGE_BYTES = 4 << 20
 _LARGE_PER_TARGET = 2
 
@@ -95,19 +95,21 @@ class Transfers:
         return errors
 
     async def _batch(self, orders: Sequence[Order]) -> list[NodeError | None]:
-        await self.budget.throttle.admit(sum(order.helper_bytes for order in orders))
         involved = dict.fromkeys(member for order in orders for member in order.members)
         client, terms = orders[0].members[0].client.metered(), self._terms
         messages = await compute(
             lambda: [order.message(terms, batched=True) for order in orders],
             code=orders[0].extent.shape[0],
         )
+        planned = sum(map(planned_bytes, messages))
+        await self.budget.throttle.admit(planned)
         try:
             async with attending(*involved):
                 answer = await client.rebuild_many(messages)
         finally:
             self.report.gateway_bytes += client.wire_bytes
         self._count(orders[0], answer.traffic)
+        self.budget.throttle.charge(answer.traffic.wire_bytes - planned)
         return [error_of(failure) if failure else None for failure in answer.failures]
 
     async def _single(self, order: Order) -> None:
@@ -123,17 +125,20 @@ class Transfers:
 
     async def _between_nodes(self, order: Order) -> None:
         throttle, client = self.budget.throttle, order.members[0].client.metered()
-        await throttle.admit(order.helper_bytes)
         message = await compute(
             partial(order.message, self._terms, batched=False),
             code=order.extent.shape[0],
         )
+        credit = planned_bytes(message)
+        await throttle.admit(credit)
         try:
             async with aclosing(client.rebuild(message)) as reports:
                 while True:
                     async with attending(*dict.fromkeys(order.members)):
                         progress = await anext(reports)
                     self._count(order, progress.traffic)
+                    throttle.charge(progress.traffic.wire_bytes - credit)
+                    credit = max(0, credit - progress.traffic.wire_bytes)
                     if progress.failure:
                         raise error_of(progress.failure)
                     if progress.done:
@@ -159,7 +164,8 @@ class Transfers:
             chunks = await stack.enter_async_context(aclosing(reader.chunks(0, extent.size)))
             try:
                 async for data in chunks:
-                    await self.budget.throttle.admit(len(data))
+                    passed_on = len(data) * len(uploads) // code.k
+                    await self.budget.throttle.admit(len(data) + passed_on)
                     shares = await compute(partial(encoder.encode, data), len(data), code)
                     for index, (member, upload) in uploads.items():
                         async with attending(member):

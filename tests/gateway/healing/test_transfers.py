@@ -102,12 +102,13 @@ async def test_the_targets_of_a_lost_node_are_spread_over_the_cluster(launch):
     assert len({tuple(piece["node"] for piece in each["pieces"]) for each in extents}) <= 4
 
 
-async def test_the_bandwidth_limit_covers_every_helper_byte(launch, monkeypatch):
+async def test_the_bandwidth_limit_covers_every_byte_between_nodes(launch, monkeypatch):
     cluster = await launch(3, repair_bandwidth=1e9)
     await cluster.put("large", noise(MIB), "mds-2-1")
     await put_files(cluster, 3, KIB, "mds-2-1")
-    admitted, rates = [], []
+    admitted, charged, rates = [], [], []
     admit, rebuild = Throttle.admit, NodeClient.rebuild
+    monkeypatch.setattr(Throttle, "charge", lambda _, size: charged.append(max(0, size)))
     monkeypatch.setattr(
         Throttle, "admit", lambda own, size: admitted.append(size) or admit(own, size)
     )
@@ -117,21 +118,35 @@ async def test_the_bandwidth_limit_covers_every_helper_byte(launch, monkeypatch)
     for name in cluster.nodes[0].pieces():
         cluster.nodes[0].remove(name)
     report = await cluster.repair()
-    assert (sum(admitted), rates) == (report["helper_bytes"], [1e9])
+    assert (sum(admitted) + sum(charged), rates) == (report["wire_bytes"], [1e9])
+    # Only the headers are paid for afterwards, and not a chain's parity.
+    assert 0 < sum(charged) < 0.01 * report["wire_bytes"]
 
 
-async def test_a_throttle_spaces_callers_by_their_bytes_and_saves_nothing_up(monkeypatch):
+async def throttled(monkeypatch, calls, lateness=0):
+    """Return when each call is admitted, given its idle time, its charge and its size."""
     now, sleep = [100.0], asyncio.sleep
 
     async def skip_ahead(seconds):
-        now[0] += max(0, seconds)
+        now[0] += seconds + lateness if seconds > 0 else 0
         await sleep(0)
 
     monkeypatch.setattr(asyncio.get_running_loop(), "time", lambda: now[0])
     monkeypatch.setattr(asyncio, "sleep", skip_ahead)
     throttle, starts = Throttle(1000), []
-    for idle, size in [(0, 2000), (0, 500), (0, 1000), (60, 1000), (0, 1)]:
+    for idle, charge, size in calls:
         now[0] += idle
+        throttle.charge(charge)
         await throttle.admit(size)
         starts.append(now[0])
-    assert starts == [100, 102, 102.5, 162.5, 163.5]
+    return starts
+
+
+async def test_a_throttle_spaces_callers_by_their_bytes_and_saves_nothing_up(monkeypatch):
+    calls = [(0, 0, 2000), (0, 0, 500), (0, -9, 1000), (60, 0, 1000), (0, 3000, 1)]
+    assert await throttled(monkeypatch, calls) == [100, 102, 102.5, 162.5, 166.5]
+
+
+async def test_late_wake_ups_do_not_add_up(monkeypatch):
+    starts = await throttled(monkeypatch, 4 * [(0, 0, 1000)], lateness=0.25)
+    assert starts == [100, 101.25, 102.25, 103.25]
