@@ -16,6 +16,7 @@ from fullrank_node.http.connection import Buffer
 from fullrank_node.http.messages import size_of
 from fullrank_node.pooling import Pool
 from fullrank_node.session import NO_ANSWER, Session, failure_of
+from fullrank_node.tasks import in_thread
 from fullrank_node.wire import Address, Frame
 
 Result = TypeVar("Result")
@@ -55,6 +56,10 @@ class NodeClient:
         if request.geometry.piece_bytes <= wire.MAX_BATCHED_BYTES:
             return await self._reads.ask(request)
         return await self._call("read", request)
+
+    async def run(self, request: wire.Run) -> Answer:
+        """Return the answer, which the caller reads and closes. Also raises one of NO_ANSWER."""
+        return await self._open("read-run", [msgpack.encode(request)])
 
     async def combine(self, request: wire.Read) -> memoryview:
         """Return a combination of rows that the node has checked, for `Links` to unwrap."""
@@ -243,7 +248,7 @@ async def stripes_frame(
     """With no parity, the piece's digest is their only check."""
     if not parity:
         return Frame.STRIPES, stripes
-    return Frame.PACKETS, await asyncio.to_thread(transit.wrap, stripes, parity)
+    return Frame.PACKETS, await in_thread(transit.wrap, stripes, parity)
 
 
 def _put_route(name: str, alpha: int, row_bytes: int, reserve: int) -> str:

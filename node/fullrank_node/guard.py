@@ -60,7 +60,7 @@ class Guard:
 
     async def serve(self, exchange: Exchange, route: str, handler: Handler) -> None:
         """`route` is empty for a request that has none."""
-        operation, start = route.removesuffix("-many"), time.monotonic()
+        operation, start = route.removesuffix("-many").removesuffix("-run"), time.monotonic()
         self._state_version(exchange)
         with tracing.continuing(exchange.headers.get(tracing.HEADER.lower(), "")) as is_traced:
             try:

@@ -28,10 +28,13 @@ from fullrank_node.links import Links
 from fullrank_node.probes import Probes
 from fullrank_node.rebuilding import rebuild
 from fullrank_node.reloading import Followed
+from fullrank_node.runs import send_run
 from fullrank_node.session import Session
 from fullrank_node.settings import NodeSettings
 from fullrank_node.stopping import Requests
 from fullrank_node.store import Store
+from fullrank_node.tasks import in_thread
+from fullrank_node.threads import WORKERS
 from fullrank_node.tls import Certificate
 from fullrank_node.wire import Frame
 
@@ -64,6 +67,7 @@ class Service:
             "put-many": self._put_many,
             "read": self._read,
             "read-many": self._read_many,
+            "read-run": self._read_run,
             "combine": self._combine,
             "combine-many": self._combine_many,
             "rebuild": self._rebuild,
@@ -128,7 +132,7 @@ class Service:
                 if kind == Frame.STRIPES:
                     await incoming.send(body)
                 elif kind == Frame.PACKETS:
-                    stripes, check = await asyncio.to_thread(_decode_stripes, body)
+                    stripes, check = await in_thread(_decode_stripes, body)
                     corrected, lost = corrected + (check != Check()), lost + check.lost
                     await incoming.send(stripes)
                 elif kind == Frame.DESCRIPTOR:
@@ -155,7 +159,7 @@ class Service:
             found = self._store.pieces.small([wanted.name for wanted in reads])
             return self._each(partial(read_one, found, wanted) for wanted in reads)
 
-        return [await asyncio.to_thread(read)]
+        return [await WORKERS.start(read)]
 
     async def _read(self, request: Exchange) -> Parts:
         wanted = await _message(request, wire.Read)
@@ -166,7 +170,13 @@ class Service:
                 blocks = reader.read(blocks_of(wanted, wanted.rows))
             return transit.wrap_blocks(blocks, wanted.parity, tamper)
 
-        return [await asyncio.to_thread(read)]
+        return [await WORKERS.start(read)]
+
+    async def _read_run(self, request: Exchange) -> Parts:
+        run = await _message(request, wire.Run)
+        if not self._guard.tamper:
+            await send_run(self._store, request, run)
+        return []
 
     async def _combine(self, request: Exchange) -> Parts:
         wanted = await _message(request, wire.Read)
@@ -185,7 +195,7 @@ class Service:
             shares = self._each(partial(term, read) for read in wanted.reads)
             return transit.wrap(shares, wanted.parity, self._guard.tamper)
 
-        return [await asyncio.to_thread(combine)]
+        return [await WORKERS.start(combine)]
 
     async def _rebuild(self, request: Exchange) -> Parts:
         order = await _message(request, wire.Rebuild)
@@ -217,7 +227,7 @@ class Service:
     async def _verify(self, request: Exchange) -> Parts:
         pieces = (await _message(request, wire.Verify)).pieces
         steps = (partial(self._store.pieces.verify, *piece) for piece in pieces)
-        return [await asyncio.to_thread(self._each, steps)]
+        return [await in_thread(self._each, steps)]
 
     async def _delete(self, request: Exchange) -> Parts:
         await self._store.pieces.delete((await _message(request, wire.Delete)).names)
@@ -225,7 +235,7 @@ class Service:
 
     async def _list(self, request: Exchange) -> Parts:
         wanted = await _message(request, wire.ListPieces)
-        return _answer(await asyncio.to_thread(self._store.pieces.names, wanted))
+        return _answer(await in_thread(self._store.pieces.names, wanted))
 
     async def _put_records(self, request: Exchange) -> Parts:
         await self._store.records.put(await _message(request, wire.PutRecords))
@@ -233,7 +243,7 @@ class Service:
 
     async def _list_records(self, request: Exchange) -> Parts:
         wanted = await _message(request, wire.ListRecords)
-        return _answer(await asyncio.to_thread(self._store.records.page, wanted))
+        return _answer(await in_thread(self._store.records.page, wanted))
 
     async def _drop_records(self, request: Exchange) -> Parts:
         await self._store.records.drop(await _message(request, wire.DropRecords))

@@ -3,7 +3,10 @@
 import asyncio
 from collections import deque
 from collections.abc import AsyncGenerator, Callable, Coroutine, Iterable
+from functools import partial
 from typing import Any, ParamSpec, TypeVar
+
+from fullrank_node.threads import WORKERS
 
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
@@ -59,14 +62,4 @@ async def in_thread(
 
     Otherwise the caller's clean-up would close a file under the thread that writes it.
     """
-    future = asyncio.get_running_loop().run_in_executor(None, lambda: function(*args, **kwargs))
-    cancellation = None
-    while not future.done():
-        try:
-            await asyncio.wait([future])
-        except asyncio.CancelledError as error:
-            cancellation = error
-    if cancellation:
-        await stop([future])
-        raise cancellation
-    return future.result()
+    return await WORKERS.finish(partial(function, *args, **kwargs))

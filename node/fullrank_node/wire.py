@@ -146,6 +146,18 @@ class Read(Struct, frozen=True, omit_defaults=True):
     tamper: Tamper | None = None
 
 
+class Run(Struct, frozen=True):
+    """All rows of the full stripes from `first` to before `until`.
+
+    The answer is what a `Read` of each batch would give, in a row. A node may leave it empty.
+    """
+
+    name: Name
+    geometry: Geometry
+    first: Number
+    until: Number
+
+
 class ReadMany(Struct, frozen=True):
     """The answer has the blocks, or a `Failure`, for each."""
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pytest
 
-from fullrank_node.client import NodeClient
+from fullrank_node.download import PieceDownload
 from fullrank_node.wire import PieceId
 from tests.harness import running_cluster
 
@@ -50,7 +50,7 @@ class Fetch:
 @pytest.fixture
 def fetches(monkeypatch):
     """Every read of blocks that a gateway starts from now on."""
-    seen, read = [], NodeClient.read
+    seen, read = [], PieceDownload.read
 
     async def spy(self, request):
         size = request.span.count * len(request.rows) * request.span.width
@@ -63,5 +63,5 @@ def fetches(monkeypatch):
         fetch.outcome = "answered"
         return answer
 
-    monkeypatch.setattr(NodeClient, "read", spy)
+    monkeypatch.setattr(PieceDownload, "read", spy)
     return seen

@@ -114,7 +114,7 @@ def _plan(method: str, asked: Headers, version: Version) -> Answer:
     return Answer(200, headers, range(version.size))
 
 
-async def _send_rest(chunks: AsyncIterator[bytes], receive: Receive, send: Send) -> None:
+async def _send_rest(chunks: AsyncIterator[memoryview], receive: Receive, send: Send) -> None:
     async def wait_for_disconnect() -> None:
         while (await receive())["type"] != "http.disconnect":
             pass

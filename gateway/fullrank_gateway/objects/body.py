@@ -7,6 +7,7 @@ from functools import partial
 from fullrank_gateway.errors import BadDigestError, ShortBodyError
 from fullrank_gateway.objects.digests import Digests
 from fullrank_gateway.objects.limits import check_size
+from fullrank_node.buffers import allocate
 
 # Is given the body's digest, and raises if that is not the right one.
 Check = Callable[[bytes], None]
@@ -17,7 +18,7 @@ class Body:
 
     def __init__(
         self,
-        source: AsyncIterator[bytes],
+        source: AsyncIterator[bytes | memoryview],
         *,
         size: int | None = None,
         digests: Sequence[tuple[str, bytes]] = (),
@@ -40,14 +41,19 @@ class Body:
         if check:
             self._checks.append((algorithm, check))
 
-    async def read(self, size: int) -> bytearray:
+    async def read(self, size: int) -> memoryview:
         """Return `size` bytes, or fewer at the end. Other threads may still be reading them."""
-        # Gathered as they come: a list of one-byte chunks would take 200 times their size.
-        data = bytearray()
-        while len(data) < size and await self._fill():
-            room = size - len(data)
-            data += self._waiting[:room]
-            self._waiting = self._waiting[room:]
+        if self.size is not None:
+            size = min(size, self.size - self._received + len(self._waiting))
+        if not await self._fill() or len(self._waiting) >= size:
+            data = self._take(size)
+        else:
+            data, done = allocate(size), 0
+            while done < size and await self._fill():
+                part = self._take(size - done)
+                data[done : done + len(part)] = part
+                done += len(part)
+            data = data[:done]
         await self._running.update(data)
         return data
 
@@ -63,10 +69,7 @@ class Body:
         if await self._fill():
             return False
         if self.size not in (None, self._received):
-            raise ShortBodyError(
-                f"The body has {self._received:,} bytes of the {self.size:,} that were announced. "
-                "Nothing was stored."
-            )
+            raise self._wrong_size()
         self.digests = await self._running.results()
         for algorithm, check in self._checks:
             check(self.digests[algorithm])
@@ -78,8 +81,20 @@ class Body:
                 return False
             self._received += len(chunk)
             check_size(self._received)
+            if self.size is not None and self._received > self.size:
+                raise self._wrong_size()
             self._waiting = memoryview(chunk)
         return True
+
+    def _take(self, most: int) -> memoryview:
+        taken, self._waiting = self._waiting[:most], self._waiting[most:]
+        return taken
+
+    def _wrong_size(self) -> ShortBodyError:
+        return ShortBodyError(
+            f"The body has {self._received:,} bytes of the {self.size:,} that were announced. "
+            "Nothing was stored."
+        )
 
 
 def _require_digest(algorithm: str, expected: bytes, found: bytes) -> None:

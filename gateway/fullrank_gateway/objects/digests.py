@@ -12,12 +12,13 @@ from typing import Protocol
 import anycrc
 import xxhash
 
+from fullrank_gateway.objects.work import QUICK_BYTES
+
 _CRCS = {
     "crc32": (anycrc.Model("CRC32-ISO-HDLC"), 4),
     "crc32c": (anycrc.Model("CRC32-ISCSI"), 4),
     "crc64nvme": (anycrc.Model("CRC64-NVME"), 8),
 }
-_QUICK_BYTES = 64 << 10
 # With one batch waiting behind the one being hashed, MD5 never idles for the event loop.
 _BATCHES_AHEAD = 2
 # Half of them may be waiting for the batch before theirs.
@@ -25,7 +26,7 @@ _THREADS = ThreadPoolExecutor(4 * (os.cpu_count() or 1), "digest")
 
 
 class Hash(Protocol):
-    def update(self, data: bytes | bytearray, /) -> None: ...
+    def update(self, data: bytes | memoryview, /) -> None: ...
 
     def digest(self) -> bytes: ...
 
@@ -35,7 +36,7 @@ class _Crc:
         self._model, self._width = _CRCS[name]
         self._value: int = self._model.calc(b"")
 
-    def update(self, data: bytes | bytearray, /) -> None:
+    def update(self, data: bytes | memoryview, /) -> None:
         self._value = self._model.calc(data, self._value)
 
     def digest(self) -> bytes:
@@ -83,9 +84,9 @@ class Digests:
     def track(self, algorithm: str) -> None:
         self._hashes.setdefault(algorithm, ALGORITHMS[algorithm]())
 
-    async def update(self, data: bytes | bytearray) -> None:
+    async def update(self, data: bytes | memoryview) -> None:
         """`data` must not change afterwards."""
-        if not self._batches and len(data) <= _QUICK_BYTES:
+        if not self._batches and len(data) <= QUICK_BYTES:
             for running in self._hashes.values():
                 running.update(data)
         elif self._hashes:
@@ -111,7 +112,7 @@ class Digests:
                     await asyncio.wrap_future(work)
 
 
-def _update_after(earlier: Future[None] | None, running: Hash, data: bytes | bytearray) -> None:
+def _update_after(earlier: Future[None] | None, running: Hash, data: bytes | memoryview) -> None:
     # The pool starts its work in order, so this waits only for work that has a thread.
     if earlier:
         earlier.result()

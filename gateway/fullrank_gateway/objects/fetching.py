@@ -9,6 +9,7 @@ from fullrank_gateway.cluster.links import GATEWAY, LinkPolicy
 from fullrank_gateway.cluster.member import attending
 from fullrank_gateway.objects.work import compute
 from fullrank_node import transit
+from fullrank_node.download import PieceDownload
 from fullrank_node.errors import NodeError
 from fullrank_node.wire import Damage, Read
 
@@ -18,7 +19,15 @@ class BlockFetcher:
 
     def __init__(self, links: LinkPolicy) -> None:
         self._links = links
+        self._until = 0
+        self._downloads: dict[tuple[str, str], PieceDownload] = {}
         self.fetched_bytes = 0
+
+    def expect(self, until: int) -> None:
+        """From now on, fetches of whole stripes go on in order up to this one. 0 ends that."""
+        self._until = until
+        while self._downloads:
+            self._downloads.popitem()[1].close()
 
     async def fetch(self, member: Member, name: str, blocks: Blocks) -> Rows:
         """Raises DamagedPieceError for the piece's fault, and NodeError for any other."""
@@ -45,7 +54,7 @@ class BlockFetcher:
     async def _once(self, member: Member, name: str, blocks: Blocks, parity: int) -> Rows:
         request = Read(name, blocks.geometry, blocks.span, blocks.rows, parity=parity)
         async with attending(member):
-            received = await member.client.read(request)
+            received = await self._download(member, name).read(request)
         self.fetched_bytes += blocks.payload_bytes
 
         def verify() -> tuple[Rows, Check]:
@@ -59,12 +68,18 @@ class BlockFetcher:
                 raise (error if check == Check() else NotDecodableError()) from None
 
         try:
-            rows, check = await compute(verify, len(received))
+            # Checksums alone take less time than a switch of threads.
+            rows, check = await compute(verify, len(received)) if parity else verify()
         except NotDecodableError:
             raise self._garbled(member) from None
         if check != Check():
             self._links.note(Damage(member.id, GATEWAY, 1, 1, check.lost))
         return rows
+
+    def _download(self, member: Member, name: str) -> PieceDownload:
+        if (member.id, name) not in self._downloads:
+            self._downloads[member.id, name] = PieceDownload(member.client, self._until)
+        return self._downloads[member.id, name]
 
     def _garbled(self, member: Member) -> NodeError:
         self._links.note(Damage(member.id, GATEWAY, damaged=1))

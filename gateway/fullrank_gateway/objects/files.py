@@ -58,7 +58,7 @@ class Files:
         """
         writer = FileWriter(self._cluster, code, whole=True)
 
-        async def paced(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+        async def paced(chunks: AsyncIterator[memoryview]) -> AsyncIterator[memoryview]:
             async for chunk in chunks:
                 await pace(len(chunk))
                 yield chunk
@@ -103,7 +103,9 @@ class Files:
         with self._leases.hold(version.id):
             yield version
 
-    async def read(self, version: Version, start: int, stop: int) -> AsyncGenerator[bytes, None]:
+    async def read(
+        self, version: Version, start: int, stop: int
+    ) -> AsyncGenerator[memoryview, None]:
         """Yield verified bytes. Raises NotDecodableError rather than yield too few."""
         outcome: ReadOutcome | None = None
         try:

@@ -2,10 +2,9 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Iterable
 from contextlib import aclosing, suppress
 from enum import IntEnum
-from functools import partial
 
 from blake3 import blake3
 
@@ -27,9 +26,12 @@ log = logging.getLogger("fullrank.objects")
 # A window takes up to three times its size on its way. After a larger one than this, the next is
 # fetched only while the last is being sent.
 _MAX_READ_AHEAD_BYTES = 8 << 20
+_PIECE_FAILURES = (NodeError, DamagedPieceError)
 
 # A piece and the rows that are asked of it.
 Fetch = tuple[int, tuple[int, ...]]
+# With the verified rows of each piece in the plan.
+Fetched = tuple[Window, ReadPlan, dict[int, Rows]]
 
 
 class Standing(IntEnum):
@@ -52,6 +54,7 @@ class ExtentReader:
         # Pieces that have failed this reader. They may still serve other stripes.
         self._suspects: set[int] = set()
         self._reporting = asyncio.Lock()
+        self._planning = asyncio.Lock()
         self._fetcher = BlockFetcher(cluster.links)
         # Whether parity has had to stand in for a data piece.
         self.has_decoded = False
@@ -60,39 +63,59 @@ class ExtentReader:
     def fetched_bytes(self) -> int:
         return self._fetcher.fetched_bytes
 
-    async def chunks(self, start: int, stop: int) -> AsyncGenerator[bytes, None]:
+    async def chunks(self, start: int, stop: int) -> AsyncGenerator[memoryview, None]:
         """Yield these bytes of the extent. Raises NotDecodableError or DamagedPieceError."""
         digest = blake3() if stop - start == self._extent.size else None
-        shape = self._geometry
-        depth = 2 if shape.batch_stripes * shape.stripe_bytes <= _MAX_READ_AHEAD_BYTES else 1
-        windows = ahead(map(self._read, shape.windows(start, stop)), depth)
-        async with aclosing(windows):
-            async for data in windows:
-                start += len(data)
-                if digest:
-                    await compute(partial(digest.update, data), len(data))
-                    # Before the last bytes go out, so that no client takes the read for whole.
-                    if start == stop and digest.digest() != self._extent.digest:
-                        raise DamagedPieceError(
-                            f"Extent {self._extent.id} does not match its digest."
-                        )
-                yield data
+        self._fetcher.expect(stop // self._geometry.stripe_bytes)
+        try:
+            async with aclosing(self._fetch_ahead(self._geometry.windows(start, stop))) as windows:
+                async for parts in windows:
+                    while parts:
+                        data = await self._assemble(parts.pop(0), digest)
+                        start += len(data)
+                        # Before the last bytes go out, so that no client takes the read for whole.
+                        if digest and start == stop and digest.digest() != self._extent.digest:
+                            raise DamagedPieceError(
+                                f"Extent {self._extent.id} does not match its digest."
+                            )
+                        yield data
+        finally:
+            self._fetcher.expect(0)
 
-    async def _read(self, window: Window) -> bytes:
+    def _fetch_ahead(self, windows: Iterable[Window]) -> AsyncGenerator[list[Fetched], None]:
+        shape = self._geometry
+        is_shallow = shape.batch_stripes * shape.stripe_bytes > _MAX_READ_AHEAD_BYTES
+        depth = 1 if is_shallow or shape.size <= shape.stripe_bytes else 2
+        return ahead(map(self._read, windows), depth)
+
+    async def _assemble(self, fetched: Fetched, digest: blake3 | None) -> memoryview:
+        window, plan, rows = fetched
+
+        def assemble() -> memoryview:
+            data = assemble_window(window, plan, rows)
+            if digest:
+                digest.update(data)
+            return data
+
+        self.has_decoded |= plan.decoder is not None
+        size = sum(each.size for each in rows.values())
+        return await compute(assemble, size, self._code if plan.decoder else None)
+
+    async def _read(self, window: Window) -> list[Fetched]:
         with suppress(NotDecodableError):
-            return await self._race(window)
+            return [await self._race(window)]
         # A node may be back, or a repair may have moved pieces since the extent was looked up.
         await self._cluster.refresh()
         known = self._extent
         latest = await self._cluster.catalog.read(layout.extent_at, known.version, known.start)
         self._extent = latest or known
         # Different pieces may be damaged in different stripes.
-        return b"".join([await self._race(stripe) for stripe in single_stripes(window)])
+        return [await self._race(stripe) for stripe in single_stripes(window)]
 
-    async def _race(self, window: Window) -> bytes:
+    async def _race(self, window: Window) -> Fetched:
         """Fetch a plan's blocks, and plan again whenever one of them fails or is late."""
         clock, delay = asyncio.get_running_loop().time, self._cluster.tuning.hedge_delay
-        tasks: dict[Fetch, asyncio.Task[Rows | None]] = {}
+        tasks: dict[Fetch, asyncio.Task[Rows]] = {}
         due: dict[Fetch, float] = {}
         standings, plan = None, None
         try:
@@ -100,9 +123,11 @@ class ExtentReader:
                 now = clock()
                 pending = {fetch for fetch, task in tasks.items() if not task.done()}
                 late = {fetch[0] for fetch in pending if due[fetch] <= now}
-                results = {fetch: tasks[fetch].result() for fetch in tasks.keys() - pending}
-                arrived = {fetch: rows for fetch, rows in results.items() if rows is not None}
-                failed = {index for index, _ in results.keys() - arrived.keys()}
+                ended = tasks.keys() - pending
+                arrived = {each: tasks[each].result() for each in ended if not _failed(tasks[each])}
+                if plan and all(fetch in arrived for fetch in plan.fetch.items()):
+                    break
+                failed = {index for index, _ in ended - arrived.keys()}
                 latest = self._standings({index for index, _ in arrived}, late, failed)
                 if plan is None or latest != standings:
                     standings, plan = latest, await self._plan(window, latest)
@@ -113,22 +138,17 @@ class ExtentReader:
                     due[fetch] = clock() + delay
                     pending.add(fetch)
                 hedges = [due[fetch] - clock() for fetch in pending if due[fetch] > now]
+                # With none late, only a failure can change the plan.
                 await asyncio.wait(
-                    [tasks[fetch] for fetch in pending],
+                    [tasks[fetch] for fetch in (pending if late else pending & plan.fetch.items())],
                     timeout=min(hedges, default=None),
-                    return_when=asyncio.FIRST_COMPLETED,
+                    return_when=asyncio.FIRST_COMPLETED if late else asyncio.FIRST_EXCEPTION,
                 )
         finally:
             await stop(tasks.values())
         for index in late:
             self._cluster.members[self._extent.pieces[index].node or ""].shun()
-        self.has_decoded |= plan.decoder is not None
-        fetched = {fetch[0]: arrived[fetch] for fetch in plan.fetch.items()}
-        return await compute(
-            lambda: assemble_window(window, plan, fetched),
-            sum(rows.size for rows in fetched.values()),
-            self._code if plan.decoder else None,
-        )
+        return window, plan, {fetch[0]: arrived[fetch] for fetch in plan.fetch.items()}
 
     def _standings(
         self, answered: set[int], late: set[int], failed: set[int]
@@ -165,22 +185,28 @@ class ExtentReader:
             )
 
         healthy = all(standings.get(index) == Standing.SOUND for index in range(self._code.k))
-        return await compute(cheapest, code=None if healthy else self._code)
+        # In turn, so that the windows reach each node in their order.
+        async with self._planning:
+            return await compute(cheapest, code=None if healthy else self._code)
 
-    async def _fetch(self, span: Span, index: int, rows: tuple[int, ...]) -> Rows | None:
-        """Return verified rows, or None if this piece cannot give them."""
+    async def _fetch(self, span: Span, index: int, rows: tuple[int, ...]) -> Rows:
+        """Return verified rows. Raises one of _PIECE_FAILURES if this piece cannot give them."""
         piece = self._extent.pieces[index]
         member = self._cluster.members[piece.node or ""]
         blocks = Blocks(self._extent.id, index, self._geometry, span, rows)
         try:
             return await self._fetcher.fetch(member, piece.id.name, blocks)
-        except (NodeError, DamagedPieceError) as error:
+        except _PIECE_FAILURES as error:
             # A suspect is planned around, so the read could end before its damage is on record.
             async with self._reporting:
                 if index not in self._suspects:
                     await report_failure(self._cluster, piece, error)
                     self._suspects.add(index)
-            return None
+            raise
+
+
+def _failed(fetch: asyncio.Task[Rows]) -> bool:
+    return isinstance(fetch.exception(), _PIECE_FAILURES)
 
 
 async def report_failure(cluster: Cluster, piece: Piece, error: FullrankError) -> None:

@@ -1,20 +1,20 @@
 """Keeping arithmetic off the event loop, where that is worth a switch of threads."""
 
-import asyncio
 from collections.abc import Callable
 from typing import TypeVar
 
 from fullrank.codes import Code
+from fullrank_node.threads import WORKERS
 
 Result = TypeVar("Result")
 
-_QUICK_BYTES = 64 << 10
+QUICK_BYTES = 64 << 10
 # Planning a larger stripe, and compiling its program, can take many milliseconds.
 _QUICK_ROWS = 64
 
 
 async def compute(work: Callable[[], Result], size: int = 0, code: Code | None = None) -> Result:
     """Run `work`, which goes through `size` bytes and may plan for `code`."""
-    if size <= _QUICK_BYTES and (code is None or code.n * code.alpha <= _QUICK_ROWS):
+    if size <= QUICK_BYTES and (code is None or code.n * code.alpha <= _QUICK_ROWS):
         return work()
-    return await asyncio.to_thread(work)
+    return await WORKERS.start(work)

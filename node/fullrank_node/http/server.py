@@ -55,9 +55,13 @@ class Exchange:
             self.connection.write([b"HTTP/1.1 100 Continue\r\n\r\n"])
 
     def answer(self, status: int, parts: Sequence[Buffer]) -> None:
-        self.sent = size_of(parts)
-        head = self._head(status, {"Content-Length": str(self.sent)})
+        head = self.head_of(status, size_of(parts))
         self.connection.write([head] if self.method == "HEAD" else [head, *parts])
+
+    def head_of(self, status: int, size: int) -> bytes:
+        """Begin an answer, all of which the caller sends."""
+        self.sent = size
+        return self._head(status, {"Content-Length": str(size)})
 
     async def stream(self, *parts: Buffer) -> None:
         """Send the next part of a successful answer. With none, send its head alone."""

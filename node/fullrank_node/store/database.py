@@ -1,13 +1,14 @@
 """The node's embedded store, in which small writes share a file and a sync."""
 
-import asyncio
 import sqlite3
 import threading
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from fullrank_node.batching import Batcher
+from fullrank_node.threads import WORKERS
 
 Write = Callable[[sqlite3.Connection], object]
 
@@ -42,7 +43,7 @@ class Database:
             raise
         self._reading = threading.Lock()
         self._batcher: Batcher[Write, None] = Batcher(
-            lambda writes: asyncio.to_thread(self._commit, writes), limit=_WRITES_PER_SYNC
+            lambda writes: WORKERS.start(partial(self._commit, writes)), limit=_WRITES_PER_SYNC
         )
 
     def query(self, statement: str, *parameters: object) -> list[Any]:

@@ -1,6 +1,5 @@
 """Pieces on disk: a large one is a file, and small ones share the embedded store."""
 
-import asyncio
 import errno
 import os
 import re
@@ -125,7 +124,7 @@ class PieceStore:
 
     async def delete(self, names: list[str]) -> None:
         """A deletion that a crash undoes leaves a stray piece, which the gateway finds."""
-        if small := await asyncio.to_thread(self._unlink, names):
+        if small := await in_thread(self._unlink, names):
             await self._database.write(
                 lambda connection: connection.executemany(
                     "DELETE FROM pieces WHERE name = ?", [(name,) for name in small]

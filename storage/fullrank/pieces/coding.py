@@ -1,5 +1,6 @@
 """Turning an extent's bytes into pieces, and a window's blocks back into bytes."""
 
+from bisect import bisect_left
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ from blake3 import blake3
 from fullrank import kernel
 from fullrank.codes import Code, ReadPlan
 from fullrank.codes.own.code import label_of
+from fullrank.codes.plans import rows_by_piece
 from fullrank.kernel import Rows
 from fullrank.pieces.descriptor import Descriptor
 from fullrank.pieces.geometry import Geometry, Span, Window
@@ -31,24 +33,21 @@ class ExtentEncoder:
         self.batch_bytes = self._shape.batch_stripes * self._shape.stripe_bytes
         self.size = 0
 
-    def encode(self, data: bytes | bytearray) -> list[memoryview]:
+    def encode(self, data: bytes | bytearray | memoryview) -> list[memoryview]:
         """Return each piece's share of `data`. Only the last call may end inside a stripe."""
         if self.size % self._shape.stripe_bytes:
             raise ValueError("the extent's last stripe is already encoded")
-        code, shape = self._code, replace(self._shape, size=len(data))
-        flat = np.frombuffer(data, dtype=np.uint8)
-        pieces = np.empty((code.n, shape.piece_bytes), dtype=np.uint8)
-        done = 0
-        for start in range(0, len(flat), shape.stripe_bytes):
-            stripe = flat[start : start + shape.stripe_bytes]
-            share = code.alpha * -(-len(stripe) // (code.k * code.alpha))
-            if padding := code.k * share - len(stripe):
-                stripe = np.concatenate([stripe, np.zeros(padding, dtype=np.uint8)])
-            shares = pieces[:, done : done + share]
-            shares[: code.k] = stripe.reshape(code.k, share)
-            rows = [piece.reshape(code.alpha, -1) for piece in shares]
-            kernel.run(code.encoder, rows[: code.k], rows[code.k :])
-            done += share
+        code, flat = self._code, np.frombuffer(data, dtype=np.uint8)
+        stripes, rest = divmod(len(flat), self._shape.stripe_bytes)
+        full, tail = stripes * code.alpha * self.row_bytes, -(-rest // (code.k * code.alpha))
+        pieces = np.empty((code.n, full + code.alpha * tail), dtype=np.uint8)
+        if stripes:
+            self._encode_stripes(flat[: len(flat) - rest], stripes, pieces[:, :full])
+        if rest:
+            last = flat[-rest:]
+            if padding := code.k * code.alpha * tail - rest:
+                last = np.concatenate([last, np.zeros(padding, dtype=np.uint8)])
+            self._encode_stripes(last, 1, pieces[:, full:])
         views = [piece.data for piece in pieces]
         self._extent_digest.update(data)
         for digest, view in zip(self._piece_digests, views, strict=True):
@@ -65,20 +64,41 @@ class ExtentEncoder:
             for index, digest in enumerate(self._piece_digests)
         ]
 
+    def _encode_stripes(self, data: Rows, stripes: int, pieces: Rows) -> None:
+        code = self._code
+        shares = pieces.reshape(code.n, stripes, code.alpha, -1)
+        shares[: code.k] = data.reshape(stripes, code.k, code.alpha, -1).swapaxes(0, 1)
+        if code.alpha == 1:
+            # The columns are coded apart, so a piece's rows of all the stripes count as one.
+            kernel.run(code.encoder, [pieces[: code.k]], [pieces[code.k :]])
+        else:
+            for rows in shares.swapaxes(0, 1):
+                kernel.run(code.encoder, list(rows[: code.k]), list(rows[code.k :]))
+
 
 def plan_window(code: Code, window: Window, available: Iterable[int]) -> ReadPlan:
     """Plan a window's read in whole blocks. Raises NotDecodableError."""
     return code.plan_read(window.rows, available, whole_pieces=not window.span.rows_are_blocks)
 
 
-def assemble_window(window: Window, plan: ReadPlan, fetched: Mapping[int, Rows]) -> bytes:
+def assemble_window(window: Window, plan: ReadPlan, fetched: Mapping[int, Rows]) -> memoryview:
     """Return the window's bytes, given each piece's rows from `Blocks.verify`."""
-    parts = [
-        part.data
-        for stripe in range(window.span.count)
-        for part in plan.assemble({index: rows[stripe] for index, rows in fetched.items()})
-    ]
-    return b"".join(parts)[window.keep]
+    span = window.span
+    data = np.empty((span.count, len(window.rows), span.width), dtype=np.uint8)
+    missing, done = [], 0
+    for piece, rows in rows_by_piece(window.rows, plan.alpha).items():
+        place = data[:, done : done + len(rows)]
+        done += len(rows)
+        if piece in plan.fetch:
+            first = bisect_left(plan.fetch[piece], rows.start)
+            place[:] = fetched[piece][:, first : first + len(rows)]
+        else:
+            missing.append(place)
+    if plan.decoder:
+        for stripe in range(span.count):
+            inputs = [fetched[piece][stripe] for piece in plan.fetch]
+            kernel.run(plan.decoder, inputs, [place[stripe] for place in missing])
+    return data.data.cast("B")[window.keep].toreadonly()
 
 
 def single_stripes(window: Window) -> list[Window]:

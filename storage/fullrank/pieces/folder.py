@@ -169,7 +169,7 @@ class FolderDecoder:
                     break
                 fetched[index] = sound
             else:
-                return assemble_window(window, plan, fetched)
+                return bytes(assemble_window(window, plan, fetched))
 
     def _fetch(self, index: int, window: Window, rows: tuple[int, ...]) -> Rows | None:
         own = self._descriptor

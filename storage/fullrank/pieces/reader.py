@@ -20,7 +20,11 @@ ReadInto = Callable[[int, memoryview], int]
 class PieceReader:
     """A piece whose descriptor is sound. Opening raises DamagedPieceError or NewerFormatError."""
 
-    def __init__(self, read_into: ReadInto, length: int, name: str) -> None:
+    def __init__(
+        self, read_into: ReadInto, length: int, name: str, fileno: int | None = None
+    ) -> None:
+        # Of the file, which starts with the payload.
+        self.fileno = fileno
         self._read_into = read_into
         self.name = name
         self.descriptor = Descriptor.read(self._read_at, length, name)
@@ -45,11 +49,11 @@ class PieceReader:
                 except OSError as error:
                     raise DamagedPieceError(f"{name} cannot be read: {error.strerror}.") from error
 
-            yield cls(read_into, os.fstat(file.fileno()).st_size, name)
+            yield cls(read_into, os.fstat(file.fileno()).st_size, name, file.fileno())
 
     def read(self, blocks: Blocks) -> memoryview:
         """Return the blocks and their checksums, for `Blocks.verify`. Reads no other row."""
-        table, size = self._table(blocks), blocks.payload_bytes
+        table, size = self.checksums(blocks), blocks.payload_bytes
         both = np.empty(size + len(table), dtype=np.uint8).data
         self._fill(both[:size], blocks)
         both[size:] = table
@@ -57,7 +61,7 @@ class PieceReader:
 
     def read_verified(self, blocks: Blocks, payload: memoryview) -> Rows:
         """Fill `payload`, and return it as stripes × rows × width. Raises DamagedPieceError."""
-        table = self._table(blocks)
+        table = self.checksums(blocks)
         self._fill(payload, blocks)
         return blocks.verify_apart(payload, table)
 
@@ -72,7 +76,8 @@ class PieceReader:
         if digest.digest() != own.piece_digest:
             raise DamagedPieceError(f"{self.name} does not match its digest.")
 
-    def _table(self, blocks: Blocks) -> bytes:
+    def checksums(self, blocks: Blocks) -> bytes:
+        """Return those that are stored for the blocks."""
         own = self.descriptor
         if (blocks.extent, blocks.index, blocks.geometry) != (own.extent, own.index, own.geometry):
             raise DamagedPieceError(f"{self.name} holds piece {own.index} of extent {own.extent}.")

@@ -10,6 +10,7 @@ from fullrank import get_code, kernel
 from fullrank.pieces.coding import geometry_for
 from fullrank_gateway.catalog import schema
 from fullrank_gateway.objects import reading
+from fullrank_node import download
 from tests.harness import KIB, MIB, eventually, noise, path_of
 
 pytestmark = pytest.mark.sqlite
@@ -34,7 +35,7 @@ async def read_in_two_parts(cluster, key, between):
     ):
         first = await anext(chunks)
         await between()
-        return first + b"".join([chunk async for chunk in chunks])
+        return b"".join([first, *[chunk async for chunk in chunks]])
 
 
 @pytest.mark.parametrize("name", ["mds-4-2", "lrc-4-2-2", "msr-4-2", "msr-3-3-d4", "rep-3"])
@@ -125,7 +126,13 @@ async def test_a_degraded_lrc_read_stays_in_its_group_until_the_group_loses_two(
         assert (indices(fetches) <= group) == stays
 
 
-async def test_a_node_that_dies_in_the_middle_of_a_read_is_replaced(launch, fetches):
+@pytest.fixture
+def short_runs(monkeypatch):
+    """Or the rest of a piece could be in the socket before its node fails."""
+    monkeypatch.setattr(download, "_MOST_RUN_BATCHES", 1)
+
+
+async def test_a_node_that_dies_in_the_middle_of_a_read_is_replaced(launch, fetches, short_runs):
     cluster = await launch(4)
     data = noise(9 * MIB)
     await cluster.put("file", data, "msr-2-2")
@@ -135,7 +142,7 @@ async def test_a_node_that_dies_in_the_middle_of_a_read_is_replaced(launch, fetc
 
 
 async def test_a_node_that_stalls_in_the_middle_of_a_read_is_hedged_and_then_avoided(
-    launch, fetches
+    launch, fetches, short_runs
 ):
     cluster = await launch(3, hedge_delay=0.1, shun_time=3600)
     data = noise(9 * MIB)
@@ -276,7 +283,7 @@ async def test_a_client_that_does_not_read_holds_back_only_its_own_stream(launch
     assert sum(fetch.size for fetch in fetches) < size * 3 // 4
 
 
-async def test_a_read_finds_pieces_that_a_repair_moved_after_it_began(launch):
+async def test_a_read_finds_pieces_that_a_repair_moved_after_it_began(launch, short_runs):
     cluster = await launch(4)
     data = noise(9 * MIB)
     await cluster.put("file", data, "mds-2-1")
@@ -293,22 +300,24 @@ async def test_a_read_finds_pieces_that_a_repair_moved_after_it_began(launch):
 async def test_a_read_does_not_outrun_the_record_of_the_damage_that_it_met(launch, monkeypatch):
     cluster = await launch(3)
     await cluster.put("file", noise(100), "mds-2-1")
-    (node, name), (other, _) = [await cluster.piece("file", index) for index in range(2)]
+    node, name = await cluster.piece("file", 0)
     node.remove(name)
-    await other.set_faults(stall=["read"])
-    standings, rate, report = [], reading.ExtentReader._standings, reading.report_failure
+    report, fetcher = reading.report_failure, reading.BlockFetcher.fetch
+    fetched, events = asyncio.Event(), []
 
-    def rate_and_note(self, *known):
-        standings.append(rate(self, *known))
-        return standings[-1]
+    async def fetch_and_note(self, member, name, blocks):
+        events.append(blocks.index)
+        rows = await fetcher(self, member, name, blocks)
+        fetched.set()
+        return rows
 
-    async def report_once_the_read_has_looked_again(*finding):
-        await other.set_faults()
-        await eventually(lambda: len(standings) > 1)
+    async def report_once_the_other_piece_has_come(*finding):
+        await fetched.wait()
         await report(*finding)
+        events.append("recorded")
 
-    monkeypatch.setattr(reading.ExtentReader, "_standings", rate_and_note)
-    monkeypatch.setattr(reading, "report_failure", report_once_the_read_has_looked_again)
+    monkeypatch.setattr(reading.BlockFetcher, "fetch", fetch_and_note)
+    monkeypatch.setattr(reading, "report_failure", report_once_the_other_piece_has_come)
     assert await cluster.get("file") == noise(100)
-    assert standings[1][0] == reading.Standing.SOUND
+    assert events[2:] == ["recorded", 2]
     assert (await cluster.layout("file"))["survives"] == 0

@@ -1,0 +1,84 @@
+"""A node's side of a long read: batch after batch, from the page cache to the socket."""
+
+import os
+import select
+import sys
+from collections.abc import Callable, Iterator
+
+from fullrank.pieces import Blocks, Span
+from fullrank.pieces.blocks import CHECKSUM_BYTES
+from fullrank_node import wire
+from fullrank_node.http.server import Exchange
+from fullrank_node.store import Store
+from fullrank_node.threads import Threads
+
+# A reader that pauses for longer loses the run, and asks for the rest a batch at a time.
+_PATIENCE_MS = 2_000
+# They mostly wait for their readers, so they are kept apart from those that work.
+_SENDERS = Threads(256)
+
+
+async def send_run(store: Store, request: Exchange, run: wire.Run) -> None:
+    """Answer the request, unless the piece or the connection is of a kind that has no runs."""
+    transport, shape = request.connection.transport, run.geometry
+    if sys.platform != "linux" or transport.get_extra_info("sslcontext") or transport.is_closing():
+        return
+    if not shape.holds(Span(run.first, run.until - run.first, shape.row_bytes)):
+        raise ValueError(f"{shape} has no stripes {run.first} to {run.until}")
+    share, table = shape.alpha * shape.row_bytes, shape.alpha * CHECKSUM_BYTES
+
+    def send() -> None:
+        with store.pieces.open(run.name) as reader:
+            if (file := reader.fileno) is None:
+                return
+            for blocks in _batches(run):
+                checksums = reader.checksums(blocks)
+                if not request.status:
+                    link.write(request.head_of(200, (run.until - run.first) * (share + table)))
+                link.copy(file, blocks.span.first * share, blocks.payload_bytes)
+                link.write(checksums)
+
+    # The loop may close its own descriptor at any time, and another file then gets the number.
+    link = _Link(os.dup(transport.get_extra_info("socket").fileno()))
+    try:
+        await _SENDERS.finish(send)
+    finally:
+        os.close(link.descriptor)
+
+
+def _batches(run: wire.Run) -> Iterator[Blocks]:
+    piece, shape = wire.PieceId.parse(run.name), run.geometry
+    rows = tuple(range(shape.alpha))
+    for first in range(run.first, run.until, shape.batch_stripes):
+        span = Span(first, min(shape.batch_stripes, run.until - first), shape.row_bytes)
+        yield Blocks(piece.extent, piece.index, shape, span, rows)
+
+
+class _Link:
+    """A socket that never blocks, for a thread that may."""
+
+    def __init__(self, descriptor: int) -> None:
+        self.descriptor = descriptor
+        self._poll = select.poll()
+        self._poll.register(descriptor, select.POLLOUT)
+
+    def write(self, data: bytes) -> None:
+        self._send(lambda done: os.write(self.descriptor, data[done:]), len(data))
+
+    def copy(self, file: int, offset: int, size: int) -> None:
+        # The disk can then fetch the next batch while this one is on its way.
+        os.posix_fadvise(file, offset, 2 * size, os.POSIX_FADV_WILLNEED)
+        self._send(
+            lambda done: os.sendfile(self.descriptor, file, offset + done, size - done), size
+        )
+
+    def _send(self, step: Callable[[int], int], size: int) -> None:
+        done = 0
+        while done < size:
+            try:
+                if not (sent := step(done)):
+                    raise EOFError("the piece has shrunk")
+                done += sent
+            except BlockingIOError:
+                if not self._poll.poll(_PATIENCE_MS):
+                    raise TimeoutError("the reader has paused") from None

@@ -1,0 +1,92 @@
+"""Handing blocking work to threads.
+
+A byte path does so for every megabyte, and an executor's futures and locks then cost as much as
+the checksums. This is a queue one way and a callback the other.
+"""
+
+import asyncio
+import contextvars
+import os
+import threading
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from queue import SimpleQueue
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+_Job = tuple[Callable[[], Any], contextvars.Context, asyncio.Future[Any]]
+
+
+class Threads:
+    """Up to `most` of them, started as they are needed. Work begins in the order given."""
+
+    def __init__(self, most: int) -> None:
+        self._most = most
+        self._forget()
+        os.register_at_fork(after_in_child=self._forget)
+
+    def start(self, work: Callable[[], Result]) -> asyncio.Future[Result]:
+        """Cancelling the future stops the work only if it has not begun."""
+        outcome: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
+        self._jobs.put((work, contextvars.copy_context(), outcome))
+        try:
+            self._idle.pop()
+        except IndexError:
+            if self._started < self._most:
+                self._started += 1
+                threading.Thread(target=self._serve, daemon=True).start()
+        return outcome
+
+    async def finish(self, work: Callable[[], Result]) -> Result:
+        """Run the work. A cancelled call ends only once its thread has."""
+        outcome, cancellation = self.start(work), None
+        while not outcome.done():
+            ended = outcome.get_loop().create_future()
+            outcome.add_done_callback(partial(_settle, ended, None))
+            try:
+                await ended
+            except asyncio.CancelledError as error:
+                cancellation = error
+        if cancellation:
+            outcome.exception()
+            raise cancellation
+        return outcome.result()
+
+    def _forget(self) -> None:
+        self._jobs: SimpleQueue[_Job] = SimpleQueue()
+        # An entry for each thread that will take a job without being started.
+        self._idle: deque[None] = deque(maxlen=self._most)
+        self._started = 0
+
+    def _serve(self) -> None:
+        while True:
+            self._run(*self._jobs.get())
+
+    def _run(
+        self, work: Callable[[], Any], context: contextvars.Context, outcome: asyncio.Future[Any]
+    ) -> None:
+        result = failure = None
+        try:
+            if not outcome.cancelled():
+                result = context.run(work)
+        except BaseException as error:
+            failure = error
+        self._idle.append(None)
+        # The loop may have closed meanwhile.
+        with suppress(RuntimeError):
+            outcome.get_loop().call_soon_threadsafe(_settle, outcome, failure, result)
+
+
+def _settle(outcome: asyncio.Future[Any], failure: BaseException | None, result: object) -> None:
+    if outcome.done():
+        return
+    if failure:
+        outcome.set_exception(failure)
+    else:
+        outcome.set_result(result)
+
+
+# For arithmetic and the disk. A few more than the cores, since some of them wait.
+WORKERS = Threads(min(32, (os.cpu_count() or 1) + 4))
