@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
+from fullrank_gateway.api.admission import Admission
 from fullrank_gateway.api.metering import Meter
 from fullrank_gateway.api.services import Services
 from fullrank_gateway.catalog.moving import open_own_catalog
@@ -61,5 +62,6 @@ async def open_services(
             monitor=monitor,
             vitals=vitals,
             meter=Meter(),
+            admission=Admission(tuning),
             backups=Backups(catalog, settings.data),
         )

@@ -3,6 +3,8 @@
 from fullrank.errors import FullrankError
 
 STOPPED_SHORT = "The body stopped short. Nothing was stored."
+# The type of the problem document for OverloadedError, which clients tell from other 503s by it.
+BUSY_PROBLEM = "urn:fullrank:busy"
 
 
 class BadRequestError(FullrankError):
@@ -92,6 +94,10 @@ class RangeError(FullrankError):
 
 class UnavailableError(FullrankError):
     """The cluster cannot do this now. Bring nodes back, then try again."""
+
+
+class OverloadedError(UnavailableError):
+    """The gateway has all the requests that it can take. Try again soon."""
 
 
 class CatalogAwayError(UnavailableError):

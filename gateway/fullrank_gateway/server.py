@@ -3,28 +3,26 @@
 import asyncio
 import logging
 import socket
-from collections.abc import AsyncIterator, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
-
-import uvicorn
-from starlette.types import ASGIApp
 
 from fullrank import kernel
 from fullrank.disk import owning
 from fullrank.errors import SetupError
 from fullrank_gateway.api import problems
 from fullrank_gateway.api.app import rest_app
-from fullrank_gateway.api.front import Front
+from fullrank_gateway.api.front import App, Front
 from fullrank_gateway.api.problems import Refusal
-from fullrank_gateway.api.protocol import protocol_for
 from fullrank_gateway.api.s3 import errors as s3_errors
 from fullrank_gateway.api.s3.app import S3App
 from fullrank_gateway.api.services import Services
+from fullrank_gateway.api.serving import asgi
+from fullrank_gateway.api.serving.protocol import HttpProtocol, Site
 from fullrank_gateway.assembly import open_services
 from fullrank_gateway.credentials import load_credentials
-from fullrank_gateway.settings import GatewaySettings, Tuning
+from fullrank_gateway.settings import GatewaySettings
 from fullrank_node.accepting import accepting, followed_certificate
 from fullrank_node.listening import listen, url_of
 from fullrank_node.reloading import Followed
@@ -77,13 +75,6 @@ async def running_gateway(settings: GatewaySettings) -> AsyncIterator[Gateway]:
         yield Gateway(url, listener.getsockname()[1], s3_url, s3_port, services)
 
 
-class _Server(uvicorn.Server):
-    @contextmanager
-    def capture_signals(self) -> Iterator[None]:
-        """Signals belong to whoever runs the gateway."""
-        yield
-
-
 def _listen_for_s3(settings: GatewaySettings, port: int) -> socket.socket:
     try:
         return listen(settings.host, port, "--s3-port")
@@ -107,28 +98,27 @@ async def _serving(
     certificate: Followed[Certificate] | None,
 ) -> AsyncIterator[None]:
     """`listeners` are those of REST and of S3. Both finish their requests in the same time."""
-    tuning, requests, (rest, s3) = services.cluster.tuning, Requests(), listeners
-    apis: list[tuple[socket.socket, ASGIApp, Refusal]] = [(rest, rest_app(), problems.refusal)]
+    admission, requests, (rest, s3) = services.admission, Requests(), listeners
+    rest_api = partial(asgi.serve, rest_app(), {"services": services})
+    apis: list[tuple[str, socket.socket, App, Refusal]] = [
+        ("rest", rest, rest_api, problems.refusal)
+    ]
     if s3:
-        app = S3App(services, settings.s3_domains, settings.storage_classes)
-        apis.append((s3, app, s3_errors.refusal))
-    servers: dict[_Server, asyncio.Task[None]] = {}
+        s3_api = S3App(services, settings.s3_domains, settings.storage_classes)
+        apis.append(("s3", s3, s3_api.serve, s3_errors.refusal))
     left = 0.0
     try:
         async with AsyncExitStack() as stack:
-            for listener, api, words in apis:
-                name = "rest" if listener is rest else "s3"
-                front = Front(api, requests, words, services.meter, name)
-                protocol = protocol_for(tuning, words)
-                server = _server_for(front, protocol, tuning)
-                # The server is given no socket, since it could not change certificates.
-                servers[server] = asyncio.create_task(server.serve([]))
-                factory = partial(
-                    protocol,
-                    config=server.config,
-                    server_state=server.server_state,
-                    app_state={"services": services},
+            for name, listener, api, words in apis:
+                site = Site(
+                    serve=Front(api, requests, words, services, name).serve,
+                    words=words,
+                    is_admitted=admission.holds,
+                    connections=admission.connections,
+                    requests=requests,
+                    tuning=services.cluster.tuning,
                 )
+                factory = partial(HttpProtocol, site)
                 await stack.enter_async_context(
                     accepting(listener, factory, certificate, follow=listener is rest)
                 )
@@ -137,27 +127,4 @@ async def _serving(
             finally:
                 left = await requests.finish(settings.shutdown_delay, settings.shutdown_timeout)
     finally:
-        for server in servers:
-            server.config.timeout_graceful_shutdown = max(left, _LAST_SECONDS)  # type: ignore[assignment]
-            server.should_exit = True
-        for server, task in servers.items():
-            await task
-            if cancelled := server.server_state.tasks:
-                await asyncio.wait(cancelled)
-
-
-def _server_for(app: Front, protocol: type[asyncio.Protocol], tuning: Tuning) -> _Server:
-    config = uvicorn.Config(
-        app,
-        http=protocol,
-        ws="none",
-        lifespan="off",
-        log_config=None,
-        log_level="warning",
-        access_log=False,
-        proxy_headers=False,
-        server_header=False,
-        timeout_keep_alive=int(tuning.idle_connection) + 1,
-    )
-    config.load()
-    return _Server(config)
+        await admission.connections.close(max(left, _LAST_SECONDS))

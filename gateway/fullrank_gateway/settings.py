@@ -32,6 +32,9 @@ class Tuning:
     link_code: str = "auto"
     # A multipart upload is dropped once it has taken no part for this long.
     upload_expiry: float = 7 * _DAY
+    # Large uploads, downloads and copies at work, and clients' connections.
+    max_transfers: int = 64
+    max_connections: int = 4096
 
     extent_bytes: int = 128 << 20
 
@@ -71,6 +74,11 @@ class Tuning:
     client_silence: float = 60.0
     # A connection has this long to bring a request's complete headers.
     idle_connection: float = 20.0
+    # A request waits this long for a place. It is well short of the heartbeat below.
+    place_wait: float = 5.0
+    # While others wait, a client that moves fewer bytes a second over a period loses its place.
+    least_pace: float = 32e3
+    pace_period: float = 10.0
     # S3 clients give up on a silent server, so a copy that takes longer sends a space this often.
     s3_heartbeat: float = 10.0
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from prometheus_client import (
@@ -51,11 +52,14 @@ class RequestMeter:
             f"{prefix}_received_bytes", "The bodies of requests.", scope, registry=None
         )
         self.sent = Counter(f"{prefix}_sent_bytes", "The bodies of answers.", scope, registry=None)
+        # To look a series up costs more than to add to it.
+        self._count_of = cache(self._requests.labels)
+        self._duration_of = cache(self._durations.labels)
 
     def note(self, *labels: str, status: int, seconds: float) -> None:
         """`labels` are the scope's and the operation. Status 0 is a request with no answer."""
-        self._requests.labels(*labels, str(status or "none")).inc()
-        self._durations.labels(*labels).observe(seconds)
+        self._count_of(*labels, status or "none").inc()
+        self._duration_of(*labels).observe(seconds)
 
     def collect(self) -> Iterator[Metric]:
         for metric in (self._requests, self._durations, self.in_flight, self.received, self.sent):

@@ -1,8 +1,8 @@
 """The id that ties the log lines of one request or job together, across processes."""
 
 import logging
+import os
 import re
-import secrets
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -27,7 +27,13 @@ def tracing(offered: str = "") -> AbstractContextManager[str]:
 
     An id that is missing, long or more than a plain word is replaced by a new one.
     """
-    return continuing(offered if _VALID.fullmatch(offered) else secrets.token_hex(8))
+    return continuing(_fit(offered))
+
+
+def adopt(offered: str) -> str:
+    """Like `tracing`, but for the rest of the current task."""
+    _current.set(chosen := _fit(offered))
+    return chosen
 
 
 @contextmanager
@@ -47,3 +53,7 @@ def log_request(method: str, path: str, status: int, start: float, client: str) 
         fields = {"method": method, "path": path, "status": status, "seconds": seconds}
         extra = {"fields": {**fields, "client": client}}
         _log.info("%s %s %d in %.3f s", method, path, status, seconds, extra=extra)
+
+
+def _fit(offered: str) -> str:
+    return offered if offered and _VALID.fullmatch(offered) else os.urandom(8).hex()

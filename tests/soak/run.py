@@ -3,7 +3,6 @@
 import logging
 import time
 import traceback
-from asyncio import CancelledError
 from collections import deque
 from contextlib import contextmanager
 from unittest.mock import patch
@@ -72,9 +71,6 @@ class _Log(logging.Handler):
 
     def emit(self, record):
         error = record.exc_info[1] if record.exc_info else None
-        # That is how a gateway's crash ends its requests.
-        if isinstance(error, CancelledError) and record.name == "uvicorn.error":
-            return
         self.lines.append(record.getMessage())
         # Within tolerance, a report of lost files is a false alarm.
         if error or record.name == "asyncio" or "cannot be rebuilt" in record.getMessage():

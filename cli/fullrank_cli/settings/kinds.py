@@ -78,6 +78,15 @@ def choice(metavar: str, names: Sequence[str]) -> Kind:
     return Kind(metavar, parse)
 
 
+def count(least: int, most: int) -> Kind:
+    def parse(text: str) -> int:
+        if not (re.fullmatch(r"[0-9]{1,9}", text.strip()) and least <= int(text) <= most):
+            raise ValueError(f"{text.strip()!r} is not a whole number from {least} to {most}")
+        return int(text)
+
+    return Kind("N", parse)
+
+
 def duration(**limits: Any) -> Kind:
     parse = partial(quantities.parse_duration, **limits)
     return Kind("DURATION", parse, quantities.written_duration)

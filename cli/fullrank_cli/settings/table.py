@@ -239,8 +239,21 @@ HEALING = (
         hidden=True,
     ),
 )
+LOAD = (
+    _tuning(
+        "max_transfers",
+        kinds.count(1, 100_000),
+        "Uploads, downloads and copies of over 256 KiB that run at once. Each holds about 16 MiB. "
+        "More wait, and then get 503.",
+    ),
+    _tuning(
+        "max_connections",
+        kinds.count(16, 1_000_000),
+        "Clients' connections, to REST and S3 together. Past it, a new one displaces an idle one.",
+    ),
+)
 # Each is a field of Tuning.
-TUNING = (*HEALING, _UPLOAD_EXPIRY)
+TUNING = (*HEALING, *LOAD, _UPLOAD_EXPIRY)
 
 GROUPS = {
     "The process": PROCESS,
@@ -249,6 +262,7 @@ GROUPS = {
     "The catalog": CATALOG,
     "S3": S3,
     "Membership": MEMBERSHIP,
+    "Load": LOAD,
     "Healing": HEALING,
 }
 SETTINGS = {setting.name: setting for group in GROUPS.values() for setting in group}

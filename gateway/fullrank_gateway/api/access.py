@@ -7,6 +7,7 @@ from fastapi import Depends, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from fullrank_gateway.api.services import Services, services_of
+from fullrank_gateway.api.serving.asgi import cycle_of
 from fullrank_gateway.catalog.entries import AccessKey
 from fullrank_gateway.errors import ForbiddenError, UnauthorizedError
 from fullrank_gateway.key_tokens import id_in
@@ -79,8 +80,11 @@ async def _observer(request: Request, caller: Annotated[Caller, Depends(_identif
     return caller.services
 
 
-async def _in_bucket(request: Request, caller: Annotated[Caller, Depends(_identify)]) -> Services:
+async def _in_bucket(request: Request, bearer: _Bearer) -> Services:
+    # Called, and not a dependency, which costs far more.
+    caller, cycle = await _identify(request, bearer), cycle_of(request.scope)
     keys.require(caller.key, request.path_params["bucket"], write=request.method not in _READS)
+    await caller.services.admission.admit(cycle, cycle.size)
     return caller.services
 
 
@@ -88,7 +92,7 @@ async def _in_bucket(request: Request, caller: Annotated[Caller, Depends(_identi
 Operator = Annotated[Services, Depends(_operator)]
 # It reads the whole cluster's condition, so a key that is limited to buckets is refused.
 Observer = Annotated[Services, Depends(_observer)]
-# It touches only the {bucket} in its path.
+# It touches only the {bucket} in its path. Of these, it alone waits for a place.
 InBucket = Annotated[Services, Depends(_in_bucket)]
 # It leaves out by itself what the caller's buckets do not cover.
 AnyCaller = Annotated[Caller, Depends(_anyone)]

@@ -46,8 +46,8 @@ async def add_own_code(
 ) -> documents.OwnCode:
     """Add the code whose matrix is the body (201), unless the name has it already (200)."""
     requests.allow_only(request)
-    name, silence = full_name(name), services.cluster.tuning.client_silence
-    content = await requests.small_body(request, silence, MAX_FILE_BYTES, "A code's file")
+    name = full_name(name)
+    content = await requests.small_body(request, MAX_FILE_BYTES, "A code's file")
     added, notes, created = await services.own_codes.add(name, content)
     response.status_code = 201 if created else 200
     response.headers["location"] = f"/v1/codes/{added.name}"

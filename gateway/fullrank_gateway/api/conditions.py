@@ -2,10 +2,10 @@
 
 import re
 from datetime import UTC
-from email.utils import formatdate, parsedate_to_datetime
+from email.utils import parsedate_to_datetime
+from wsgiref.handlers import format_date_time
 
-from starlette.datastructures import Headers
-
+from fullrank_gateway.api.serving.cycle import Headers
 from fullrank_gateway.catalog.changes import Condition
 from fullrank_gateway.catalog.entries import Version
 from fullrank_gateway.errors import PreconditionError, RangeError
@@ -19,7 +19,7 @@ def etag(version: Version) -> str:
 
 
 def last_modified(version: Version) -> str:
-    return formatdate(version.modified // 1000, usegmt=True)
+    return format_date_time(version.modified // 1000)
 
 
 def parse_range(header: str, size: int) -> range | None:
@@ -40,10 +40,12 @@ def parse_range(header: str, size: int) -> range | None:
 
 
 def wanted_range(headers: Headers, version: Version) -> range | None:
+    if "range" not in headers:
+        return None
     # A date cannot tell two uploads of one second apart, so only the ETag lets a resume through.
     if headers.get("if-range", etag(version)) != etag(version):
         return None
-    return parse_range(headers.get("range", ""), version.size)
+    return parse_range(headers["range"], version.size)
 
 
 def is_not_modified(headers: Headers, version: Version) -> bool:
@@ -76,7 +78,7 @@ def _require_match(headers: Headers, version: Version | None) -> None:
 
 
 def _matches(headers: Headers, name: str, version: Version | None) -> bool:
-    tags = {tag.strip() for line in headers.getlist(name) for tag in line.split(",")}
+    tags = {tag.strip() for line in headers.getall(name, ()) for tag in line.split(",")}
     if name == "if-none-match":
         tags = {tag.removeprefix("W/") for tag in tags}
     # A shell easily eats the quotes, so the bare tag counts too.
@@ -84,8 +86,10 @@ def _matches(headers: Headers, name: str, version: Version | None) -> bool:
 
 
 def parse_date(header: str | None) -> float | None:
+    if not header:
+        return None
     try:
-        date = parsedate_to_datetime(header or "")
+        date = parsedate_to_datetime(header)
         return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
     except (ValueError, OverflowError):
         return None

@@ -90,7 +90,7 @@ async def download_by_url(
         "content-encoding": None,
         "cache-control": "no-store",
     }
-    return Download(services.files, bucket, key, headers)
+    return Download(services, bucket, key, headers)
 
 
 def _sign(signer: AccessKey, bucket: str, key: str, expires: int) -> str:

@@ -1,21 +1,20 @@
 """Answering GET and HEAD for a file."""
 
-import asyncio
 import logging
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import Mapping
 from contextlib import aclosing
 from typing import NamedTuple
 
 from fastapi import Response
-from starlette.datastructures import Headers
 from starlette.types import Receive, Scope, Send
 
 from fullrank.errors import FullrankError
 from fullrank_gateway.api import conditions
 from fullrank_gateway.api.requests import METADATA_PREFIX
+from fullrank_gateway.api.services import Services
+from fullrank_gateway.api.serving.asgi import cycle_of
+from fullrank_gateway.api.serving.cycle import Cycle, Headers
 from fullrank_gateway.catalog.entries import Version
-from fullrank_gateway.objects import Files
-from fullrank_node.tasks import stop
 
 log = logging.getLogger("fullrank.api")
 
@@ -39,45 +38,50 @@ class Download(Response):
     """
 
     def __init__(
-        self, files: Files, bucket: str, key: str, overrides: Mapping[str, str | None] | None = None
+        self,
+        services: Services,
+        bucket: str,
+        key: str,
+        overrides: Mapping[str, str | None] | None = None,
     ) -> None:
         super().__init__()
-        self._files = files
+        self._services = services
         self._name = bucket, key
         self._overrides = overrides or {}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async with self._files.open(*self._name) as version:
-            answer = _plan(scope["method"], Headers(scope=scope), version)
+        cycle = cycle_of(scope)
+        async with self._services.files.open(*self._name) as version:
+            answer = _plan(cycle.method, cycle.headers, version)
             for name, value in self._overrides.items():
                 answer.headers.pop(name, None)
                 if value is not None:
                     answer.headers[name] = value
-            await send_file(self._files, version, answer, receive, send)
+            await send_file(self._services, version, answer, cycle)
 
 
-async def send_file(
-    files: Files, version: Version, answer: Answer, receive: Receive, send: Send
-) -> None:
+async def send_file(services: Services, version: Version, answer: Answer, cycle: Cycle) -> None:
     status, headers, wanted = answer
-    async with aclosing(files.read(version, wanted.start, wanted.stop)) as chunks:
+    await services.admission.admit(cycle, len(wanted))
+    async with aclosing(services.files.read(version, wanted.start, wanted.stop)) as chunks:
         # Before the status goes out, so that an unreadable file gets a 503.
         first = await anext(chunks, b"")
-        await start_answer(send, status, headers)
-        more = len(first) < len(wanted)
-        await send({"type": "http.response.body", "body": first, "more_body": more})
+        cycle.start(status, headers)
+        if len(first) == len(wanted):
+            await cycle.finish(first)
+            return
+        await cycle.write(first)
         del first
         try:
-            if more:
-                await _send_rest(chunks, receive, send)
+            async for chunk in chunks:
+                await cycle.write(chunk)
+                if cycle.is_gone:
+                    return
         except FullrankError as error:
             # The server breaks the connection of an answer that is left unfinished.
             log.error("A read of %r broke off. %s", f"{version.bucket}/{version.key}", error)
-
-
-async def start_answer(send: Send, status: int, headers: dict[str, str]) -> None:
-    encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
-    await send({"type": "http.response.start", "status": status, "headers": encoded})
+        else:
+            await cycle.finish()
 
 
 def not_modified(headers: dict[str, str]) -> Answer:
@@ -112,20 +116,3 @@ def _plan(method: str, asked: Headers, version: Version) -> Answer:
     if "repr-digest" in headers:
         headers["content-digest"] = headers["repr-digest"]
     return Answer(200, headers, range(version.size))
-
-
-async def _send_rest(chunks: AsyncIterator[memoryview], receive: Receive, send: Send) -> None:
-    async def wait_for_disconnect() -> None:
-        while (await receive())["type"] != "http.disconnect":
-            pass
-
-    # Sending to a client that has left does not fail, and would read the file to its end.
-    gone = asyncio.create_task(wait_for_disconnect())
-    try:
-        async for chunk in chunks:
-            await send({"type": "http.response.body", "body": chunk, "more_body": True})
-            if gone.done():
-                return
-        await send({"type": "http.response.body"})
-    finally:
-        await stop([gone])

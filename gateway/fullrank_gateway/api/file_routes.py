@@ -61,16 +61,16 @@ async def upload_form(
     if code is not None:
         # The key comes only with the body, which a wrong code need not wait for.
         await choose_code(services.cluster, code)
-    body = requests.body_of(request, services.cluster.tuning.client_silence)
-    form = Form(request.headers.get("content-type", ""), body)
+    headers = requests.headers_of(request)
+    form = Form(headers.get("content-type", ""), requests.body_of(request))
     await form.open()
     upload = Upload(
         bucket=bucket,
         key=form.fields.get("key") or form.filename,
         code=form.fields.get("code") or code,
         headers={"content-type": form.content_type} if form.content_type else {},
-        metadata=requests.metadata(request.headers),
-        condition=conditions.write_condition(request.headers),
+        metadata=requests.metadata(headers),
+        condition=conditions.write_condition(headers),
     )
     return _stored(response, *await services.files.put(upload, Body(form.content())))
 
@@ -82,15 +82,16 @@ async def upload_file(
     """Store the body. The answer is 201 for a new key, and 200 for an overwrite."""
     requests.allow_only(request, "code")
     bucket, key = requests.file_name(request)
+    headers = requests.headers_of(request)
     upload = Upload(
         bucket=bucket,
         key=key,
         code=code,
-        headers=requests.content_headers(request.headers),
-        metadata=requests.metadata(request.headers),
-        condition=conditions.write_condition(request.headers),
+        headers=requests.content_headers(headers),
+        metadata=requests.metadata(headers),
+        condition=conditions.write_condition(headers),
     )
-    body = requests.body_of(request, services.cluster.tuning.client_silence)
+    body = requests.body_of(request)
     return _stored(response, *await services.files.put(upload, body))
 
 
@@ -98,14 +99,14 @@ async def upload_file(
 @router.head(_FILE, name="stat_file", response_class=Response)
 async def download_file(services: InBucket, request: Request) -> Response:
     """Read the file, or one range of it. HEAD gives the headers alone."""
-    return Download(services.files, *requests.file_name(request))
+    return Download(services, *requests.file_name(request))
 
 
 @router.delete(_FILE, status_code=204)
 async def delete_file(services: InBucket, request: Request) -> None:
     """Its pieces go after the garbage delay, once no read needs them."""
     requests.allow_only(request)
-    condition = conditions.write_condition(request.headers)
+    condition = conditions.write_condition(requests.headers_of(request))
     await services.files.delete(*requests.file_name(request), condition)
 
 

@@ -186,7 +186,7 @@ async def _order(
 ) -> dict[str, str | None]:
     """Return each field from the query or from a JSON body."""
     requests.allow_only(request, *kind.__struct_fields__, *query_only)
-    body = await requests.json_body(request, kind, services.cluster.tuning.client_silence)
+    body = await requests.json_body(request, kind)
     order = msgspec.structs.asdict(body)
     for name, value in request.query_params.items():
         if name in query_only:

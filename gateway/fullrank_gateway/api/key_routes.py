@@ -22,7 +22,7 @@ class KeyOrder(msgspec.Struct, forbid_unknown_fields=True):
 async def create_key(services: Operator, request: Request, response: Response) -> documents.NewKey:
     """Make an access key. With no `buckets` it opens all. No other answer has its secrets."""
     requests.allow_only(request)
-    order = await requests.json_body(request, KeyOrder, services.cluster.tuning.client_silence)
+    order = await requests.json_body(request, KeyOrder)
     key = await services.keys.create(order.name, read_only=order.read_only, buckets=order.buckets)
     response.headers["cache-control"] = "no-store"
     return documents.NewKey(

@@ -9,6 +9,7 @@ from typing import get_args
 from prometheus_client.core import Metric
 
 from fullrank import kernel
+from fullrank_gateway.api.admission import Admission, Lane
 from fullrank_gateway.api.services import Services
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.links import GATEWAY
@@ -41,6 +42,7 @@ async def render(services: Services, release: str) -> bytes:
             metering.build_info(release, kernel.describe()),
             *services.meter.collect(),
             *_gateway(services, readings.catalog_answers),
+            *_load(services.admission),
             *_nodes(cluster),
             *_certificates(services),
             *(_files(cluster, readings.assessment) if readings.assessment else ()),
@@ -61,6 +63,27 @@ def _gateway(services: Services, catalog_answers: bool) -> Iterator[Metric]:
     )
     yield gauge(
         "fullrank_gateway_healing", "1 on the gateway that runs jobs.", services.duty.is_healing
+    )
+
+
+def _load(admission: Admission) -> Iterator[Metric]:
+    def each(value: Callable[[Lane], int]) -> dict[str, int]:
+        return {"small": value(admission.small), "transfer": value(admission.transfers)}
+
+    for make, name, meaning, values in (
+        (gauge, "places", "Requests that may be at work at once.", each(lambda x: x.places)),
+        (gauge, "working_requests", "Requests that have a place.", each(lambda x: len(x.working))),
+        (gauge, "waiting_requests", "Requests that wait for one.", each(lambda x: len(x.waiting))),
+        (counter, "refused_requests", "Requests that found none.", each(lambda x: x.refused)),
+        (counter, "dropped_requests", "Slow requests that lost theirs.", each(lambda x: x.dropped)),
+    ):
+        yield make(f"fullrank_gateway_{name}", meaning, values, "lane")
+    connections = admission.connections
+    yield gauge("fullrank_gateway_connections", "Clients' open connections.", len(connections))
+    yield counter(
+        "fullrank_gateway_displaced_connections",
+        "Idle connections that were closed to make room for new ones.",
+        connections.displaced,
     )
 
 

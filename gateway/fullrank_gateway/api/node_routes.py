@@ -61,7 +61,7 @@ async def list_nodes(services: Observer) -> documents.Nodes:
 async def join_cluster(services: FromNode, request: Request) -> None:
     """A node says where it is. This route takes the cluster secret, and not the API token."""
     cluster = services.cluster
-    asked = await requests.json_body(request, Join, cluster.tuning.client_silence)
+    asked = await requests.json_body(request, Join)
     host = request.client.host if request.client else ""
     try:
         url = node_url(asked.url or url_at(host, asked.port, secure=asked.tls))

@@ -30,7 +30,8 @@ _STATUS: dict[type, int] = {
     errors.RangeError: 416,
     errors.ClusterFullError: 507,
 }
-RETRY_SECONDS = "5"
+_PLAIN = "about:blank"
+RETRY = {"retry-after": "5"}
 
 # Words a refusal that no route has seen, from a status and a cause: a status, a type and a body.
 Refusal = Callable[[int, str], tuple[int, str, bytes]]
@@ -41,9 +42,9 @@ def install(app: FastAPI) -> None:
         app.add_exception_handler(kind, _answer)
 
 
-def document(status: int, detail: str) -> bytes:
+def document(status: int, detail: str, kind: str = _PLAIN) -> bytes:
     title = HTTPStatus(status).phrase
-    problem = {"type": "about:blank", "title": title, "status": status, "detail": detail}
+    problem = {"type": kind, "title": title, "status": status, "detail": detail}
     return json.dumps(problem).encode() + b"\n"
 
 
@@ -51,9 +52,15 @@ def refusal(status: int, detail: str) -> tuple[int, str, bytes]:
     return status, MEDIA_TYPE, document(status, detail)
 
 
+def fault() -> str:
+    where = f"The gateway's log has the details, under the request id {tracing.current()}."
+    return f"The request met a fault in Fullrank. {where}"
+
+
 async def _answer(request: Request, error: Exception) -> Response:
     status, detail, headers = _describe(request, error)
-    return Response(document(status, detail), status, headers, MEDIA_TYPE)
+    kind = errors.BUSY_PROBLEM if isinstance(error, errors.OverloadedError) else _PLAIN
+    return Response(document(status, detail, kind), status, headers, MEDIA_TYPE)
 
 
 def _describe(request: Request, error: Exception) -> tuple[int, str, Mapping[str, str] | None]:
@@ -61,7 +68,7 @@ def _describe(request: Request, error: Exception) -> tuple[int, str, Mapping[str
         status = next((_STATUS[kind] for kind in type(error).__mro__ if kind in _STATUS), 503)
         headers = {
             401: {"WWW-Authenticate": "Bearer"},
-            503: {"Retry-After": RETRY_SECONDS},
+            503: RETRY,
         }.get(status)
         if isinstance(error, errors.RangeError):
             headers = {"Content-Range": f"bytes */{error.size}"}
@@ -77,8 +84,7 @@ def _describe(request: Request, error: Exception) -> tuple[int, str, Mapping[str
             hint = "A file's path ends in its key." if lacks_key else "/docs lists the routes."
             return 405, f"There is no route {route}, only {allowed}. {hint}", {"Allow": allowed}
         return error.status_code, f"There is no route {route}. /docs lists them.", None
-    where = f"The gateway's log has the details, under the request id {tracing.current()}."
-    return 500, f"The request met a fault in Fullrank. {where}", None
+    return 500, fault(), None
 
 
 def _allowed(request: Request) -> str:

@@ -1,25 +1,20 @@
 """Taking names, headers and bodies out of a request."""
 
-import asyncio
 import base64
 import hashlib
 import re
-from collections.abc import AsyncIterator
 from typing import TypeVar
 from urllib.parse import unquote_to_bytes
 
 import msgspec
 from fastapi import Request
 from starlette.convertors import PathConvertor, register_url_convertor
-from starlette.datastructures import Headers
-from starlette.types import Receive
 
+from fullrank_gateway.api.serving.asgi import cycle_of
+from fullrank_gateway.api.serving.cycle import Headers
 from fullrank_gateway.errors import (
-    STOPPED_SHORT,
     BadRequestError,
-    ShortBodyError,
     TooLargeError,
-    TooSlowError,
 )
 from fullrank_gateway.objects import Body
 
@@ -112,7 +107,7 @@ def expected_digests(headers: Headers) -> list[tuple[str, bytes]]:
         raise BadRequestError(DIGEST_IN_TRAILER)
     digests = []
     for name in DIGEST_HEADERS:
-        for line in headers.getlist(name):
+        for line in headers.getall(name, ()):
             members = [f"md5=:{line}:"] if name == "content-md5" else line.split(",")
             found = [digest for member in members if (digest := _digest(name, member))]
             if not found:
@@ -121,50 +116,36 @@ def expected_digests(headers: Headers) -> list[tuple[str, bytes]]:
     return digests
 
 
-def body_of(request: Request, silence: float) -> Body:
-    headers = request.headers
-    if "content-range" in headers:
+def headers_of(request: Request) -> Headers:
+    return cycle_of(request.scope).headers
+
+
+def body_of(request: Request) -> Body:
+    cycle = cycle_of(request.scope)
+    if "content-range" in cycle.headers:
         raise BadRequestError("A file is written whole, so Content-Range is not allowed.")
-    if headers.get("transfer-encoding", "chunked").strip().lower() != "chunked":
+    if cycle.headers.get("transfer-encoding", "chunked").lower() != "chunked":
         raise BadRequestError("The only Transfer-Encoding is chunked.")
-    length = headers.get("content-length")
-    size = None if length is None else int(length.lstrip("0") or "0")
-    return Body(chunks_of(request.receive, silence), size=size, digests=expected_digests(headers))
+    return Body(cycle.body(), size=cycle.size, digests=expected_digests(cycle.headers))
 
 
-async def small_body(request: Request, silence: float, most: int, what: str) -> bytes:
-    if (raw := await body_of(request, silence).read_all(most)) is None:
+async def small_body(request: Request, most: int, what: str) -> bytes:
+    if (raw := await body_of(request).read_all(most)) is None:
         raise TooLargeError(f"{what} has at most {most:,} bytes.")
     return raw
 
 
-async def json_body(request: Request, kind: type[Message], silence: float) -> Message:
+async def json_body(request: Request, kind: type[Message]) -> Message:
     """An empty body reads as an empty object."""
-    raw = await small_body(request, silence, MAX_JSON_BYTES, "A JSON body")
+    raw = await small_body(request, MAX_JSON_BYTES, "A JSON body")
     try:
         return msgspec.json.decode(raw.removeprefix(b"\xef\xbb\xbf").strip() or b"{}", type=kind)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise BadRequestError(f"The JSON body is not valid: {error}.") from None
 
 
-async def chunks_of(receive: Receive, silence: float) -> AsyncIterator[bytes]:
-    more = True
-    while more:
-        try:
-            async with asyncio.timeout(silence):
-                message = await receive()
-        except TimeoutError:
-            raise TooSlowError(
-                f"No part of the body came for {silence:g} seconds. Nothing was stored."
-            ) from None
-        if message["type"] == "http.disconnect":
-            raise ShortBodyError(STOPPED_SHORT)
-        more = message.get("more_body", False)
-        yield message.get("body", b"")
-
-
 def _value(headers: Headers, name: str) -> str:
-    return text(", ".join(headers.getlist(name)).encode("latin-1"), f"The header {name}")
+    return text(", ".join(headers.getall(name, ())).encode("latin-1"), f"The header {name}")
 
 
 def _digest(header: str, member: str) -> tuple[str, bytes] | None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from fastapi import Request
 
+from fullrank_gateway.api.admission import Admission
 from fullrank_gateway.api.metering import Meter
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.credentials import Credentials
@@ -31,6 +32,7 @@ class Services:
     monitor: Monitor
     vitals: Vitals
     meter: Meter
+    admission: Admission
     backups: Backups
 
 

@@ -18,7 +18,7 @@ class Body:
 
     def __init__(
         self,
-        source: AsyncIterator[bytes | memoryview],
+        source: AsyncIterator[bytes | bytearray | memoryview],
         *,
         size: int | None = None,
         digests: Sequence[tuple[str, bytes]] = (),

@@ -82,4 +82,4 @@ async def exchange(cluster, request):
 
 
 def requests_under_way():
-    return sum("run_asgi" in repr(task.get_coro()) for task in asyncio.all_tasks())
+    return sum("HttpProtocol._answer" in repr(task.get_coro()) for task in asyncio.all_tasks())

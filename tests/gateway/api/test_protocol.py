@@ -1,13 +1,14 @@
 import asyncio
 import http.client
 import json
+import random
 import urllib.error
 import urllib.request
 from contextlib import closing
 
 import pytest
 
-from fullrank_gateway.api.protocol import MAX_HEAD_BYTES, MAX_PIPELINED
+from fullrank_gateway.api.serving.protocol import MAX_HEAD_BYTES, MAX_HEADERS, MAX_PIPELINED
 from tests.gateway.api.support import (
     SHARED_LOOP,
     connect,
@@ -32,6 +33,11 @@ async def test_a_head_may_reach_its_limit_and_not_pass_it(cluster):
     assert (await exchange(cluster, head("GET", "/healthz", "A: " + "a" * room))).status_code == 200
     over = await exchange(cluster, head("GET", "/healthz", "A: " + "a" * (room + 1)))
     assert "65,536" in problem(over, 431)
+
+
+async def test_a_head_has_a_limited_number_of_lines(cluster):
+    over = await exchange(cluster, head("GET", "/healthz", *["A:"] * MAX_HEADERS))
+    assert "2,000" in problem(over, 431)
 
 
 @pytest.mark.parametrize(
@@ -97,6 +103,31 @@ async def test_pipelined_requests_are_answered_in_order(cluster, bucket):
         answers = [await connection.response() for _ in range(6)]
     assert [answer.status_code for answer in answers] == [404, 401, 201, 200, 204, 404]
     assert answers[3].content == data
+
+
+@pytest.mark.parametrize("seed", range(4))
+async def test_bodies_stay_apart_wherever_the_stream_is_cut(cluster, bucket, seed):
+    chance, stream = random.Random(seed), b""
+    bodies = [chance.randbytes(chance.choice([0, 1, 70_000, 300_000])) for _ in range(6)]
+    for number, body in enumerate(bodies):
+        path = path_of(str(number), bucket)
+        if chance.random() < 0.6:
+            stream += head("PUT", path, length=len(body)) + body
+        else:
+            step = chance.choice([100, 20_000])
+            chunks = [*(body[x : x + step] for x in range(0, len(body), step)), b""]
+            stream += head("PUT", path, CHUNKED)
+            stream += b"".join(b"%x\r\n%s\r\n" % (len(chunk), chunk) for chunk in chunks)
+        stream += head("GET", path)
+    async with connect(cluster) as connection:
+        while stream:
+            cut = chance.choice([1, 7, 90, 5_000, 100_000])
+            connection.send(stream[:cut])
+            stream = stream[cut:]
+            await asyncio.sleep(0)
+        for body in bodies:
+            assert (await connection.response()).status_code == 201
+            assert (await connection.response()).content == body
 
 
 @pytest.mark.parametrize(

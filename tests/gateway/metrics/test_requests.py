@@ -3,12 +3,11 @@
 import asyncio
 import random
 from collections import Counter
-from types import SimpleNamespace
 
 import botocore.session
 import pytest
 
-from fullrank_gateway.api.s3 import names, routes
+from fullrank_gateway.api.s3 import routes
 from tests.gateway.healing.support import take_down
 from tests.harness import KIB, MIB, eventually, noise, path_of
 from tests.parts import s3, uploaded
@@ -115,13 +114,8 @@ async def test_nothing_that_a_client_chooses_becomes_a_label(launch):
 
 def test_every_s3_operation_has_a_name_of_its_own_that_aws_knows():
     known = botocore.session.get_session().get_service_model("s3").operation_names
-    tables = {"": (routes._SERVICE, routes._BUCKET), "key": (routes._OBJECT, routes._COPIES)}
-    found = Counter(
-        names.name_of(operation, SimpleNamespace(method=method, key=key))
-        for key, some in tables.items()
-        for table in some
-        for (method, _), operation in table.items()
-    )
+    tables = (routes._SERVICE, routes._BUCKET, routes._OBJECT, routes._COPIES)
+    found = Counter(operation.name for table in tables for operation in table.values())
     assert (found.keys() - set(known), set(found.values())) == (set(), {1})
 
 

@@ -3,6 +3,7 @@ from itertools import pairwise
 
 import pytest
 
+from fullrank_gateway.api.s3.chunks import ChunkDecoder
 from tests.gateway.s3.signing import (
     SIGNED_CHUNKS,
     SIGNED_TRAILER,
@@ -93,6 +94,21 @@ def test_the_trailer_may_end_as_the_minio_client_ends_it(bucket):
         return body.replace(b"==\r\nx-amz-trailer-signature", b"==\n\r\nx-amz-trailer-signature")
 
     assert put(bucket, "/k", SIGNED_TRAILER, edit=edit).outcome == OK
+
+
+@pytest.mark.parametrize("step", [1, 2, 3, 7, 255, 256, 257, 20_000, 100_000])
+async def test_the_decoder_takes_its_input_in_spans_of_any_size(step):
+    """The server joins small spans, so a socket cannot be made to bring these."""
+    chunks = [b"\r\n", noise(300), b"0\r\n\r\n", noise(40_000 if step > 7 else 5), b"x"]
+    wire = b"".join(b"%x\r\n%s\r\n" % (len(chunk), chunk) for chunk in chunks) + b"0\r\na:b\r\n\r\n"
+
+    async def spans():
+        for start in range(0, len(wire), step):
+            yield memoryview(wire)[start : start + step]
+
+    decoder = ChunkDecoder(sum(map(len, chunks)), ["a"])
+    assert b"".join([span async for span in decoder.decode(spans())]) == b"".join(chunks)
+    assert decoder.trailers == {"a": "b"}
 
 
 @pytest.mark.parametrize("seed", range(9))

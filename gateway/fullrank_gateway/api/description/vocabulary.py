@@ -75,7 +75,9 @@ ANY_REQUEST = {
     431: "The URL and the headers have over 64 KiB",
     500: "A fault in Fullrank. The log has it under the request's id",
 }
-UNAVAILABLE = {503: "Too few nodes are up, the catalog is away or behind, or this gateway stops"}
+UNAVAILABLE = {
+    503: "Too few nodes are up, the catalog is away or behind, or this gateway is busy or stops"
+}
 UNAUTHORIZED = {401: "The credential is missing, wrong or revoked"}
 ANY_CHANGE = {507: "Too few nodes have room, or the catalog's disk is full"}
 ANY_BODY = {408: "The body did not arrive in time", 413: "The body is past its limit"}

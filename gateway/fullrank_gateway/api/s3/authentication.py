@@ -3,13 +3,15 @@
 import re
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import lru_cache
+from operator import itemgetter
+from typing import NamedTuple
 
 from fullrank_gateway.api.conditions import parse_date
 from fullrank_gateway.api.s3 import signing
 from fullrank_gateway.api.s3.errors import S3Error, invalid_argument, not_implemented
-from fullrank_gateway.api.s3.request import MAX_FIELDS, Request
+from fullrank_gateway.api.s3.request import MAX_FIELDS, V4_PARAMETERS, Request
 from fullrank_gateway.api.s3.signing import ALGORITHM, Signer
 from fullrank_gateway.api.services import Services
 from fullrank_gateway.catalog.entries import AccessKey
@@ -18,7 +20,7 @@ UNSIGNED_PAYLOAD = "UNSIGNED-PAYLOAD"
 PAYLOAD_HEADER = "x-amz-content-sha256"
 V2_PARAMETERS = ("AWSAccessKeyId", "Expires", "Signature")
 
-_V4_PARAMETERS = ("Algorithm", "Credential", "Date", "Expires", "SignedHeaders", "Signature")
+_V4_VALUES = itemgetter(*V4_PARAMETERS)
 _MOST_SKEW_SECONDS = 15 * 60
 _MOST_EXPIRY_SECONDS = 7 * 24 * 60 * 60
 _TIMESTAMP = re.compile(r"[0-9]{8}T[0-9]{6}Z")
@@ -27,16 +29,14 @@ _CREDENTIAL = re.compile(r"([^/]+)/(([0-9]{8})/[^/]*/s3/aws4_request)")
 _IN_HEADER, _IN_QUERY = "AuthorizationHeaderMalformed", "AuthorizationQueryParametersError"
 
 
-@dataclass(frozen=True)
-class Caller:
+class Caller(NamedTuple):
     key: AccessKey
     # Under V4: what the signatures of a body's chunks go on from.
     signer: Signer | None = None
     signature: str = ""
 
 
-@dataclass(frozen=True)
-class _Claim:
+class _Claim(NamedTuple):
     credential: str
     timestamp: str
     signed_headers: str
@@ -106,17 +106,17 @@ def _claim_in_header(request: Request, text: str) -> _Claim:
         raise S3Error(
             "InvalidRequest", f"Send {PAYLOAD_HEADER}: the body's SHA-256, or {UNSIGNED_PAYLOAD}."
         )
-    timestamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(_require_timely(request)))
+    timestamp = _timestamp_of(_require_timely(request))
     return _Claim(
         fields["Credential"], timestamp, fields["SignedHeaders"], fields["Signature"], payload
     )
 
 
 def _claim_in_url(request: Request) -> _Claim:
-    names = [f"X-Amz-{name}" for name in _V4_PARAMETERS]
-    if not all(name in request.query for name in names):
-        raise S3Error(_IN_QUERY, f"A presigned URL needs {', '.join(names)}.")
-    algorithm, credential, timestamp, expires, signed, signature = (request.query[x] for x in names)
+    try:
+        algorithm, credential, timestamp, expires, signed, signature = _V4_VALUES(request.query)
+    except KeyError:
+        raise S3Error(_IN_QUERY, f"A presigned URL needs {', '.join(V4_PARAMETERS)}.") from None
     if algorithm != ALGORITHM:
         raise S3Error(_IN_QUERY, f"X-Amz-Algorithm must be {ALGORITHM}.")
     if (moment := _moment_of(timestamp)) is None:
@@ -213,6 +213,11 @@ def _moment_of(timestamp: str) -> float | None:
     except ValueError:
         pass
     return None
+
+
+@lru_cache(16)
+def _timestamp_of(moment: float) -> str:
+    return time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(moment))
 
 
 def _written(moment: float) -> str:

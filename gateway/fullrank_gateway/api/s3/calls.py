@@ -7,15 +7,13 @@ from collections.abc import Coroutine, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from starlette.types import Receive, Send
-
-from fullrank_gateway.api.downloads import start_answer
 from fullrank_gateway.api.s3 import markup
 from fullrank_gateway.api.s3.errors import S3Error, translate
 from fullrank_gateway.api.s3.markup import Element
 from fullrank_gateway.api.s3.payload import Payload
 from fullrank_gateway.api.s3.request import Request
 from fullrank_gateway.api.services import Services
+from fullrank_gateway.api.serving.cycle import Cycle
 from fullrank_gateway.catalog.entries import AccessKey
 from fullrank_gateway.objects.work import compute
 from fullrank_node.tasks import stop
@@ -34,14 +32,14 @@ class Reply:
     def of(root: str, content: object, headers: Mapping[str, str] | None = None) -> "Reply":
         return Reply(200, headers or {}, markup.document(root, content))
 
-    async def send(self, send: Send) -> None:
+    async def send(self, cycle: Cycle) -> None:
         headers = dict(self.headers)
         if self.status != 204:
             headers["content-length"] = str(len(self.body))
         if self.body:
             headers["content-type"] = markup.MEDIA_TYPE
-        await start_answer(send, self.status, headers)
-        await send({"type": "http.response.body", "body": self.body})
+        cycle.start(self.status, headers)
+        await cycle.finish(self.body)
 
 
 @dataclass(frozen=True)
@@ -52,8 +50,7 @@ class Exchange:
     services: Services
     # The code or family for each storage class that has one.
     storage_classes: Mapping[str, str]
-    receive: Receive
-    send: Send
+    cycle: Cycle
 
     @property
     def owner(self) -> dict[str, str]:
@@ -96,10 +93,10 @@ async def patiently(call: Call, work: Coroutine[Any, Any, Reply]) -> Reply | Non
     try:
         if (await asyncio.wait([task], timeout=pause))[0]:
             return task.result()
-        await start_answer(call.send, 200, {"content-type": markup.MEDIA_TYPE})
+        call.cycle.start(200, {"content-type": markup.MEDIA_TYPE})
         filler = markup.DECLARATION
         while True:
-            await call.send({"type": "http.response.body", "body": filler, "more_body": True})
+            await call.cycle.write(filler)
             if (await asyncio.wait([task], timeout=pause))[0]:
                 break
             filler = b" "
@@ -107,7 +104,7 @@ async def patiently(call: Call, work: Coroutine[Any, Any, Reply]) -> Reply | Non
             body = task.result().body
         except Exception as error:
             body = error_of(error).document()
-        await call.send({"type": "http.response.body", "body": body[len(markup.DECLARATION) :]})
+        await call.cycle.finish(body[len(markup.DECLARATION) :])
         return None
     finally:
         await stop([task])

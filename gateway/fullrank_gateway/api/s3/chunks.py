@@ -2,14 +2,18 @@
 
 import hashlib
 import re
-from collections.abc import AsyncIterator, Collection
+from collections.abc import AsyncIterator, Collection, Sequence
 
 from fullrank_gateway.api.s3 import signing
 from fullrank_gateway.api.s3.errors import S3Error
 from fullrank_gateway.api.s3.signing import Signer
+from fullrank_gateway.api.serving.inlet import Chunk
 
 _HEAD = re.compile(rb"([0-9a-fA-F]{1,16})(?:;chunk-signature=([0-9a-zA-Z]{0,128}))?\r\n")
+_LINE_END = b"\r\n"
 _MAX_HEAD_BYTES = 256
+# To pass on chunks below this size one by one costs more than to join them.
+_SMALL_CHUNK_BYTES = 16 << 10
 _MAX_TRAILER_BYTES = 4 << 10
 _TRAILER_SIGNATURE = "x-amz-trailer-signature"
 
@@ -36,40 +40,47 @@ class ChunkDecoder:
         self._at_end = False
         self._rest = b""
 
-    async def decode(self, source: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+    async def decode(self, source: AsyncIterator[Chunk]) -> AsyncIterator[Chunk]:
         async for data in source:
-            if decoded := self._feed(self._rest + data):
-                yield decoded
+            for span in self._feed(memoryview(data)):
+                yield span
         if not self._at_end or self._unclaimed:
             raise _incomplete("The body ends before x-amz-decoded-content-length is reached.")
         self._finish()
 
-    def _feed(self, data: bytes) -> bytes:
-        view, place, found = memoryview(data), 0, []
-        while not self._at_end and place < len(data):
+    def _feed(self, view: memoryview) -> Sequence[Chunk]:
+        """Return the data as views of the input. Only the lines between them are copied."""
+        place, found = 0, []
+        while not self._at_end and place < len(view):
             if self._left:
                 found.append(span := view[place : place + self._left])
                 place, self._left = place + len(span), self._left - len(span)
                 if self._signer:
                     self._sha256.update(span)
-            elif self._in_chunk:
-                if len(data) - place < 2:
-                    break
-                if data[place : place + 2] != b"\r\n":
-                    raise _incomplete("A chunk is not as long as its head says.")
-                self._end_chunk()
-                place += 2
-            elif head := _HEAD.match(data, place):
-                self._begin_chunk(int(head[1], 16), head[2])
-                place = head.end()
-            elif len(data) - place > _MAX_HEAD_BYTES or data.find(b"\n", place) >= 0:
-                raise _incomplete("A chunk's head is not its size in hex digits.")
             else:
-                break
-        self._rest = data[place:]
+                place += self._take_lines(view[place : place + _MAX_HEAD_BYTES])
+        self._rest += view[place:]
         if len(self._rest) > _MAX_TRAILER_BYTES:
             raise _bad_trailer(f"Trailers have at most {_MAX_TRAILER_BYTES:,} bytes.")
-        return b"".join(found)
+        return [b"".join(found)] if len(found) > 2 + len(view) // _SMALL_CHUNK_BYTES else found
+
+    def _take_lines(self, view: memoryview) -> int:
+        """Read on to a chunk's data, and return how much of `view` that took."""
+        text = self._rest + view
+        if self._in_chunk and len(text) >= len(_LINE_END):
+            if not text.startswith(_LINE_END):
+                raise _incomplete("A chunk is not as long as its head says.")
+            self._end_chunk()
+            text = text[len(_LINE_END) :]
+        if not self._in_chunk:
+            if head := _HEAD.match(text):
+                self._rest = b""
+                self._begin_chunk(int(head[1], 16), head[2])
+                return len(view) - (len(text) - head.end())
+            if len(text) > _MAX_HEAD_BYTES or b"\n" in text:
+                raise _incomplete("A chunk's head is not its size in hex digits.")
+        self._rest = text
+        return len(view)
 
     def _begin_chunk(self, size: int, signature: bytes | None) -> None:
         if size > self._unclaimed:

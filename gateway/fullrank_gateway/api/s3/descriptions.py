@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping
 
-from starlette.datastructures import Headers
-
 from fullrank_gateway.api import conditions
 from fullrank_gateway.api.documents import timestamp
 from fullrank_gateway.api.requests import CONTENT_HEADERS
@@ -11,6 +9,8 @@ from fullrank_gateway.api.s3 import encoded_words, tags
 from fullrank_gateway.api.s3.calls import Exchange
 from fullrank_gateway.api.s3.errors import S3Error
 from fullrank_gateway.api.s3.request import header_of
+from fullrank_gateway.api.serving.cycle import Headers
+from fullrank_gateway.catalog.changes import Condition
 from fullrank_gateway.catalog.entries import Version
 from fullrank_gateway.objects import Upload
 
@@ -35,7 +35,13 @@ _USUAL_CLASSES = (
 )
 
 
-def upload_of(exchange: Exchange, key: str, headers: Headers) -> Upload:
+def upload_of(
+    exchange: Exchange,
+    key: str,
+    headers: Headers,
+    checksum: str | None = None,
+    condition: Condition | None = None,
+) -> Upload:
     metadata, storage_class = metadata_in(headers), class_in(exchange, headers)
     return Upload(
         bucket=exchange.request.bucket,
@@ -44,8 +50,10 @@ def upload_of(exchange: Exchange, key: str, headers: Headers) -> Upload:
         fallback_code=exchange.storage_classes.get(STANDARD),
         headers=content_headers_in(headers),
         metadata=metadata,
-        tags=tags.in_header(header_of(headers, "x-amz-tagging") or ""),
+        tags=tags.in_header(tagging) if (tagging := header_of(headers, "x-amz-tagging")) else {},
         storage_class=storage_class,
+        checksum=checksum,
+        condition=condition,
     )
 
 
@@ -58,7 +66,8 @@ def code_for(
 
 def class_in(exchange: Exchange, headers: Headers) -> str | None:
     name = header_of(headers, CLASS_HEADER) or STANDARD
-    if name not in (known := dict.fromkeys([*_USUAL_CLASSES, *exchange.storage_classes])):
+    if name not in _USUAL_CLASSES and name not in exchange.storage_classes:
+        known = dict.fromkeys([*_USUAL_CLASSES, *exchange.storage_classes])
         raise S3Error(
             "InvalidStorageClass",
             f"The storage classes are {', '.join(known)}. --storage-classes adds others.",
@@ -68,7 +77,8 @@ def class_in(exchange: Exchange, headers: Headers) -> str | None:
 
 
 def metadata_in(headers: Headers) -> dict[str, str]:
-    names = dict.fromkeys(name for name in headers if name.startswith(_METADATA_PREFIX))
+    if not (names := {name: None for name in headers if name.startswith(_METADATA_PREFIX)}):
+        return {}
     found = {
         name.removeprefix(_METADATA_PREFIX): encoded_words.decode(header_of(headers, name) or "")
         for name in names
@@ -85,12 +95,13 @@ def metadata_in(headers: Headers) -> dict[str, str]:
 
 
 def content_headers_in(headers: Headers) -> dict[str, str]:
-    kept = {name: header_of(headers, name) or "" for name in _KEPT_HEADERS}
-    codings = kept["content-encoding"].split(",")
-    kept["content-encoding"] = ",".join(
-        coding for coding in codings if coding.strip().lower() != "aws-chunked"
-    ).strip()
-    if (target := kept[REDIRECT_HEADER]) and not target.startswith(("/", "http://", "https://")):
+    kept = {name: header_of(headers, name) for name in _KEPT_HEADERS if name in headers}
+    if codings := kept.get("content-encoding"):
+        kept["content-encoding"] = ",".join(
+            coding for coding in codings.split(",") if coding.strip().lower() != "aws-chunked"
+        ).strip()
+    target = kept.get(REDIRECT_HEADER)
+    if target and not target.startswith(("/", "http://", "https://")):
         raise S3Error("InvalidRedirectLocation", "A redirect starts with /, http:// or https://.")
     return {name: value for name, value in kept.items() if value}
 

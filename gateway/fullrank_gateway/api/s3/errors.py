@@ -4,6 +4,7 @@ from http import HTTPStatus
 
 from fullrank.errors import FullrankError, InvalidCodeError
 from fullrank_gateway import errors
+from fullrank_gateway.api import problems
 from fullrank_gateway.api.s3 import markup
 from fullrank_node import tracing
 
@@ -29,6 +30,7 @@ _STATUS = {
     "InternalError": 500,
     "NotImplemented": 501,
     "ServiceUnavailable": 503,
+    "SlowDown": 503,
     "InsufficientStorage": 507,
 }
 # Any other FullrankError means that the cluster cannot do it now.
@@ -50,6 +52,7 @@ _CODES: dict[type, str] = {
     errors.PreconditionError: "PreconditionFailed",
     errors.TooLargeError: "EntityTooLarge",
     errors.RangeError: "InvalidRange",
+    errors.OverloadedError: "SlowDown",
     errors.ClusterFullError: "InsufficientStorage",
 }
 _MOST_DETAIL = 8 << 10
@@ -88,8 +91,7 @@ def translate(error: Exception) -> S3Error:
     if isinstance(error, markup.MarkupError):
         return malformed(str(error))
     if not isinstance(error, FullrankError):
-        where = f"The gateway's log has the details, under the request id {tracing.current()}."
-        return S3Error("InternalError", f"The request met a fault in Fullrank. {where}")
+        return S3Error("InternalError", problems.fault())
     known = (_CODES[kind] for kind in type(error).__mro__ if kind in _CODES)
     return S3Error(next(known, "ServiceUnavailable"), str(error), **_details(error))
 
@@ -98,6 +100,7 @@ def refusal(status: int, detail: str) -> tuple[int, str, bytes]:
     """For what is refused before it reaches an operation: the status, media type and body."""
     code = {
         HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE: "RequestHeaderSectionTooLarge",
+        HTTPStatus.INTERNAL_SERVER_ERROR: "InternalError",
         HTTPStatus.SERVICE_UNAVAILABLE: "ServiceUnavailable",
     }.get(HTTPStatus(status), "IncompleteBody" if detail == errors.STOPPED_SHORT else "BadRequest")
     error = S3Error(code, detail)

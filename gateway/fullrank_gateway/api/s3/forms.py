@@ -6,8 +6,6 @@ from dataclasses import replace
 from functools import partial
 from urllib.parse import quote, urlencode
 
-from starlette.datastructures import Headers
-
 from fullrank_gateway.api import conditions
 from fullrank_gateway.api.form_reading import FormError, FormReader, Part, boundary_in
 from fullrank_gateway.api.requests import CONTENT_HEADERS, text
@@ -24,7 +22,8 @@ from fullrank_gateway.api.s3 import (
 )
 from fullrank_gateway.api.s3.calls import Exchange, Reply
 from fullrank_gateway.api.s3.errors import S3Error, invalid_argument
-from fullrank_gateway.api.s3.request import Request, header_text, is_header_name
+from fullrank_gateway.api.s3.request import Request, as_sent, header_text, is_header_name
+from fullrank_gateway.api.serving.cycle import Headers
 from fullrank_gateway.catalog.entries import Version
 from fullrank_gateway.objects import Body, Upload, keys
 from fullrank_gateway.objects.multipart import DEFAULT_CHECKSUM
@@ -37,25 +36,24 @@ _URL = re.compile(r"https?://[!-~]+")
 
 
 def is_form_upload(request: Request) -> bool:
-    has_subresource = any(not name.lower().startswith("x-") for name in request.query)
-    return (
-        request.method == "POST" and bool(request.bucket) and not (request.key or has_subresource)
-    )
+    is_post_to_bucket = request.method == "POST" and bool(request.bucket) and not request.key
+    return is_post_to_bucket and all(name.lower().startswith("x-") for name in request.query)
 
 
-async def upload(exchange: Exchange, source: AsyncIterator[bytes]) -> Reply:
+async def upload(exchange: Exchange) -> Reply:
     request = exchange.request
     if (boundary := boundary_in(request.headers.get("content-type", ""))) is None:
         raise S3Error("PreconditionFailed", "A POST to a bucket takes multipart/form-data.")
     unsupported.refuse_features(request.headers)
     try:
-        form = Body(source)
+        form = Body(exchange.cycle.body())
         payload.track_md5s(form, request.md5s())
         reader = FormReader(boundary, form)
         fields = await _fields_before_file(reader, request.bucket)
         caller = await policies.authenticate(exchange.services, fields)
         least, most = policies.enforce(fields)
         keys.require(caller, request.bucket, write=True)
+        await exchange.services.admission.admit(exchange.cycle, exchange.cycle.size)
         body = Body(payload.bounded(_file_in(reader), least, most))
         version, _ = await exchange.services.files.put(_upload_of(exchange, fields, body), body)
     except FormError as error:
@@ -124,13 +122,12 @@ def _cost(event: Part | bytes) -> int:
 def _upload_of(exchange: Exchange, fields: Mapping[str, str], body: Body) -> Upload:
     """The fields stand for the headers of a PUT."""
     named = {"x-amz-acl" if name == "acl" else name: value for name, value in fields.items()}
-    raw = []
+    headers = Headers()
     for name, value in named.items():
         if name.startswith("x-amz-") or name in CONTENT_HEADERS:
             if not is_header_name(name):
                 raise invalid_argument(name, value, "This cannot be a header's name.")
-            raw.append((name.encode(), header_text(name, value).strip().encode()))
-    headers = Headers(raw=raw)
+            headers.add(name, as_sent(header_text(name, value).strip()))
     unsupported.refuse_features(headers)
     said = descriptions.upload_of(exchange, fields["key"], headers)
     if tagging := fields.get("tagging"):

@@ -1,7 +1,6 @@
 """Beginning a multipart upload, sending and listing its parts, and aborting it."""
 
 import re
-from dataclasses import replace
 
 from fullrank_gateway.api import conditions
 from fullrank_gateway.api.s3 import checksums, descriptions, writes
@@ -22,7 +21,7 @@ async def begin(call: Call) -> Reply:
     request = call.request
     algorithm = checksums.algorithm_named(request.header(checksums.ALGORITHM_HEADER))
     composite = _is_composite(algorithm, request.header(checksums.TYPE_HEADER))
-    said = replace(descriptions.upload_of(call, request.key, request.headers), checksum=algorithm)
+    said = descriptions.upload_of(call, request.key, request.headers, algorithm)
     upload = await call.services.multipart.begin(said, composite=composite)
     headers = {"x-fullrank-code": upload.code}
     if algorithm:

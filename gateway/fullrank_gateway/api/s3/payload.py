@@ -10,6 +10,8 @@ from fullrank_gateway.api.s3.authentication import PAYLOAD_HEADER, UNSIGNED_PAYL
 from fullrank_gateway.api.s3.chunks import ChunkDecoder
 from fullrank_gateway.api.s3.errors import S3Error, invalid_argument, not_implemented
 from fullrank_gateway.api.s3.request import Request
+from fullrank_gateway.api.s3.signing import EMPTY_SHA256
+from fullrank_gateway.api.serving.inlet import Chunk
 from fullrank_gateway.objects import Body
 
 # For one PUT, one part or one copy.
@@ -30,10 +32,12 @@ class Payload:
     body: Body
     # That of the client's checksum, if it sent one.
     algorithm: str | None
+    # False if an empty body is sure to pass, and so need not be read.
+    has_claims: bool
 
 
 def open_payload(
-    request: Request, caller: Caller, source: AsyncIterator[bytes], *, checksummed: bool = True
+    request: Request, caller: Caller, source: AsyncIterator[Chunk], *, checksummed: bool = True
 ) -> Payload:
     """Without `checksummed`, a checksum header is about something other than the body."""
     headers = request.headers
@@ -54,9 +58,9 @@ def open_payload(
         raise invalid_argument(PAYLOAD_HEADER, form, f"{PAYLOAD_HEADER} is a SHA-256, or {forms}.")
     require_within_limit(size or 0)
     body = Body(source if size is not None else bounded(source), size=size)
-    if _SHA256.fullmatch(form):
+    if form != UNSIGNED_PAYLOAD and form not in _CHUNKED:
         body.track("sha256", partial(_require_signed_hash, form))
-    track_md5s(body, request.md5s())
+    track_md5s(body, md5s := request.md5s())
     algorithm = _algorithm(request, trailers) if checksummed or trailers else None
     if algorithm:
         name = checksums.PREFIX + algorithm
@@ -64,7 +68,8 @@ def open_payload(
             checksums.require_valid(algorithm, headers[name])
         # A trailer's value is known only at the end.
         body.track(algorithm, lambda found: checksums.require_match(algorithm, values[name], found))
-    return Payload(body, algorithm)
+    fits_no_body = form in (UNSIGNED_PAYLOAD, EMPTY_SHA256)
+    return Payload(body, algorithm, bool(md5s or algorithm or not fits_no_body))
 
 
 async def read_whole(body: Body, most: int) -> bytes:
@@ -94,8 +99,8 @@ def require_within_limit(size: int, most: int = MAX_BYTES) -> None:
 
 
 async def bounded(
-    source: AsyncIterator[bytes], least: int = 0, most: int = MAX_BYTES
-) -> AsyncIterator[bytes]:
+    source: AsyncIterator[Chunk], least: int = 0, most: int = MAX_BYTES
+) -> AsyncIterator[Chunk]:
     size = 0
     async for data in source:
         require_within_limit(size := size + len(data), most)
@@ -128,6 +133,8 @@ def _refuse_unannounced_chunks(request: Request, trailers: list[str]) -> None:
 
 
 def _trailers(request: Request) -> list[str]:
+    if "x-amz-trailer" not in request.headers and "trailer" not in request.headers:
+        return []
     names = (request.header("x-amz-trailer") or "").lower().replace(",", " ").split()
     if names and (len(names) > 1 or checksums.algorithm_among(names) is None):
         raise S3Error("InvalidRequest", "The only trailer is one checksum.")

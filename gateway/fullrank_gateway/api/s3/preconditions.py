@@ -2,24 +2,24 @@
 
 import time
 
-from starlette.datastructures import Headers
-
 from fullrank_gateway.api import conditions
 from fullrank_gateway.api.s3.errors import S3Error, not_implemented
 from fullrank_gateway.api.s3.request import Request
+from fullrank_gateway.api.serving.cycle import Headers
 from fullrank_gateway.catalog.changes import Condition
 from fullrank_gateway.catalog.entries import Version
 from fullrank_gateway.errors import NoFileError, PreconditionError
 
 _ON_SOURCE = "x-amz-copy-source-"
 _ON_DATES = ("If-Modified-Since", "If-Unmodified-Since")
+_CONDITIONS = ("if-match", "if-none-match", "if-modified-since", "if-unmodified-since")
 
 
 def is_not_modified(request: Request, version: Version, prefix: str = "") -> bool:
     """Judge a read by the headers that start with `prefix`. Raises S3Error."""
     asked = _asked(request, prefix)
     try:
-        return conditions.is_not_modified(asked, version)
+        return bool(asked) and conditions.is_not_modified(asked, version)
     except PreconditionError as error:
         name = "If-Match" if "if-match" in asked else "If-Unmodified-Since"
         raise _failed(str(error), prefix + name) from None
@@ -60,7 +60,7 @@ def having(tag: str | None, bucket: str, key: str) -> Condition | None:
         if current is None:
             raise NoFileError(bucket, key)
         try:
-            conditions.is_not_modified(Headers(raw=[(b"if-match", tag.encode())]), current)
+            conditions.is_not_modified(Headers({"if-match": tag}), current)
         except PreconditionError as error:
             raise _failed(str(error), "If-Match") from None
 
@@ -77,15 +77,17 @@ def _asked(request: Request, prefix: str) -> Headers:
         # A date that is still to come is from a wrong clock, and would hide changes until then.
         return name != "if-modified-since" or (conditions.parse_date(value) or 0) <= time.time()
 
-    pairs = [
-        (x[len(prefix) :], value) for x, value in request.headers.items() if x.startswith(prefix)
-    ]
-    return Headers(raw=[(x.encode(), value.encode()) for x, value in pairs if counts(x, value)])
+    asked = Headers()
+    for name in _CONDITIONS:
+        for value in request.headers.getall(prefix + name, ()):
+            if counts(name, value):
+                asked.add(name, value)
+    return asked
 
 
 def _refuse(request: Request, names: tuple[str, ...]) -> None:
     for name in names:
-        if name in request.headers:
+        if name.lower() in request.headers:
             raise not_implemented(f"{name} on this request")
 
 

@@ -21,7 +21,7 @@ async def get(call: Call) -> None:
         answer = _plan(request, version, number, parts)
         if request.method == "HEAD":
             answer = answer._replace(wanted=range(0))
-        await downloads.send_file(files, version, answer, call.receive, call.send)
+        await downloads.send_file(call.services, version, answer, call.cycle)
 
 
 def _plan(

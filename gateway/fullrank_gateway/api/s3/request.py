@@ -1,20 +1,23 @@
 """A request as it was sent: its bucket and key, its query and its headers."""
 
 import re
-from collections.abc import Collection
+from functools import lru_cache
 from urllib.parse import unquote_to_bytes
-
-from starlette.datastructures import Headers
-from starlette.types import Scope
 
 from fullrank_gateway.api.requests import CONTENT_HEADERS
 from fullrank_gateway.api.s3.errors import S3Error, invalid_argument
+from fullrank_gateway.api.serving.cycle import Cycle, Headers
 
-# Headers and parameters together. Each look-up of a header goes through all of them.
+# Headers and parameters together.
 MAX_FIELDS = 500
 # SDKs repeat these in a URL that they presign. Expires there is Signature V2's.
 HEADERS_IN_URL = frozenset({*CONTENT_HEADERS, "content-md5"} - {"expires"})
+V4_PARAMETERS = tuple(
+    f"X-Amz-{name}"
+    for name in ("Algorithm", "Credential", "Date", "Expires", "SignedHeaders", "Signature")
+)
 
+_PERCENT = ord("%")
 _INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
 _MOST_INTEGER = (1 << 31) - 1
 _TOKEN = re.compile(r"[a-z0-9!#$%&'*+.^_`|~-]+")
@@ -26,18 +29,17 @@ _PLACEHOLDER = "x-amz-checksum-crc32", "AAAAAA=="
 class Request:
     """`bucket` and `key` are empty if the request names none. Raises S3Error."""
 
-    def __init__(self, scope: Scope, domains: Collection[str]) -> None:
-        self.method: str = scope["method"]
-        self.scheme: str = scope["scheme"]
-        self.raw_path: bytes = scope["raw_path"]
-        parameters = list(filter(None, scope["query_string"].split(b"&")))
-        if len(parameters) + len(scope["headers"]) > MAX_FIELDS:
+    def __init__(self, cycle: Cycle, domains: tuple[str, ...]) -> None:
+        self.method = cycle.method
+        self.scheme = cycle.scheme
+        self.raw_path = cycle.raw_path
+        parameters = list(filter(None, cycle.query.replace(b"+", b" ").split(b"&")))
+        if len(parameters) + len(cycle.headers) > MAX_FIELDS:
             message = f"A request has at most {MAX_FIELDS} headers and parameters."
             raise S3Error("RequestHeaderSectionTooLarge", message)
         self.pairs = list(map(_pair, parameters))
         self.query = dict(reversed(self.pairs))
-        self.sent_headers = Headers(raw=[(name, x.strip()) for name, x in scope["headers"]])
-        self.headers = self.sent_headers
+        self.sent_headers = self.headers = cycle.headers
         self.host_bucket = _bucket_in(self.headers.get("host", ""), domains)
         path = _text(self.raw_path).removeprefix("/")
         if self.host_bucket:
@@ -50,22 +52,24 @@ class Request:
     def hoist(self) -> None:
         """Take some parameters for headers, as a presigned URL has no other place for them."""
         moved = [
-            (name.lower().encode(), header_text(name, value).strip().encode())
+            (lower, as_sent(header_text(name, value).strip()))
             for name, value in self.pairs
-            if (name.lower().startswith("x-amz-") or name.lower() in HEADERS_IN_URL)
-            and is_header_name(name.lower())
-            and name not in self.sent_headers
+            if name not in V4_PARAMETERS
+            and ((lower := name.lower()).startswith("x-amz-") or lower in HEADERS_IN_URL)
+            and is_header_name(lower)
+            and lower not in self.sent_headers
             and (name, value) != _PLACEHOLDER
         ]
-        self.headers = Headers(raw=[*self.sent_headers.raw, *moved])
+        if moved:
+            self.headers = Headers([*self.sent_headers.items(), *moved])
 
     def header(self, name: str) -> str | None:
-        return header_of(self.headers, name)
+        return header_of(self.headers, name) if name in self.headers else None
 
     def md5s(self) -> set[str]:
         """Return every Content-MD5, so that one in a header cannot displace the URL's."""
         in_url = (value for name, value in self.pairs if name.lower() == "content-md5")
-        return {*self.sent_headers.getlist("content-md5"), *in_url}
+        return {*self.sent_headers.getall("content-md5", ()), *in_url}
 
     def number(self, name: str, default: int) -> int:
         """Return a query parameter that is a count."""
@@ -80,13 +84,18 @@ class Request:
 
 def header_of(headers: Headers, name: str) -> str | None:
     """Return all its lines as one. Clients send UTF-8, or else Latin-1."""
-    if not (lines := headers.getlist(name)):
+    if not (lines := headers.getall(name, ())):
         return None
     joined = ",".join(lines)
     try:
         return joined.encode("latin-1").decode()
     except UnicodeDecodeError:
         return joined
+
+
+def as_sent(text: str) -> str:
+    """Return it as it would be among the headers, had it come in one as UTF-8."""
+    return text.encode().decode("latin-1")
 
 
 def count_in(name: str, text: str) -> int:
@@ -106,19 +115,20 @@ def header_text(name: str, value: str) -> str:
     return value
 
 
-def _bucket_in(host: str, domains: Collection[str]) -> str:
+@lru_cache(64)
+def _bucket_in(host: str, domains: tuple[str, ...]) -> str:
     name = host.lower().partition(":")[0].removesuffix(".")
     matching = [domain for domain in domains if name == domain or name.endswith(f".{domain}")]
     return name.removesuffix(max(matching, key=len)).removesuffix(".") if matching else ""
 
 
 def _pair(raw: bytes) -> tuple[str, str]:
-    name, _, value = raw.replace(b"+", b" ").partition(b"=")
+    name, _, value = raw.partition(b"=")
     return _text(name), _text(value)
 
 
 def _text(quoted: bytes) -> str:
     try:
-        return unquote_to_bytes(quoted).decode()
+        return (unquote_to_bytes(quoted) if _PERCENT in quoted else quoted).decode()
     except UnicodeDecodeError:
         raise S3Error("InvalidURI", "The URL is not UTF-8.") from None

@@ -22,17 +22,20 @@ from fullrank_gateway.api.s3 import (
 from fullrank_gateway.api.s3.authentication import V2_PARAMETERS
 from fullrank_gateway.api.s3.calls import Call, Reply
 from fullrank_gateway.api.s3.errors import S3Error, invalid_argument, not_implemented
-from fullrank_gateway.api.s3.request import HEADERS_IN_URL, Request
+from fullrank_gateway.api.s3.request import HEADERS_IN_URL, V4_PARAMETERS, Request
 
 _SMALL_BODY = 128 << 10
 # A thousand keys of 1,024 escaped bytes, or 10,000 parts with their checksums.
 _LARGE_BODY = 8 << 20
 _VERSION = ("versionId",)
 _PART = ("partNumber",)
+_SIGNATURE = (*V2_PARAMETERS, *V4_PARAMETERS)
 
 
 @dataclass(frozen=True)
 class Operation:
+    # AWS's, by which the metrics count it.
+    name: str
     # Returns None if it has sent the answer itself.
     run: Callable[[Call], Awaitable[Reply | None]]
     # For one that writes: all that it takes besides its subresource.
@@ -45,45 +48,49 @@ class Operation:
     conditional: bool = False
 
 
-_SERVICE = {("GET", ""): Operation(buckets.list_buckets)}
+_SERVICE = {("GET", ""): Operation("ListBuckets", buckets.list_buckets)}
 _BUCKET = {
-    ("PUT", ""): Operation(buckets.create),
-    ("HEAD", ""): Operation(buckets.head),
-    ("DELETE", ""): Operation(buckets.delete),
-    ("GET", "location"): Operation(buckets.location),
-    ("GET", "versioning"): Operation(buckets.versioning),
-    ("GET", ""): Operation(listings.list_objects),
-    ("GET", "versions"): Operation(listings.list_versions),
-    ("GET", "uploads"): Operation(listings.list_uploads),
-    ("POST", "delete"): Operation(deletes.delete_many, most_bytes=_LARGE_BODY),
-    ("GET", "cors"): Operation(cors.get),
-    ("PUT", "cors"): Operation(cors.put),
-    ("DELETE", "cors"): Operation(cors.delete),
-    ("GET", "acl"): Operation(acls.get),
-    ("PUT", "acl"): Operation(acls.put),
+    ("PUT", ""): Operation("CreateBucket", buckets.create),
+    ("HEAD", ""): Operation("HeadBucket", buckets.head),
+    ("DELETE", ""): Operation("DeleteBucket", buckets.delete),
+    ("GET", "location"): Operation("GetBucketLocation", buckets.location),
+    ("GET", "versioning"): Operation("GetBucketVersioning", buckets.versioning),
+    ("GET", ""): Operation("ListObjects", listings.list_objects),
+    ("GET", "versions"): Operation("ListObjectVersions", listings.list_versions),
+    ("GET", "uploads"): Operation("ListMultipartUploads", listings.list_uploads),
+    ("POST", "delete"): Operation("DeleteObjects", deletes.delete_many, most_bytes=_LARGE_BODY),
+    ("GET", "cors"): Operation("GetBucketCors", cors.get),
+    ("PUT", "cors"): Operation("PutBucketCors", cors.put),
+    ("DELETE", "cors"): Operation("DeleteBucketCors", cors.delete),
+    ("GET", "acl"): Operation("GetBucketAcl", acls.get),
+    ("PUT", "acl"): Operation("PutBucketAcl", acls.put),
 }
 _OBJECT = {
-    ("PUT", ""): Operation(writes.put, most_bytes=None, conditional=True),
-    ("GET", ""): Operation(reads.get),
-    ("HEAD", ""): Operation(reads.get),
-    ("DELETE", ""): Operation(deletes.delete, _VERSION, conditional=True),
-    ("GET", "attributes"): Operation(attributes.get),
-    ("GET", "tagging"): Operation(tags.get),
-    ("PUT", "tagging"): Operation(tags.put, _VERSION),
-    ("DELETE", "tagging"): Operation(tags.delete, _VERSION),
-    ("GET", "acl"): Operation(acls.get),
-    ("PUT", "acl"): Operation(acls.put, _VERSION),
-    ("POST", "uploads"): Operation(multipart.begin),
-    ("PUT", "uploadId"): Operation(multipart.put_part, _PART, most_bytes=None),
-    ("GET", "uploadId"): Operation(multipart.list_parts),
-    ("DELETE", "uploadId"): Operation(multipart.abort),
+    ("PUT", ""): Operation("PutObject", writes.put, most_bytes=None, conditional=True),
+    ("GET", ""): Operation("GetObject", reads.get),
+    ("HEAD", ""): Operation("HeadObject", reads.get),
+    ("DELETE", ""): Operation("DeleteObject", deletes.delete, _VERSION, conditional=True),
+    ("GET", "attributes"): Operation("GetObjectAttributes", attributes.get),
+    ("GET", "tagging"): Operation("GetObjectTagging", tags.get),
+    ("PUT", "tagging"): Operation("PutObjectTagging", tags.put, _VERSION),
+    ("DELETE", "tagging"): Operation("DeleteObjectTagging", tags.delete, _VERSION),
+    ("GET", "acl"): Operation("GetObjectAcl", acls.get),
+    ("PUT", "acl"): Operation("PutObjectAcl", acls.put, _VERSION),
+    ("POST", "uploads"): Operation("CreateMultipartUpload", multipart.begin),
+    ("PUT", "uploadId"): Operation("UploadPart", multipart.put_part, _PART, most_bytes=None),
+    ("GET", "uploadId"): Operation("ListParts", multipart.list_parts),
+    ("DELETE", "uploadId"): Operation("AbortMultipartUpload", multipart.abort),
     ("POST", "uploadId"): Operation(
-        completion.complete, most_bytes=_LARGE_BODY, checksummed=False, conditional=True
+        "CompleteMultipartUpload",
+        completion.complete,
+        most_bytes=_LARGE_BODY,
+        checksummed=False,
+        conditional=True,
     ),
 }
 _COPIES = {
-    ("PUT", ""): Operation(copies.copy_object, conditional=True),
-    ("PUT", "uploadId"): Operation(copies.copy_part, _PART),
+    ("PUT", ""): Operation("CopyObject", copies.copy_object, conditional=True),
+    ("PUT", "uploadId"): Operation("UploadPartCopy", copies.copy_part, _PART),
 }
 _SUPPORTED = frozenset(name for _, name in [*_BUCKET, *_OBJECT] if name)
 # These exist on buckets in S3, and not here.
@@ -97,9 +104,9 @@ def is_write(request: Request) -> bool:
 def route(request: Request) -> Operation:
     """Raises S3Error."""
     names = request.query.keys()
-    if lacking := names & unsupported.SUBRESOURCES:
+    if lacking := unsupported.SUBRESOURCES.intersection(names):
         raise not_implemented(f"?{min(lacking)}")
-    if len(named := sorted(names & _SUPPORTED)) > 1:
+    if len(named := sorted(_SUPPORTED.intersection(names))) > 1:
         raise invalid_argument("ResourceType", named[0], f"{' and '.join(named)} conflict.")
     wanted = request.method, "".join(named)
     table = _OBJECT if request.key else _BUCKET if request.bucket else _SERVICE
@@ -119,7 +126,8 @@ def route(request: Request) -> Operation:
             ResourceType=wanted[1].upper() or ("OBJECT" if request.key else "BUCKET"),
         )
     if is_write(request):
-        _refuse_parameters(names - {*named, *operation.parameters, *V2_PARAMETERS})
+        if names:
+            _refuse_parameters(names - {*named, *operation.parameters, *_SIGNATURE})
         if not operation.conditional:
             preconditions.refuse_all(request)
     if request.key and request.query.get("versionId", "null") != "null":

@@ -6,6 +6,7 @@ import hmac
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from urllib.parse import quote, unquote_to_bytes
 
 from fullrank_gateway.api.s3.errors import S3Error
@@ -13,7 +14,8 @@ from fullrank_gateway.api.s3.request import Request
 
 ALGORITHM = "AWS4-HMAC-SHA256"
 
-_EMPTY_SHA256 = hashlib.sha256().hexdigest()
+EMPTY_SHA256 = hashlib.sha256().hexdigest()
+_PLAIN = re.compile(r"[A-Za-z0-9/_.~-]*")
 _SPACES = re.compile(r"[ \t]+")
 _V2_HEADERS = ("content-md5", "content-type")
 # The parameters that V2 covers. Those of unsupported features are here so that they get a 501.
@@ -30,25 +32,24 @@ _V2_PARAMETERS = frozenset(
 class Signer:
     """Signs for one key at one moment. `scope` is DATE/REGION/s3/aws4_request."""
 
-    key: bytes = field(repr=False)
+    keyed: hmac.HMAC = field(repr=False)
     timestamp: str
     scope: str
 
     @staticmethod
     def of(secret: str, timestamp: str, scope: str) -> "Signer":
-        key = f"AWS4{secret}".encode()
-        for step in scope.split("/"):
-            key = hmac.digest(key, step.encode(), "sha256")
-        return Signer(key, timestamp, scope)
+        return Signer(_keyed(secret, scope), timestamp, scope)
 
     def sign(self, text: str) -> str:
-        return hmac.digest(self.key, text.encode(), "sha256").hex()
+        running = self.keyed.copy()
+        running.update(text.encode())
+        return running.hexdigest()
 
     def text_for_request(self, canonical: bytes) -> str:
         return self._text(ALGORITHM, hashlib.sha256(canonical).hexdigest())
 
     def text_for_chunk(self, previous: str, sha256: str) -> str:
-        return self._text(f"{ALGORITHM}-PAYLOAD", previous, _EMPTY_SHA256, sha256)
+        return self._text(f"{ALGORITHM}-PAYLOAD", previous, EMPTY_SHA256, sha256)
 
     def text_for_trailer(self, previous: str, sha256: str) -> str:
         return self._text(f"{ALGORITHM}-TRAILER", previous, sha256)
@@ -59,17 +60,12 @@ class Signer:
 
 def canonical_requests(request: Request, signed: Sequence[str], payload: str) -> Iterator[bytes]:
     """Yield it with the path encoded as S3 would, and then, as some clients sign, as it came."""
-    pairs = (
-        (quote(name, safe=""), quote(value, safe=""))
-        for name, value in request.pairs
-        if name != "X-Amz-Signature"
-    )
-    query = "&".join(f"{name}={value}" for name, value in sorted(pairs))
-    headers = "".join(
-        f"{name}:{_SPACES.sub(' ', ','.join(request.sent_headers.getlist(name)))}\n"
-        for name in signed
-    )
-    for path in dict.fromkeys([quote(unquote_to_bytes(request.raw_path)), _path_of(request)]):
+    pairs = [(_encoded(x), _encoded(value)) for x, value in request.pairs if x != "X-Amz-Signature"]
+    query = "&".join(map("=".join, sorted(pairs)))
+    headers = "".join([_line_of(request, name) for name in signed])
+    sent = _path_of(request)
+    usual = sent if _PLAIN.fullmatch(sent) else quote(unquote_to_bytes(request.raw_path))
+    for path in (usual,) if usual == sent else (usual, sent):
         lines = [request.method, path, query, headers, ";".join(signed), payload]
         yield "\n".join(lines).encode("latin-1", "replace")
 
@@ -79,8 +75,8 @@ def texts_v2(request: Request, moment: str) -> Iterator[bytes]:
     headers = request.headers
     own = sorted({name for name in headers if name.startswith("x-amz-")})
     # Every line of each, since every line counts for what is stored.
-    lines = [request.method, *(",".join(headers.getlist(x)) for x in _V2_HEADERS)]
-    lines += [moment, *(f"{name}:{','.join(headers.getlist(name))}" for name in own)]
+    lines = [request.method, *(",".join(headers.getall(x, ())) for x in _V2_HEADERS)]
+    lines += [moment, *(f"{name}:{','.join(headers.getall(name, ()))}" for name in own)]
     covered = sorted(pair for pair in request.pairs if pair[0] in _V2_PARAMETERS)
     query = "&".join(f"{name}={value}" if value else name for name, value in covered)
     paths = [f"/{request.host_bucket}" * bool(request.host_bucket) + _path_of(request)]
@@ -106,6 +102,27 @@ def mismatch(what: str, **details: str) -> S3Error:
         "changes the Host header or the path.",
         **details,
     )
+
+
+@lru_cache(256)
+def _keyed(secret: str, scope: str) -> hmac.HMAC:
+    """It depends on nothing else, so a key that has been revoked gains nothing from the cache."""
+    key = f"AWS4{secret}".encode()
+    for step in scope.split("/"):
+        key = hmac.digest(key, step.encode(), "sha256")
+    return hmac.new(key, digestmod="sha256")
+
+
+def _encoded(text: str) -> str:
+    """A credential is the commonest text to need it, and only for its slashes."""
+    return text.replace("/", "%2F") if _PLAIN.fullmatch(text) else quote(text, safe="")
+
+
+def _line_of(request: Request, name: str) -> str:
+    value = ",".join(request.sent_headers.getall(name, ()))
+    if " " in value or "\t" in value:
+        value = _SPACES.sub(" ", value)
+    return f"{name}:{value}\n"
 
 
 def _path_of(request: Request) -> str:

@@ -1,8 +1,7 @@
 """Refusing what Fullrank does not do, so that no client counts on it."""
 
-from starlette.datastructures import Headers
-
 from fullrank_gateway.api.s3.errors import invalid_argument, not_implemented
+from fullrank_gateway.api.serving.cycle import Headers
 
 # Parameters that select an operation which Fullrank lacks.
 SUBRESOURCES = frozenset(
@@ -27,6 +26,7 @@ _FEATURES = {
     "x-amz-rename-source": "renaming",
     "content-range": "writing a range",
 }
+_STARTS = tuple(_FEATURES)
 _SWITCHED_OFF = {
     ("x-amz-bucket-namespace", "global"),
     ("x-amz-bucket-object-lock-enabled", "false"),
@@ -46,10 +46,10 @@ _SHARED = (
 
 def refuse_features(headers: Headers) -> None:
     for name, value in headers.items():
-        for start, feature in _FEATURES.items():
-            if name.startswith(start) and (name, value.lower()) not in _SWITCHED_OFF:
-                raise not_implemented(f"{feature} ({name[:80]})")
-    for acl in headers.getlist("x-amz-acl"):
+        if name.startswith(_STARTS) and (name, value.lower()) not in _SWITCHED_OFF:
+            feature = next(_FEATURES[start] for start in _STARTS if name.startswith(start))
+            raise not_implemented(f"{feature} ({name[:80]})")
+    for acl in headers.getall("x-amz-acl", ()):
         if acl in _SHARED:
             raise not_implemented(f"ACLs other than private ({acl})")
         if acl not in _PRIVATE:

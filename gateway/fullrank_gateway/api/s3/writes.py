@@ -1,7 +1,5 @@
 """PutObject."""
 
-from dataclasses import replace
-
 from fullrank_gateway.api import conditions
 from fullrank_gateway.api.s3 import checksums, descriptions, preconditions
 from fullrank_gateway.api.s3.calls import Call, Reply
@@ -12,11 +10,9 @@ from fullrank_gateway.objects.multipart import DEFAULT_CHECKSUM
 
 async def put(call: Call) -> Reply:
     require_length(call)
-    upload = replace(
-        descriptions.upload_of(call, call.request.key, call.request.headers),
-        checksum=call.payload.algorithm or DEFAULT_CHECKSUM,
-        condition=preconditions.for_write(call.request),
-    )
+    request, checksum = call.request, call.payload.algorithm or DEFAULT_CHECKSUM
+    condition = preconditions.for_write(request)
+    upload = descriptions.upload_of(call, request.key, request.headers, checksum, condition)
     version, _ = await call.services.files.put(upload, call.payload.body)
     return Reply(headers=stored_headers(version))
 

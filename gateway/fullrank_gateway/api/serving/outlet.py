@@ -6,10 +6,15 @@ import socket
 import struct
 import sys
 import termios
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
+from fullrank_gateway.api.serving.inlet import Chunk
+
 _GOODBYE_SECONDS = 0.1
+# Chunks that come in a row share a system call, and a wake-up of the client, up to this size.
+_GATHERED_BYTES = 1 << 20
 # The field tcpi_bytes_acked of Linux's struct tcp_info.
 _ACKNOWLEDGED = struct.Struct("=120xQ")
 
@@ -33,18 +38,62 @@ class Outlet:
         self._timer: asyncio.TimerHandle | None = None
         self._ended = False
         self._lost = False
+        self._gathered: list[Chunk] = []
+        self._gathered_bytes = 0
+        self._written = 0
+        self._on_writable: list[Callable[[], None]] = []
+        # It is clear while the transport holds more than it should.
+        self.writable = asyncio.Event()
+        self.writable.set()
         # TLS cannot end one direction alone, and has a buffer below it that it does not count.
         self.secure = not transport.can_write_eof()
 
     def is_closing(self) -> bool:
         return self._ended or self._lost or self._transport.is_closing()
 
-    def write(self, data: bytes) -> None:
-        if not self.is_closing():
-            self._transport.write(data)
+    def write(self, *parts: Chunk) -> None:
+        """Send what has been gathered, and then these."""
+        chunks = [*self._gathered, *filter(None, parts)]
+        self._gathered, self._gathered_bytes = [], 0
+        if chunks and not self.is_closing():
+            self._written += sum(map(len, chunks))
+            self._transport.writelines(chunks)
+
+    def gather(self, parts: Sequence[Chunk]) -> None:
+        """Send these once enough has come together, or else when the caller next waits."""
+        is_first = not self._gathered
+        self._gathered += parts
+        self._gathered_bytes += sum(map(len, parts))
+        if self._gathered_bytes >= _GATHERED_BYTES:
+            self.write()
+        elif is_first:
+            asyncio.get_running_loop().call_soon(self.write)
+
+    def delivered(self) -> int:
+        """Return a count that grows by the bytes which the client takes."""
+        if self._lost:
+            return self._written
+        buffered, _, acknowledged = self._progress()
+        return self._written - buffered if acknowledged is None else acknowledged
+
+    def when_writable(self, callback: Callable[[], None]) -> None:
+        if self.writable.is_set():
+            callback()
+        else:
+            self._on_writable.append(callback)
+
+    def pause(self) -> None:
+        self.writable.clear()
+        self._watch()
+
+    def resume(self) -> None:
+        if not self._transport.is_closing():
+            self._relax()
+        self._let_writers_on()
 
     def end(self) -> None:
         """Write no more and stay open for input. Without TLS, the client is told of the end."""
+        self.write()
         if not self.is_closing():
             self._ended = True
             if not self.secure:
@@ -53,30 +102,43 @@ class Outlet:
 
     def close(self) -> None:
         """Close once what has been written has gone out."""
+        self.write()
         if not (self._lost or self._transport.is_closing()):
             self._transport.close()
-            self.watch()
+            self._watch()
             if self.secure:
                 self._drop_when_delivered()
 
-    def watch(self, before: _Progress | None = None) -> None:
+    def abort(self) -> None:
+        if not self._lost:
+            self._transport.abort()
+
+    def lose(self) -> None:
+        """The transport is gone, and may no longer be asked anything."""
+        self._lost = True
+        self._relax()
+        self._let_writers_on()
+
+    def _let_writers_on(self) -> None:
+        self.writable.set()
+        while self._on_writable:
+            self._on_writable.pop()()
+
+    def _watch(self, before: _Progress | None = None) -> None:
         """Abort the connection unless the client keeps taking what waits for it."""
-        self.relax()
+        self._relax()
         if self._lost or not (self.secure or self._transport.get_write_buffer_size()):
             return
         if (progress := self._progress()) == before:
             self._transport.abort()
         else:
-            self._timer = asyncio.get_running_loop().call_later(self._silence, self.watch, progress)
+            self._timer = asyncio.get_running_loop().call_later(
+                self._silence, self._watch, progress
+            )
 
-    def relax(self) -> None:
+    def _relax(self) -> None:
         if self._timer:
             self._timer.cancel()
-
-    def lose(self) -> None:
-        """The transport is gone, and may no longer be asked anything."""
-        self._lost = True
-        self.relax()
 
     def _drop_when_delivered(self, before: _Progress | None = None) -> None:
         """TLS waits for the client's own goodbye, which an idle client never sends."""

@@ -1,0 +1,163 @@
+"""The bound on the requests at work, and what becomes of those past it."""
+
+import asyncio
+import logging
+import resource
+from collections import OrderedDict
+
+from fullrank_gateway.api.serving.connections import Connections
+from fullrank_gateway.api.serving.cycle import Cycle
+from fullrank_gateway.errors import OverloadedError, TooSlowError
+from fullrank_gateway.settings import Tuning
+
+log = logging.getLogger("fullrank.api")
+
+# A request that moves more is a transfer: it may hold megabytes, and a connection to each node.
+SMALL_BYTES = 256 << 10
+
+_MOST_SMALL = 512
+
+
+class Admission:
+    """Transfers and small requests each have a lane, so that neither can starve the other.
+
+    Places and queues together take at most 7/8 of the connections. The rest are there for
+    probes, nodes and operators, which take no place.
+    """
+
+    def __init__(self, tuning: Tuning) -> None:
+        most = _fitting_connections(tuning.max_connections)
+        transfers = min(tuning.max_transfers, most // 8)
+        if (most, transfers) != (tuning.max_connections, tuning.max_transfers):
+            log.warning(
+                "This gateway takes %d connections and %d transfers, which is less than was set. "
+                "Connections may use half the limit on open files, and transfers an eighth of "
+                "the connections.",
+                *(most, transfers),
+            )
+        self.connections = Connections(most)
+        self.small = Lane("small requests", min(_MOST_SMALL, most // 4), most // 4, tuning)
+        self.transfers = Lane("transfers", transfers, most // 4, tuning)
+
+    async def admit(self, cycle: Cycle, size: int | None) -> None:
+        """Wait for a place to move `size` bytes, or an unknown number. Raises OverloadedError.
+
+        Call it once the request is known to be someone's, and again if it turns out larger.
+        """
+        if cycle in self.transfers.working:
+            return
+        if size is None or size > SMALL_BYTES:
+            self.small.leave(cycle)
+            await self.transfers.enter(cycle)
+        elif cycle not in self.small.working:
+            await self.small.enter(cycle)
+
+    def release(self, cycle: Cycle) -> None:
+        """A transfer keeps its place until its last buffers have gone out."""
+        self.small.leave(cycle)
+        if cycle in self.transfers.working:
+            cycle.link.outlet.when_writable(lambda: self.transfers.leave(cycle))
+
+    def holds(self, cycle: Cycle) -> bool:
+        return cycle in self.small.working or cycle in self.transfers.working
+
+
+class Lane:
+    """Places that are given in the order of asking.
+
+    While requests have to wait, those that keep a place and hardly use it lose it.
+    """
+
+    def __init__(self, what: str, places: int, queue: int, tuning: Tuning) -> None:
+        self.places = places
+        self.working: set[Cycle] = set()
+        # Each future learns whether its request got a place.
+        self.waiting: OrderedDict[Cycle, asyncio.Future[bool]] = OrderedDict()
+        self.refused = 0
+        self.dropped = 0
+        self._what = what
+        self._queue = queue
+        self._tuning = tuning
+        self._is_reviewing = False
+
+    async def enter(self, cycle: Cycle) -> None:
+        if len(self.working) < self.places:
+            self.working.add(cycle)
+            return
+        if not self._is_reviewing:
+            self._begin_review()
+        if len(self.waiting) >= self._queue or not await self._wait(cycle):
+            self.refused += 1
+            cycle.deserves_patience = True
+            raise OverloadedError(
+                f"The gateway is busy: it serves {self.places} {self._what} at a time. "
+                "Nothing was changed. Try again soon, or with fewer at once."
+            )
+
+    def leave(self, cycle: Cycle) -> None:
+        self.working.discard(cycle)
+        while self.waiting and len(self.working) < self.places:
+            following, turn = self.waiting.popitem(last=False)
+            if not turn.done():
+                self.working.add(following)
+                turn.set_result(True)
+
+    async def _wait(self, cycle: Cycle) -> bool:
+        loop = asyncio.get_running_loop()
+        turn: asyncio.Future[bool] = loop.create_future()
+        self.waiting[cycle] = turn
+        timer = loop.call_later(self._tuning.place_wait, _turn_away, turn)
+        try:
+            return await turn
+        finally:
+            timer.cancel()
+            self.waiting.pop(cycle, None)
+
+    def _begin_review(self) -> None:
+        self._is_reviewing = True
+        before = {cycle: _moved(cycle) for cycle in self.working if cycle.waits_for_client}
+        loop = asyncio.get_running_loop()
+        loop.call_later(self._tuning.pace_period, self._review, before, self.refused)
+
+    def _review(self, before: dict[Cycle, int], refused_before: int) -> None:
+        """Drop no more than would make room for those that were refused, or still wait."""
+        self._is_reviewing = False
+        free = self.places - len(self.working)
+        wanted = max(0, self.refused - refused_before + len(self.waiting) - free)
+        moved = {
+            cycle: _moved(cycle) - earlier
+            for cycle, earlier in before.items()
+            if cycle in self.working and cycle.waits_for_client
+        }
+        least = self._tuning.least_pace * self._tuning.pace_period
+        slow = sorted((x for x in moved if moved[x] < least), key=moved.__getitem__)[:wanted]
+        for cycle in slow:
+            self._drop(cycle)
+        if len(self.waiting) > len(slow):
+            self._begin_review()
+
+    def _drop(self, cycle: Cycle) -> None:
+        self.dropped += 1
+        if cycle.inlet.is_awaited:
+            cause = (
+                f"The body came at under {self._tuning.least_pace:,.0f} bytes a second while "
+                "other requests were waiting. Nothing was stored."
+            )
+            cycle.inlet.fail(TooSlowError(cause))
+        else:
+            cycle.link.outlet.abort()
+
+
+def _turn_away(turn: asyncio.Future[bool]) -> None:
+    if not turn.done():
+        turn.set_result(False)
+
+
+def _moved(cycle: Cycle) -> int:
+    return cycle.inlet.received + cycle.link.outlet.delivered()
+
+
+def _fitting_connections(wanted: int) -> int:
+    """The other half of the open files is for the nodes and the catalog."""
+    files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    return wanted if files == resource.RLIM_INFINITY else min(wanted, files // 2)

@@ -1,0 +1,85 @@
+"""All of a gateway's connections from clients, and the bound on their number."""
+
+import asyncio
+from collections import OrderedDict
+from collections.abc import Coroutine
+from contextlib import suppress
+from typing import Any, Protocol
+
+_SCRATCH_BYTES = 256 << 10
+
+
+class Connection(Protocol):
+    @property
+    def is_dispensable(self) -> bool: ...
+
+    def shutdown(self) -> None: ...
+
+    def abort(self) -> None: ...
+
+
+class Connections:
+    """Past `most`, a new one displaces the one whose last request is the oldest.
+
+    So clients that connect and do nothing cannot lock out others, nor the probes.
+    """
+
+    def __init__(self, most: int) -> None:
+        self.displaced = 0
+        # Each read is parsed before the next begins, so they can all use one buffer.
+        self.scratch = memoryview(bytearray(_SCRATCH_BYTES))
+        self.most = most
+        self._open: OrderedDict[Connection, None] = OrderedDict()
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._emptied: asyncio.Event | None = None
+
+    def __len__(self) -> int:
+        return len(self._open)
+
+    def add(self, connection: Connection) -> None:
+        if self._emptied or (len(self._open) >= self.most and not self._displace_one()):
+            connection.abort()
+        else:
+            self._open[connection] = None
+
+    def remove(self, connection: Connection) -> None:
+        self._open.pop(connection, None)
+        if self._emptied and not self._open:
+            self._emptied.set()
+
+    def run(self, connection: Connection, answering: Coroutine[Any, Any, None]) -> None:
+        if connection in self._open:
+            self._open.move_to_end(connection)
+        task = asyncio.create_task(answering)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    async def close(self, seconds: float) -> None:
+        """Break off what has not ended after this long."""
+        self._emptied = asyncio.Event()
+        for connection in list(self._open):
+            connection.shutdown()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                if self._open:
+                    await self._emptied.wait()
+                if self._tasks:
+                    await asyncio.wait(self._tasks)
+        for connection in list(self._open):
+            connection.abort()
+        for task in self._tasks:
+            task.cancel()
+        if self._tasks:
+            await asyncio.wait(self._tasks)
+        if self._open:
+            await self._emptied.wait()
+
+    def _displace_one(self) -> bool:
+        for _ in range(len(self._open)):
+            oldest = self._open.popitem(last=False)[0]
+            if oldest.is_dispensable:
+                oldest.abort()
+                self.displaced += 1
+                return True
+            self._open[oldest] = None
+        return False
