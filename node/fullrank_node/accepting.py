@@ -20,6 +20,8 @@ log = logging.getLogger("fullrank.tls")
 Factory = Callable[[], asyncio.BaseProtocol]
 
 _GREETING_SECONDS = 20
+# Past this, the oldest gives way, or silent connections could use up the open files.
+_MOST_GREETINGS = 2 * BACKLOG
 # A slow client may still be reading when its connection is closed.
 _GOODBYE_SECONDS = 3600
 _PAUSE_SECONDS = 1
@@ -64,12 +66,15 @@ async def accepting(
         finally:
             server.close()
         return
-    greetings: set[asyncio.Task[None]] = set()
+    greetings: dict[asyncio.Task[None], None] = {}
 
     def greet(link: socket.socket) -> None:
+        if len(greetings) >= _MOST_GREETINGS:
+            del greetings[oldest := next(iter(greetings))]
+            oldest.cancel()
         task = asyncio.create_task(_greet(link, factory, certificate))
-        greetings.add(task)
-        task.add_done_callback(greetings.discard)
+        greetings[task] = None
+        task.add_done_callback(lambda _: greetings.pop(task, None))
         task.add_done_callback(lambda _: link.close())
 
     async def accept() -> None:
