@@ -1,9 +1,10 @@
 """The REST routes, as methods."""
 
 import json
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from http import HTTPStatus
 from http.client import HTTPResponse
 from itertools import chain
@@ -14,8 +15,10 @@ from urllib.parse import quote
 from fullrank.errors import FullrankError, SetupError
 from fullrank_cli.client.connection import Connection
 from fullrank_cli.client.endpoint import Endpoint, is_plain
-from fullrank_cli.client.errors import RefusedError, UnreachableError
+from fullrank_cli.client.errors import BusyError, RefusedError, UnreachableError
 from fullrank_cli.client.pool import Pool
+from fullrank_cli.client.retrying import Patience, Replay
+from fullrank_gateway.errors import BUSY_PROBLEM
 from fullrank_node.tls import trusting
 
 # As the gateway sent it, so that --json also passes on fields that are newer than this client.
@@ -41,6 +44,7 @@ class Client:
             raise SetupError("The API token is empty, or has spaces or letters outside ASCII.")
         self.url = str(endpoint)
         self._credentials = {"Authorization": f"Bearer {token.strip()}"}
+        self._closed = threading.Event()
         self._pool = Pool(endpoint, trusting(ca_file) if endpoint.scheme == "https" else None)
 
     def __enter__(self) -> Self:
@@ -51,6 +55,7 @@ class Client:
 
     def close(self) -> None:
         """Also break the requests that other threads have under way."""
+        self._closed.set()
         self._pool.close()
 
     def put(
@@ -71,16 +76,15 @@ class Client:
             headers["Content-Length"] = str(size)
             if size > _UNANNOUNCED_BYTES:
                 headers["Expect"] = "100-continue"
-        with self._pool.connection() as connection:
-            if connection.begin("PUT", _target("files", bucket, key, code=code), headers):
-                connection.send(chunks, chunked=size is None)
-            self._accept(connection)
+        target = _target("files", bucket, key, code=code)
+        with self._exchange("PUT", target, headers, chunks) as connection:
             return self._parse(connection, "key")
 
     def check_put(self, bucket: str, key: str, *, code: str | None = None) -> None:
         """Raise what the gateway would refuse an upload for, by offering one and hanging up."""
         target = _target("files", bucket, key, code=code)
-        with self._pool.connection() as connection:
+        # A gateway that is busy has not looked, and the uploads themselves will wait for it.
+        with suppress(BusyError), self._pool.connection() as connection:
             if not connection.begin("PUT", target, self._credentials | _CHUNKED):
                 self._accept(connection)
 
@@ -158,7 +162,6 @@ class Client:
         order = json.dumps({"name": name, "read_only": read_only, "buckets": list(buckets)})
         headers = {"Content-Type": "application/json"}
         with self._request("POST", _target("keys"), headers, order.encode()) as connection:
-            self._accept(connection)
             return self._parse(connection, "secret_key")
 
     def access_keys(self) -> list[Document]:
@@ -226,29 +229,50 @@ class Client:
             job = self.job(job["id"])
         return job
 
-    @contextmanager
     def _request(
         self, method: str, target: str, headers: dict[str, str] | None = None, body: bytes = b""
-    ) -> Iterator[Connection]:
+    ) -> AbstractContextManager[Connection]:
         length = {"Content-Length": str(len(body))} if method in ("PUT", "POST") else {}
-        with self._pool.connection() as connection:
-            connection.begin(method, target, self._credentials | length | (headers or {}))
-            connection.send([body] if body else [], chunked=False)
-            yield connection
+        headers = self._credentials | length | (headers or {})
+        return self._exchange(method, target, headers, [body] if body else [])
+
+    @contextmanager
+    def _exchange(
+        self, method: str, target: str, headers: dict[str, str], chunks: Iterable[bytes]
+    ) -> Iterator[Connection]:
+        """Yield the connection once the request has been accepted."""
+        patience, replay = Patience(self._closed), Replay(chunks)
+        while True:
+            with self._pool.connection() as connection:
+                if connection.begin(method, target, headers):
+                    chunked = "Transfer-Encoding" in headers
+                    connection.send(replay.chunks(connection.is_invited), chunked=chunked)
+                try:
+                    self._accept(connection)
+                except BusyError as error:
+                    if not replay.is_possible:
+                        raise
+                    refusal = error
+                else:
+                    yield connection
+                    return
+            patience.wait(refusal)
 
     def _call(self, method: str, target: str, field: str = "") -> Document:
         """`field` is one that the answer must have, or it is not from a gateway."""
         with self._request(method, target) as connection:
-            self._accept(connection)
             return self._parse(connection, field)
 
     def _accept(self, connection: Connection) -> HTTPResponse:
         answer = connection.receive()
         if HTTPStatus.OK <= answer.status < HTTPStatus.MULTIPLE_CHOICES:
             return answer
-        detail = _decoded(next(connection.body(), b"")).get("detail")
-        if not isinstance(detail, str):
+        problem = _decoded(next(connection.body(), b""))
+        if not isinstance(detail := problem.get("detail"), str):
             raise self._stranger(f"{answer.status} {answer.reason}")
+        pause = answer.getheader("Retry-After", "")
+        if problem.get("type") == BUSY_PROBLEM and pause.isdecimal():
+            raise BusyError(answer.status, detail, int(pause))
         raise RefusedError(answer.status, detail)
 
     def _download(self, connection: Connection) -> Download:

@@ -34,6 +34,7 @@ class Connection:
         self._socket = _connect(endpoint, trust)
         self._answer: http.client.HTTPResponse | None = None
         self._sent_whole = False
+        self._invited = False
         self._idle_since: float | None = None
 
     @property
@@ -44,6 +45,10 @@ class Connection:
             and not self._readable(0)
         )
 
+    def is_invited(self) -> bool:
+        """Whether "100 Continue" has come."""
+        return self._invited
+
     def begin(self, method: str, target: str, headers: Mapping[str, str]) -> bool:
         """Send a request's head, and return whether the gateway may want the body."""
         lines = [
@@ -52,7 +57,7 @@ class Connection:
             "Accept-Encoding: identity",
             *(f"{name}: {value}" for name, value in headers.items()),
         ]
-        self._idle_since, self._sent_whole = None, False
+        self._idle_since, self._sent_whole, self._invited = None, False, False
         self._answer = http.client.HTTPResponse(self._socket, method=method)
         with self._guarded():
             self._socket.sendall("\r\n".join([*lines, "", ""]).encode())
@@ -124,6 +129,7 @@ class Connection:
             return True
         while reader.readline().strip():
             pass
+        self._invited = True
         return False
 
     def _readable(self, seconds: float) -> bool:

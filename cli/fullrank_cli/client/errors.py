@@ -17,3 +17,11 @@ class RefusedError(FullrankError):
     def __init__(self, status: int, detail: str) -> None:
         super().__init__(detail)
         self.status = status
+
+
+class BusyError(RefusedError):
+    """The gateway had no place for the request, did nothing, and asks for it after `seconds`."""
+
+    def __init__(self, status: int, detail: str, seconds: int) -> None:
+        super().__init__(status, detail)
+        self.seconds = seconds
