@@ -39,7 +39,8 @@ class PieceStore:
         self._directory = directory
         self._database = database
         self._incoming = directory / "incoming"
-        self._shards = {shard: directory / "pieces" / shard for shard in _SHARDS}
+        self._pieces = directory / "pieces"
+        self._shards = {shard: self._pieces / shard for shard in _SHARDS}
         self._making_shard = threading.Lock()
         shutil.rmtree(self._incoming, ignore_errors=True)
 
@@ -117,7 +118,7 @@ class PieceStore:
             request.limit,
         )
         large: list[str] = []
-        for shard in _SHARDS:
+        for shard in sorted(self._shards.keys() & _names_in(self._pieces)):
             if after[:2] <= shard <= until[:2] and len(large) < request.limit:
                 large += (name for name in self._shard(shard) if after < name <= until)
         return sorted({*large, *(name for (name,) in small)})[: request.limit]
@@ -181,11 +182,7 @@ class PieceStore:
         return bytes(rows[0][0] or b"")
 
     def _shard(self, shard: str) -> list[str]:
-        try:
-            with os.scandir(self._shards[shard]) as entries:
-                return [entry.name for entry in entries if _NAME.fullmatch(entry.name)]
-        except FileNotFoundError:
-            return []
+        return list(filter(_NAME.fullmatch, _names_in(self._shards[shard])))
 
     def _unlink(self, names: list[str]) -> list[str]:
         not_files = []
@@ -240,3 +237,11 @@ def _stored_form(put: Put) -> bytearray:
         writer.write(put.stripes)
         writer.finish(put.descriptor)
     return stored
+
+
+def _names_in(folder: Path) -> list[str]:
+    try:
+        with os.scandir(folder) as entries:
+            return [entry.name for entry in entries]
+    except FileNotFoundError:
+        return []
