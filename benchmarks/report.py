@@ -15,7 +15,7 @@ from fullrank import kernel
 
 _VERDICTS = {True: "met", False: "**missed**", None: ""}
 _COLOURS = {True: "tab:green", False: "tab:red", None: "tab:gray"}
-_PACKAGES = ("fullrank", "aiohttp", "numpy", "uvicorn", "uvloop")
+_PACKAGES = ("fullrank", "httptools", "numpy", "uvloop")
 
 
 def table(figures: Sequence[Figure]) -> str:

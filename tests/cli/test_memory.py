@@ -21,12 +21,12 @@ def report():
         json.dump({"modules": list(sys.modules), "frozen": gc.get_freeze_count()}, file)
 """
 
-NO_SERVER = {"alembic", "galois", "psycopg", "rich"}
+NO_SERVER = {"aiohttp", "alembic", "galois", "psycopg", "rich"}
 NO_NODE = NO_SERVER | {"typer", "pydantic", "fastapi", "sqlalchemy", "fullrank.codes"}
 UNWANTED = {
     "gateway": NO_SERVER | {"numpy.random"},
     "node": NO_NODE | {"numpy.random", "fullrank_gateway"},
-    "launcher": NO_NODE | {"numpy", "aiohttp", "uvloop"},
+    "launcher": NO_NODE | {"numpy", "uvloop"},
 }
 
 FREE_AND_RETURN = """

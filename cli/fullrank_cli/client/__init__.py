@@ -1,7 +1,7 @@
 """A blocking client of the gateway's REST API.
 
-It rests on the standard library, which loads in a tenth of aiohttp's time, sends a path exactly
-as it is given, and neither decompresses a body, follows a redirect nor uses a proxy.
+It rests on the standard library, which loads quickly, sends a path exactly as it is given, and
+neither decompresses a body, follows a redirect nor uses a proxy.
 """
 
 from fullrank_cli.client.api import Client, Document
