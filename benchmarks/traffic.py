@@ -1,5 +1,6 @@
 """Moving generated files through a real cluster."""
 
+import glob
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -60,8 +61,14 @@ def content(size: int) -> Iterator[bytes]:
         yield stream.digest(min(MIB, size - start), seek=start)
 
 
+def find(directory: Path, pattern: str) -> list[Path]:
+    """Unlike Path.glob, this passes over directories that a server removes meanwhile."""
+    names = glob.glob(pattern, root_dir=directory, recursive=True)  # noqa: PTH207
+    return [directory / name for name in names]
+
+
 def piece_files(node_directory: Path) -> list[Path]:
-    return list(node_directory.glob("pieces/*/*"))
+    return find(node_directory, "pieces/*/*")
 
 
 def in_turns(sides: Sequence[Side], rounds: int) -> Iterator[Sequence[Side]]:

@@ -106,7 +106,7 @@ class LargeFiles:
             name = "one core's MD5" if cores == 1 else f"the MD5 of {cores} cores"
             md5 = Samples(name, "MB/s", [cores * each for each in self._md5.values])
             bounds = md5, self._disk, self._loopback[streams]
-            limit = min(bounds, key=lambda each: each.spread.median)
+            limit = min(bounds, key=lambda each: max(each.values))
             yield self._figure(
                 "Upload", streams, [tallies[streams, s] for s in self._stores], limit
             )

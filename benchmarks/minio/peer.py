@@ -6,7 +6,7 @@ import secrets
 import shutil
 import subprocess
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from itertools import pairwise
 from pathlib import Path
 from time import perf_counter
@@ -14,11 +14,11 @@ from time import perf_counter
 from benchmarks.minio.namespace import ADDRESS
 from benchmarks.sending import Endpoint
 from benchmarks.stores import BUCKET, DATA_PIECES, NODES, Store
-from benchmarks.traffic import wait_until
+from benchmarks.traffic import find, wait_until
 
 _FIRST_PORT = 9001
 # MinIO looks for drives to heal, and tries a failed heal again, every ten seconds.
-_PAUSE_SECONDS = 1.0
+_PAUSE_SECONDS = 3.0
 
 
 def obstacle() -> str | None:
@@ -52,7 +52,7 @@ class Minio(Store):
         self._wait_until_whole()
 
     def pieces(self, node: int) -> list[Path]:
-        return list(self.drives[node].glob(f"{BUCKET}/large*/*/part.*"))
+        return find(self.drives[node], f"{BUCKET}/large*/*/part.*")
 
     def data_nodes(self, key: str) -> list[set[int]]:
         fields = [self._erasure(drive / BUCKET / key) for drive in self.drives]
@@ -63,8 +63,10 @@ class Minio(Store):
     def purge(self) -> None:
         """MinIO would empty its trash some minutes later, in the middle of another turn."""
         for drive in self.drives:
-            for path in list(drive.glob(".minio.sys/tmp/.trash/**/part.*")):
+            for path in find(drive, ".minio.sys/tmp/.trash/**/part.*"):
                 path.unlink(missing_ok=True)
+        if any(map(self.pieces, range(NODES))):
+            raise AssertionError("MinIO still has pieces of the deleted files.")
 
     def kill(self, node: int) -> None:
         self._servers[node].kill()
@@ -72,14 +74,17 @@ class Minio(Store):
 
     def replace(self, node: int) -> float:
         """Only the time in which MinIO is writing pieces counts, and none of its waiting."""
-        drive, lost, moments = self.drives[node], len(self.pieces(node)), []
+        drive, lost = self.drives[node], len(self.pieces(node))
+        moments, seen = [], set()
         self.kill(node)
         shutil.rmtree(drive)
         os.sync()
         self._servers[node] = self._serve(node)
 
         def healed() -> bool:
-            if any(drive.glob(".minio.sys/tmp/*-*/*/part.*")):
+            # A file that a failed attempt has left lying there is no sign of work.
+            if news := self._unfinished(drive) - seen:
+                seen.update(news)
                 moments.append(perf_counter())
             return len(self.pieces(node)) == lost
 
@@ -132,6 +137,15 @@ class Minio(Store):
         except (AssertionError, OSError) as refusal:
             return "BucketAlreadyOwnedByYou" in str(refusal)
         return True
+
+    @staticmethod
+    def _unfinished(drive: Path) -> set[tuple[Path, int]]:
+        """Return the pieces that are being written, with their sizes."""
+        sizes = set()
+        for path in find(drive, ".minio.sys/tmp/*/*/part.*"):
+            with suppress(FileNotFoundError):
+                sizes.add((path, path.stat().st_size))
+        return sizes
 
     @staticmethod
     def _has_finished(tracker: Path) -> bool:

@@ -18,8 +18,11 @@ def costs(what: str, servers: Sequence[Samples], clients: Sequence[Samples]) -> 
 
 
 def or_near_limit(figure: Figure, limit: Samples, goal: Target) -> Figure:
-    """Let a speed also meet its target by coming close to what the machine allows."""
-    share = figure.samples[0].spread.median / limit.spread.median
+    """Let a speed also meet its target by coming close to what the machine allows.
+
+    The limit is its best round, so that a slow spell while it was measured meets no target.
+    """
+    share = figure.samples[0].spread.median / max(limit.values)
     return replace(
         figure,
         measured=f"{figure.measured}; Fullrank at {share:.2f}× {limit.name}",

@@ -38,7 +38,7 @@ def test_one_failed_request_spoils_a_turn_of_wrk(output):
 def test_a_speed_must_beat_the_peer_or_come_near_the_limit(peer, limit, met):
     sides = [Samples("", "MB/s", [speed]) for speed in (100, peer) if speed]
     figure = versus("Upload", sides, Target(1.2))
-    assert or_near_limit(figure, Samples("", "MB/s", [limit]), Target(0.9)).met is met
+    assert or_near_limit(figure, Samples("", "MB/s", [1, 2, limit]), Target(0.9)).met is met
 
 
 def test_a_loss_counts_the_data_pieces_of_each_file():
