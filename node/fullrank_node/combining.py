@@ -9,6 +9,7 @@ from fullrank import kernel
 from fullrank.kernel import Program, Rows
 from fullrank.pieces import Blocks, PieceReader, Span
 from fullrank.pieces.geometry import MAX_CODED_STRIPE_BYTES
+from fullrank_node.buffers import allocate
 from fullrank_node.wire import PieceId, Read
 
 # A helper's own coefficient is a program of a few bytes, and there are 255 of them.
@@ -63,7 +64,7 @@ def combine(program: Program, inputs: Sequence[Rows], parts: int) -> list[Rows]:
 def _room(stripes: int, rows: int, width: int) -> Rows:
     if min(stripes, rows, width) < 1 or stripes * rows * width > MAX_CODED_STRIPE_BYTES:
         raise ValueError(f"a combination has 1 to {MAX_CODED_STRIPE_BYTES} bytes")
-    return np.empty((stripes, rows, width), dtype=np.uint8)
+    return np.frombuffer(allocate(stripes * rows * width), np.uint8).reshape(stripes, rows, width)
 
 
 def _read(reader: PieceReader, request: Read, batch: Span, rows: Rows) -> None:

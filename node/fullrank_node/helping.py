@@ -1,13 +1,15 @@
 """A helper's side of a repair: its own term, added to the sum of the helpers before it."""
 
-import asyncio
+from functools import partial
 
 from fullrank.kernel import Rows
-from fullrank.subspace.transfer import Check, Generation
+from fullrank.subspace.transfer import Check
 from fullrank_node import transit, wire
 from fullrank_node.combining import add, contribute
 from fullrank_node.links import Links
+from fullrank_node.packets import Parcel
 from fullrank_node.store import Store
+from fullrank_node.threads import WORKERS
 from fullrank_node.transit import Content
 
 
@@ -25,13 +27,14 @@ async def combine(
         total = add([own_term(store, request), *others])
         return transit.wrap_parts(total.data.cast("B"), parity, tamper)
 
-    def add_to(received: Generation) -> Content:
-        return transit.wrap_sum(received, own_term(store, request).data.cast("B"), parity, tamper)
+    def add_to(parcel: Parcel) -> Content:
+        parcel.code.add_in_place(parcel.generation, own_term(store, request))
+        return transit.seal(parcel, tamper)
 
     if not request.chain:
-        return await asyncio.to_thread(wrap)
+        return await WORKERS.start(wrap)
     if not parity:
-        parts = await asyncio.to_thread(wrap, await links.fetch(*upstream))
+        parts = await WORKERS.start(partial(wrap, await links.fetch(*upstream)))
         return [links.trail(Check(), []), *parts]
     arrival = await links.relay(*upstream, add_to)
     return [links.trail(arrival.check, arrival.carried), arrival.content]

@@ -1,6 +1,5 @@
 """A node's transfers with other nodes during one request: checked, retried and counted."""
 
-import asyncio
 import struct
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
@@ -15,11 +14,12 @@ from msgspec import DecodeError, msgpack, structs
 from fullrank.errors import NotDecodableError
 from fullrank.kernel import Rows
 from fullrank.pieces import Geometry, Span
-from fullrank.subspace.transfer import Check, Generation
+from fullrank.subspace.transfer import Check
 from fullrank_node import packets, transit, wire
 from fullrank_node.client import NodeClient, within
 from fullrank_node.errors import GarbledError, NodeError, error_of
 from fullrank_node.session import Session
+from fullrank_node.threads import WORKERS
 
 # Below the time for which a gateway waits for progress, so that the right node gets the blame.
 PEER_SECONDS = wire.SILENCE_SECONDS / 2
@@ -110,20 +110,20 @@ class Links:
         chain: Sequence[wire.HelperShare],
         geometry: Geometry,
         span: Span,
-        use: Callable[[Generation], Content],
+        use: Callable[[packets.Parcel], Content],
     ) -> Arrival[Content]:
         """Like `fetch`, but only check the packets: the target corrects the whole chain.
 
-        `use` gets them in the thread that has checked them.
+        `use` gets them in the thread that has checked them, and may change them.
         """
         size = _size(chain[-1], span)
 
         def inspect(received: memoryview, parity: int) -> tuple[Content, Check]:
-            code, generation = packets.unpack(received)
-            if code is not packets.code_with(parity) or generation.size != size:
+            parcel = packets.unpack(received)
+            if (parcel.parity, parcel.generation.size) != (parity, size):
                 raise NotDecodableError("The transfer has the wrong code or size.")
-            check = code.check(generation)
-            return use(generation), check
+            check = parcel.code.check(parcel.generation)
+            return use(parcel), check
 
         return await self._pull(chain, size, partial(self._ask, chain, geometry, span), inspect)
 
@@ -212,7 +212,7 @@ class Links:
                     trail, received = _split_trail(received)
                     self._traffic.add(trail.traffic)
                     before, carried = trail.check, trail.carried
-                content, check = await asyncio.to_thread(interpret, received, parity)
+                content, check = await WORKERS.start(partial(interpret, received, parity))
             except NotDecodableError:
                 damage = wire.Damage(address.node, self._node, damaged=1)
                 # Only corruption can have been past the radius before this link: too many losses

@@ -7,7 +7,7 @@ import numpy as np
 from xxhash import xxh3_64_digest
 
 from fullrank.errors import NotDecodableError
-from fullrank.kernel.field import Matrix
+from fullrank.kernel import Rows
 from fullrank.subspace.transfer import Generation, TransferCode
 
 PACKETS = 16
@@ -31,36 +31,48 @@ def code_with(parity: int) -> TransferCode:
 
 
 class Parcel:
-    """Room for packets as they are sent. Write the `payloads` in place, and then `seal` it."""
+    """Packets in the memory that they travel in. Change the `generation` in place, then `seal`."""
 
-    def __init__(self, parity: int, size: int, count: int = PACKETS) -> None:
+    def __init__(self, parity: int, size: int, memory: Rows) -> None:
         self.parity = parity
-        self._envelope = _ENVELOPE.pack(parity, size)
-        length = PACKETS + code_with(parity).payload_bytes(size) + _CHECKSUM_BYTES
-        self._bytes = np.empty(_START + count * length, dtype=np.uint8)
-        self._packets = self._bytes[_START:].reshape(count, length)
-        self.payloads = self._packets[:, PACKETS:-_CHECKSUM_BYTES]
+        self.code = code_with(parity)
+        self._memory = memory
+        self._packets = memory[_START:].reshape(-1, _packet_bytes(parity, size))
+        payloads = self._packets[:, PACKETS:-_CHECKSUM_BYTES]
+        self.generation = Generation(self._packets[:, :PACKETS], payloads, size)
 
-    def seal(self, headers: Matrix) -> memoryview:
-        self._packets[:, :PACKETS] = headers
-        sealed, length = self._bytes.data, self._packets.shape[1]
-        sealed[:_START] = 3 * self._envelope
+    @classmethod
+    def blank(cls, parity: int, size: int, count: int = PACKETS) -> "Parcel":
+        return cls(parity, size, np.empty(_START + count * _packet_bytes(parity, size), np.uint8))
+
+    def seal(self) -> memoryview:
+        envelope = _ENVELOPE.pack(self.parity, self.generation.size)
+        sealed, length = self._memory.data, self._packets.shape[1]
+        sealed[:_START] = 3 * envelope
         for start in range(_START, len(sealed), length):
             end = start + length - _CHECKSUM_BYTES
-            sealed[end : start + length] = _checksum(self._envelope, sealed[start:end])
+            sealed[end : start + length] = _checksum(envelope, sealed[start:end])
         return sealed
 
 
-def pack(generation: Generation, parity: int) -> memoryview:
-    parcel = Parcel(parity, generation.size, len(generation))
-    parcel.payloads[:] = generation.payloads
-    return parcel.seal(generation.headers)
+def encode(content: bytes | memoryview, parity: int) -> Parcel:
+    parcel = Parcel.blank(parity, len(content))
+    room = parcel.generation
+    room.headers[:] = parcel.code.encode(content, out=room.payloads).headers
+    return parcel
 
 
-def unpack(received: bytes | memoryview) -> tuple[TransferCode, Generation]:
+def pack(generation: Generation, parity: int) -> Parcel:
+    parcel = Parcel.blank(parity, generation.size, len(generation))
+    parcel.generation.headers[:] = generation.headers
+    parcel.generation.payloads[:] = generation.payloads
+    return parcel
+
+
+def unpack(received: bytes | memoryview) -> Parcel:
     """Leave out each packet that is cut short or fails its checksum: a loss costs half as much.
 
-    Raises NotDecodableError. Takes no more memory than `received` has.
+    Raises NotDecodableError. Unless it leaves one out, the parcel shares the memory of `received`.
     """
     view = memoryview(received)
     if len(view) < _START:
@@ -71,17 +83,20 @@ def unpack(received: bytes | memoryview) -> tuple[TransferCode, Generation]:
     parity, size = _ENVELOPE.unpack(envelope)
     if parity not in LINK_CODES.values() or size > MAX_CONTENT_BYTES:
         raise NotDecodableError("The transfer names no link code, or too large a size.")
-    code = code_with(parity)
-    length = PACKETS + code.payload_bytes(size) + _CHECKSUM_BYTES
+    length = _packet_bytes(parity, size)
     count = min(_MAX_PACKETS, (len(view) - _START) // length)
     sound = []
     for start in range(_START, _START + count * length, length):
         end = start + length - _CHECKSUM_BYTES
         sound.append(view[end : start + length] == _checksum(envelope, view[start:end]))
-    rows = np.frombuffer(view, np.uint8, count * length, _START).reshape(count, length)
-    if not all(sound):
-        rows = rows[sound]
-    return code, Generation(rows[:, :PACKETS], rows[:, PACKETS:-_CHECKSUM_BYTES], size)
+    parcel = Parcel(parity, size, np.frombuffer(view, np.uint8, _START + count * length))
+    if all(sound):
+        return parcel
+    return pack(parcel.generation.select(np.flatnonzero(sound).tolist()), parity)
+
+
+def _packet_bytes(parity: int, size: int) -> int:
+    return PACKETS + code_with(parity).payload_bytes(size) + _CHECKSUM_BYTES
 
 
 def _checksum(envelope: bytes, packet: memoryview) -> bytes:

@@ -4,8 +4,9 @@ import numpy as np
 from xxhash import xxh3_64_digest
 
 from fullrank.errors import NotDecodableError
-from fullrank.subspace.transfer import Check, Generation
+from fullrank.subspace.transfer import Check
 from fullrank_node import packets
+from fullrank_node.buffers import allocate
 from fullrank_node.wire import Tamper
 
 _CHECKSUM_BYTES = 8
@@ -23,20 +24,11 @@ def wrap(content: Content, parity: int, tamper: Tamper | None = None) -> Content
 def wrap_parts(content: Content, parity: int, tamper: Tamper | None) -> list[Content]:
     """Like `wrap`, for a sender that needs no single buffer: plain content is not copied."""
     if parity:
-        parcel = packets.Parcel(parity, len(content))
-        generation = packets.code_with(parity).encode(content, out=parcel.payloads)
-        return [_sealed(parcel, generation, tamper)]
+        return [seal(packets.encode(content, parity), tamper)]
     if tamper:
         content = _corrupted(content, tamper.corrupt)
         return [_shortened(content + xxh3_64_digest(content), tamper.drop)]
     return [content, xxh3_64_digest(content)]
-
-
-def wrap_sum(received: Generation, content: Content, parity: int, tamper: Tamper | None) -> Content:
-    """Add the content to packets, which are not decoded."""
-    parcel = packets.Parcel(parity, received.size, len(received))
-    total = packets.code_with(parity).add(received, content, out=parcel.payloads)
-    return _sealed(parcel, total, tamper)
 
 
 def unwrap(received: Content, parity: int) -> tuple[memoryview, Check]:
@@ -50,8 +42,11 @@ def unwrap(received: Content, parity: int) -> tuple[memoryview, Check]:
 
 
 def unwrap_packets(received: Content) -> tuple[memoryview, Check]:
-    code, generation = packets.unpack(received)
-    decoded = code.decode(generation)
+    parcel = packets.unpack(received)
+    size = parcel.generation.size
+    # With too few packets it raises, and a size that nothing backs must not be allocated first.
+    out = allocate(size) if size <= len(received) else None
+    decoded = parcel.code.decode(parcel.generation, out=out)
     return decoded.data, Check(decoded.lost, decoded.corrupted > 0)
 
 
@@ -62,18 +57,17 @@ def wrap_blocks(blocks: Content, parity: int, tamper: Tamper | None) -> Content:
     return _shortened(_corrupted(blocks, tamper.corrupt), tamper.drop) if tamper else blocks
 
 
-def _sealed(parcel: packets.Parcel, generation: Generation, tamper: Tamper | None) -> memoryview:
-    """The generation's payloads are those of the parcel."""
+def seal(parcel: packets.Parcel, tamper: Tamper | None) -> memoryview:
     if not tamper:
-        return parcel.seal(generation.headers)
-    rng = np.random.default_rng()
+        return parcel.seal()
+    rng, generation = np.random.default_rng(), parcel.generation
     generation = generation.select(rng.permutation(len(generation)).tolist())
     bad = generation.payloads[: tamper.corrupt]
     bad ^= rng.integers(1, 256, size=bad.shape, dtype=np.uint8)
     if tamper.recode:
         generation = generation.recode(rng)
     generation = generation.select(list(range(max(0, len(generation) - tamper.drop))))
-    return packets.pack(generation, parcel.parity)
+    return packets.pack(generation, parcel.parity).seal()
 
 
 def _corrupted(content: Content, parts: int) -> bytes:

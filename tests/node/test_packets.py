@@ -66,7 +66,7 @@ def test_an_envelope_cannot_ask_for_more_than_has_arrived(envelope):
 
 def test_a_flood_of_packets_is_cut_to_a_bound():
     wrapped = bytes(transit.wrap(b"x", 2))
-    assert len(packets.unpack(wrapped + 100 * wrapped[ENVELOPE_BYTES:])[1]) == 32
+    assert len(packets.unpack(wrapped + 100 * wrapped[ENVELOPE_BYTES:]).generation) == 32
 
 
 @pytest.mark.parametrize("seed", range(4))

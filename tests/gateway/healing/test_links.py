@@ -35,9 +35,7 @@ def a_transfer_for_each_batch(monkeypatch):
 def packed(monkeypatch):
     """The parity of every generation that is sent from now on."""
     seen, seal = [], packets.Parcel.seal
-    monkeypatch.setattr(
-        packets.Parcel, "seal", lambda own, headers: seen.append(own.parity) or seal(own, headers)
-    )
+    monkeypatch.setattr(packets.Parcel, "seal", lambda own: seen.append(own.parity) or seal(own))
     return seen
 
 

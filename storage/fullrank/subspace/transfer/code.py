@@ -77,35 +77,44 @@ class TransferCode:
     def encode(self, data: Bytes, *, out: Rows | None = None) -> Generation:
         """`out` takes the payloads. It has a row for each packet, and they may lie apart."""
         flat = np.frombuffer(data, dtype=np.uint8)
-        payloads = self._room(out, self.n, len(flat))
+        shape = self.n, self.payload_bytes(len(flat))
+        payloads = np.empty(shape, dtype=np.uint8) if out is None else out
+        if payloads.shape != shape:
+            raise ValueError(f"the payloads need an array of shape {shape}, not {payloads.shape}")
         _spread(flat, payloads[: self.k])
         sources, parities = payloads[: self.k], payloads[self.k :]
         kernel.run(self._encoder, self._stripes(sources), self._stripes(parities))
         return Generation(self._identity, payloads, len(flat))
 
-    def add(self, received: Generation, data: Bytes, *, out: Rows | None = None) -> Generation:
+    def add(self, received: Generation, data: Bytes) -> Generation:
         """Return packets that carry the sum of theirs and `data`, without decoding them.
 
-        The headers stay, so a fault that the packets have does not grow. `out` is as in `encode`,
-        and shares no memory with the terms.
+        The headers stay, so a fault that the packets have does not grow.
         """
+        total = Generation(received.headers, received.payloads.copy(), received.size)
+        self.add_in_place(total, data)
+        return total
+
+    def add_in_place(self, received: Generation, data: Bytes) -> None:
+        """Like `add`, but change the packets themselves."""
         self._require_own(received)
-        flat = np.frombuffer(data, dtype=np.uint8)
+        flat, payloads = np.frombuffer(data, dtype=np.uint8), received.payloads
         if len(flat) != received.size:
             raise ValueError(f"{len(flat)} bytes cannot be added to {received.size}")
-        headers, sums = received.headers, self._room(out, len(received), len(flat))
-        if headers.tobytes() != self._identity.tobytes():
-            np.bitwise_xor(apply(headers, self.encode(flat).payloads), received.payloads, out=sums)
-            return Generation(headers, sums, len(flat))
-        # Only the stripes that need padding are copied.
-        width = sums.shape[1] // self.m
-        whole = len(flat) // width
-        padded = np.empty((self.k * self.m - whole, width), dtype=np.uint8)
-        _spread(flat[whole * width :], padded)
-        own = flat[: whole * width].reshape(whole, width)
-        terms = [own, padded, *self._stripes(received.payloads)]
-        kernel.run(self._adder, terms, self._stripes(sums))
-        return Generation(headers, sums, len(flat))
+        if received.headers.tobytes() != self._identity.tobytes():
+            payloads ^= apply(received.headers, self.encode(flat).payloads)
+            return
+        # Of the data's own packets, only those that need padding are copied.
+        length = payloads.shape[1]
+        count = len(flat) // length
+        whole = flat[: count * length].reshape(count, length)
+        rest = np.empty((self.n - count, length), dtype=np.uint8)
+        padded, parities = rest[: -self._r], rest[-self._r :]
+        _spread(flat[whole.size :], padded)
+        sources = [*self._stripes(whole), *self._stripes(padded)]
+        kernel.run(self._encoder, sources, self._stripes(parities))
+        payloads[:count] ^= whole
+        payloads[count:] ^= rest
 
     def check(self, received: Generation) -> Check:
         """Test the packets and correct nothing. Raises NotDecodableError if over r are missing."""
@@ -113,11 +122,11 @@ class TransferCode:
         _, column = self._fit(arranged.erased, self._syndromes(arranged.slots))
         return Check(len(arranged.erased), column is not None)
 
-    def decode(self, received: Generation) -> Decoded:
+    def decode(self, received: Generation, *, out: memoryview | None = None) -> Decoded:
         """Correct what lies within the radius, and up to r - 1 packets of independent noise.
 
         Raises NotDecodableError if it cannot. Past the radius it may instead return wrong data,
-        so check a digest that came by another route.
+        so check a digest that came by another route. `out` takes the data, and has its size.
         """
         arranged = self._arrange(received)
         syndromes = self._syndromes(arranged.slots)
@@ -130,13 +139,11 @@ class TransferCode:
             mending = np.hstack([self._identity[: self.k, : self.k], directions[:, : self.k].T])
             data = apply(mending, data, values.reshape(len(directions), -1))
         lost = len(arranged.erased)
-        return Decoded(data.reshape(-1)[: received.size].data, lost, len(directions) - lost)
-
-    def _room(self, out: Rows | None, packets: int, size: int) -> Rows:
-        shape = packets, self.payload_bytes(size)
-        if out is not None and out.shape != shape:
-            raise ValueError(f"the payloads need an array of shape {shape}, not {out.shape}")
-        return np.empty(shape, dtype=np.uint8) if out is None else out
+        if out is None:
+            out = data.reshape(-1)[: received.size].data
+        else:
+            _gather(data, np.frombuffer(out, dtype=np.uint8).reshape(received.size))
+        return Decoded(out, lost, len(directions) - lost)
 
     def _stripes(self, payloads: Rows) -> list[Rows]:
         """View the payloads as rows for the kernel, m of each."""
@@ -244,27 +251,6 @@ class TransferCode:
             steps.append(Step(tuple(stripes[k:]), tuple(stripes[:k]), parities.T.tobytes()))
         return Program(k * self.m, self._r * self.m, 0, tuple(steps))
 
-    @cached_property
-    def _adder(self) -> Program:
-        """From the data's stripes and then the packets', to the sum's.
-
-        It goes a diagonal at a time, so each of the data's stripes comes from memory once.
-        """
-        theirs = self.k * self.m
-        sums = theirs + self.n * self.m
-        steps = []
-        for parities, sources, coefficients in self._encoder.steps:
-            matrix = np.frombuffer(coefficients, dtype=np.uint8).reshape(self._r, self.k)
-            steps.append(
-                Step(
-                    tuple(sums + row for row in parities),
-                    (*sources, *(theirs + row for row in parities)),
-                    np.hstack([matrix, self._identity[: self._r, : self._r]]).tobytes(),
-                )
-            )
-            steps += [Step((sums + row,), (row, theirs + row), b"\1\1") for row in sources]
-        return Program(sums, self.n * self.m, 0, tuple(steps))
-
 
 def _spread(flat: Rows, rows: Rows) -> None:
     """Fill the rows with these bytes, and then with zeros."""
@@ -273,6 +259,14 @@ def _spread(flat: Rows, rows: Rows) -> None:
     rows[:whole] = flat[: whole * width].reshape(whole, width)
     rows[whole:] = 0
     rows[whole : whole + 1, :rest] = flat[whole * width :]
+
+
+def _gather(rows: Rows, flat: Rows) -> None:
+    """Fill `flat` with the first bytes of the rows."""
+    width = rows.shape[1]
+    whole, rest = divmod(len(flat), width)
+    flat[: whole * width].reshape(whole, width)[:] = rows[:whole]
+    flat[whole * width :] = rows[whole : whole + 1, :rest].ravel()
 
 
 def _first_nonzero(rows: Rows) -> int | None:

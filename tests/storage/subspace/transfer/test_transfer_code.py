@@ -169,13 +169,15 @@ def test_past_the_radius_damage_is_refused_unless_no_check_is_left():
 def test_adding_a_term_equals_encoding_the_sum_wherever_the_payloads_lie(size):
     code, rng = TransferCode(16, 14), np.random.default_rng(size)
     first, second = random_bytes(rng, 2, size)
-    room = random_bytes(rng, 2, 16, code.payload_bytes(size) + 5)
-    margins = room[:, :, :5].copy()
-    packets = code.add(code.encode(first, out=room[0, :, 5:]), second, out=room[1, :, 5:])
-    assert np.array_equal(room[1, :, 5:], code.encode(first ^ second).payloads)
-    assert np.array_equal(room[:, :, :5], margins)
+    room = random_bytes(rng, 16, code.payload_bytes(size) + 5)
+    margin, total = room[:, :5].copy(), memoryview(bytearray(size))
+    packets = code.encode(first, out=room[:, 5:])
+    code.add_in_place(packets, second)
+    assert np.array_equal(room, np.hstack([margin, code.encode(first ^ second).payloads]))
+    code.decode(packets, out=total)
+    assert total == (first ^ second).tobytes()
     with pytest.raises(ValueError, match="shape"):
-        code.add(packets, second, out=room[0])
+        code.encode(first, out=room)
 
 
 @pytest.mark.parametrize("recodes", [False, True])
