@@ -17,6 +17,8 @@ _LISTED = select(pieces.c.extent, pieces.c.position, pieces.c.copy).where(
 )
 _INSERT = Statement(insert(garbage))
 _NAMES_PER_QUERY = 500
+# All the pieces of the versions that are collected together are in memory at once.
+_BYTES_PER_COLLECTION = 64 << 30
 
 
 def extend_leases(connection: Connection, open_versions: Collection[str], until: float) -> None:
@@ -25,8 +27,14 @@ def extend_leases(connection: Connection, open_versions: Collection[str], until:
 
 
 def due_versions(connection: Connection, now: float, limit: int) -> list[str]:
-    query = select(versions.c.id).where(versions.c.collect_after <= now)
-    return list(connection.scalars(query.limit(limit)))
+    """Name `limit` at most, and fewer if they are large."""
+    query = select(versions.c.id, versions.c.size).where(versions.c.collect_after <= now)
+    due, total = [], 0
+    for version, size in connection.execute(query.limit(limit)).all():
+        due.append(version)
+        if (total := total + size) >= _BYTES_PER_COLLECTION:
+            break
+    return due
 
 
 def collect_versions(connection: Connection, ids: Collection[str], now: float) -> None:

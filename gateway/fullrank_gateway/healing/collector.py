@@ -1,6 +1,6 @@
 """Deleting the pieces that nothing needs any more."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 
 from fullrank_gateway.catalog import garbage, layout, multipart
@@ -13,6 +13,9 @@ from fullrank_node.tasks import together
 _UPLOADS_PER_WRITE = 10
 _VERSIONS_PER_WRITE = 100
 _PIECES_PER_REQUEST = 500
+# A change leaves at most one version, and usually one piece on each node, to be collected.
+_TAKEN_PER_CHANGE = 4
+_MOST_PER_ROUND = 3_000
 
 
 async def collect(cluster: Cluster, leases: Leases, now: float) -> bool:
@@ -26,17 +29,16 @@ async def collect(cluster: Cluster, leases: Leases, now: float) -> bool:
     expiry = now - cluster.tuning.upload_expiry
     while idle := await catalog.read(multipart.idle_since, expiry, _UPLOADS_PER_WRITE):
         await catalog.write(multipart.expire, idle, expiry)
-    while due := await catalog.read(garbage.due_versions, now, _VERSIONS_PER_WRITE):
+    portions = _portions(cluster, _VERSIONS_PER_WRITE)
+    while due := await catalog.read(garbage.due_versions, now, next(portions)):
         # The regular renewal may have been held up, as on a machine that was asleep.
         await leases.renew()
         await catalog.write(garbage.collect_versions, due, now)
 
     async def clear(member: Member) -> bool:
-        spared = False
+        spared, portions = False, _portions(cluster, _PIECES_PER_REQUEST)
         with suppress(NodeError):
-            while names := await catalog.read(
-                garbage.due_pieces, member.id, now, _PIECES_PER_REQUEST
-            ):
+            while names := await catalog.read(garbage.due_pieces, member.id, now, next(portions)):
                 if cluster.behind:
                     break
                 usable = [each.id for each in cluster.usable()]
@@ -48,6 +50,19 @@ async def collect(cluster: Cluster, leases: Leases, now: float) -> bool:
         return spared
 
     return any(await together([clear(each) for each in cluster.members.values() if each.up]))
+
+
+def _portions(cluster: Cluster, least: int) -> Iterator[int]:
+    """Yield how much each round takes.
+
+    Small rounds hold up few requests. But a round waits its turn behind all the changes that are
+    under way, so it must take more than they leave.
+    """
+    before = cluster.witness.stamp.number
+    while True:
+        latest = cluster.witness.stamp.number
+        yield min(max(least, _TAKEN_PER_CHANGE * (latest - before)), _MOST_PER_ROUND)
+        before = latest
 
 
 async def end_quarantine(cluster: Cluster, members: Collection[Member]) -> None:

@@ -1,9 +1,12 @@
 import asyncio
 from contextlib import aclosing
 
+import pytest
+
 from fullrank import get_code
 from fullrank.pieces.coding import ExtentEncoder
-from fullrank_gateway.healing import inventory
+from fullrank_gateway.catalog import garbage
+from fullrank_gateway.healing import collector, inventory
 from fullrank_node.client import NodeClient
 from fullrank_node.wire import PieceId
 from tests.gateway.healing.support import bring_up, join, take_down
@@ -41,6 +44,28 @@ async def test_garbage_is_collected_with_nobody_asking(launch):
     assert cluster.pieces()
     await cluster.http.delete(path_of("file"))
     await eventually(lambda: not cluster.pieces())
+
+
+@pytest.mark.parametrize(("most_bytes", "expected"), [(KIB, [1, 4, 4]), (12, [1, 3, 3, 2])])
+async def test_a_round_of_collecting_takes_more_than_the_changes_since_the_last_have_left(
+    launch, monkeypatch, most_bytes, expected
+):
+    cluster = await launch(2)
+    for _ in range(10):
+        await cluster.put("file", b"data", "rep-2")
+    rounds, write = [], cluster.catalog.write
+
+    async def behind_a_change(query, *arguments):
+        if query is garbage.collect_versions:
+            rounds.append(len(arguments[0]))
+            await cluster.put("file", b"data", "rep-2")
+        return await write(query, *arguments)
+
+    monkeypatch.setattr(collector, "_VERSIONS_PER_WRITE", 1)
+    monkeypatch.setattr(garbage, "_BYTES_PER_COLLECTION", most_bytes)
+    monkeypatch.setattr(cluster.catalog, "write", behind_a_change)
+    await cluster.collect_everything()
+    assert rounds == expected
 
 
 async def test_a_node_that_was_down_gets_its_deletions_later_even_from_another_gateway(launch):
