@@ -18,8 +18,8 @@ class Backend(ABC):
     shared: bool
     # For the writes, which come one at a time.
     writer: Engine
-    # Whether it runs in this process, so that a query waits for a disk at most.
-    embedded: bool
+    # For look-ups on the event loop, if it runs in this process and so waits for a disk at most.
+    on_loop: Engine | None = None
 
     @abstractmethod
     def connect_for_look_up(self) -> AbstractContextManager[Connection]:
@@ -46,8 +46,8 @@ class Backend(ABC):
         """Say what the error means for opening the catalog."""
 
     def close(self) -> None:
-        self.engine.dispose()
-        self.writer.dispose()
+        for engine in filter(None, (self.engine, self.writer, self.on_loop)):
+            engine.dispose()
 
     def time(self) -> float:
         """Seconds since 1970, by a clock on which all the gateways agree."""

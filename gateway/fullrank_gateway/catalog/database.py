@@ -65,7 +65,7 @@ class Catalog:
         self._readers = ThreadPoolExecutor(_READERS, "catalog-read")
         self._writer = ThreadPoolExecutor(1, "catalog-write")
         self._batcher: Batcher[_Write, Any] = Batcher(self._commit, limit=_WRITES_PER_SYNC)
-        self._on_loop = backend.engine.connect() if backend.embedded else None
+        self._on_loop = backend.on_loop.connect() if backend.on_loop else None
         self._stalls = Stalls()
 
     async def look_up(

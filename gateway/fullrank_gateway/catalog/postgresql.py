@@ -68,7 +68,6 @@ class PostgreSQL(Backend):
     """The URL goes to libpq, so it may name several hosts, certificates and a password file."""
 
     shared = True
-    embedded = False
 
     def __init__(self, url: str) -> None:
         self._options = _DEFAULTS | _parse(url) | {"client_encoding": "utf8"}

@@ -4,7 +4,7 @@ import sqlite3
 from contextlib import AbstractContextManager
 from pathlib import Path
 
-from sqlalchemy import URL, Connection, StaticPool, create_engine, event
+from sqlalchemy import URL, Connection, Engine, Pool, QueuePool, StaticPool, create_engine, event
 from sqlalchemy.exc import DBAPIError
 
 from fullrank.errors import FullrankError, SetupError
@@ -18,22 +18,19 @@ _SUFFIXES = ("", "-wal", "-shm")
 _JOURNAL_PAGES = 4_000
 # A long read makes the journal grow, and it shrinks to this afterwards.
 _JOURNAL_BYTES = 32 << 20
+# Enough for those of a commit. A list of values makes a new statement for each length, and a large
+# one, so the driver's usual 128 for each connection would come to tens of megabytes.
+_KEPT_STATEMENTS = 32
 
 
 class SQLite(Backend):
-    embedded = True
-
     def __init__(self, path: Path, *, shared: bool = False) -> None:
         self._path = path
         self.shared = shared
-        url = URL.create("sqlite", database=str(path))
-        self.engine = create_engine(url)
+        self.engine = _engine(path, QueuePool, statements=0)
         # Always the same connection, since a commit empties the caches of all the others.
-        self.writer = create_engine(
-            url, poolclass=StaticPool, connect_args={"check_same_thread": False}
-        )
-        for engine in self.engine, self.writer:
-            event.listen(engine, "connect", _configure)
+        self.writer = _engine(path, StaticPool, statements=_KEPT_STATEMENTS)
+        self.on_loop = _engine(path, StaticPool, statements=_KEPT_STATEMENTS)
 
     def connect_for_look_up(self) -> AbstractContextManager[Connection]:
         return self.engine.connect()
@@ -82,6 +79,14 @@ def move(database: Path, to: Path | None) -> None:
                 path.unlink()
             else:
                 path.replace(f"{to}{suffix}")
+
+
+def _engine(path: Path, pool: type[Pool], *, statements: int) -> Engine:
+    options = {"check_same_thread": False, "cached_statements": statements}
+    url = URL.create("sqlite", database=str(path))
+    engine = create_engine(url, poolclass=pool, connect_args=options)
+    event.listen(engine, "connect", _configure)
+    return engine
 
 
 def _configure(connection: sqlite3.Connection, _: object) -> None:
