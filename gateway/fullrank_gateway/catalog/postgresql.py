@@ -102,7 +102,7 @@ class PostgreSQL(Backend):
         self._read_clock(connection, "SELECT '0', extract(epoch FROM clock_timestamp())")
 
     def begin_read(self, connection: Connection) -> None:
-        connection.execution_options(isolation_level="REPEATABLE READ")
+        connection.execution_options(isolation_level="REPEATABLE READ").begin()
 
     def begin_write(self, connection: Connection) -> None:
         self._awaits_lock = True
