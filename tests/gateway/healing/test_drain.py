@@ -98,7 +98,7 @@ async def test_a_read_that_is_under_way_outlasts_the_drain_of_all_its_nodes(laun
         first = await anext(chunks)
         await drained(cluster, await start(cluster, "drains", node=cluster.nodes[0].id))
         assert cluster.nodes[0].pieces() == []
-        assert first + b"".join([chunk async for chunk in chunks]) == noise(8 * MIB)
+        assert b"".join([first, *[chunk async for chunk in chunks]]) == noise(8 * MIB)
 
 
 async def test_a_damaged_piece_and_the_pieces_of_a_dead_node_are_rebuilt_instead(launch):

@@ -100,7 +100,7 @@ async def test_a_read_in_flight_finishes_on_the_version_that_it_opened(launch):
             await cluster.http.delete(path_of(key))
         # The file that was deleted later has gone, so the delay alone protects nothing now.
         await eventually(lambda: left(9))
-        assert first + b"".join([chunk async for chunk in chunks]) == old
+        assert b"".join([first, *[chunk async for chunk in chunks]]) == old
     await eventually(lambda: left(0))
 
 

@@ -182,7 +182,7 @@ async def test_a_read_through_one_gateway_outlasts_the_collection_by_the_other(p
         await healer.services.janitor.collect()
         assert len(healer.pieces()) == 12
         await eventually(lambda: left(9))
-        assert first + b"".join([chunk async for chunk in chunks]) == old
+        assert b"".join([first, *[chunk async for chunk in chunks]]) == old
     await eventually(lambda: left(0))
 
 
