@@ -2,6 +2,7 @@
 
 import logging
 import os
+import random
 import re
 import time
 from collections.abc import Iterator
@@ -16,6 +17,9 @@ _log = logging.getLogger(REQUEST_LOG)
 _MOST_PATH = 1_200
 _VALID = re.compile(r"[A-Za-z0-9._:-]{1,64}")
 _current: ContextVar[str] = ContextVar("request_id", default="")
+# Ids are no secrets, and a system call for each would let other threads take the interpreter.
+_ids = random.Random()
+os.register_at_fork(after_in_child=_ids.seed)
 
 
 def current() -> str:
@@ -56,4 +60,4 @@ def log_request(method: str, path: str, status: int, start: float, client: str) 
 
 
 def _fit(offered: str) -> str:
-    return offered if offered and _VALID.fullmatch(offered) else os.urandom(8).hex()
+    return offered if offered and _VALID.fullmatch(offered) else _ids.randbytes(8).hex()

@@ -3,6 +3,7 @@
 import re
 from datetime import UTC
 from email.utils import parsedate_to_datetime
+from functools import lru_cache
 from wsgiref.handlers import format_date_time
 
 from fullrank_gateway.api.serving.cycle import Headers
@@ -11,6 +12,7 @@ from fullrank_gateway.catalog.entries import Version
 from fullrank_gateway.errors import PreconditionError, RangeError
 
 _RANGE = re.compile(r"bytes=[ \t]*([0-9]{0,100})-([0-9]{0,100})", re.IGNORECASE)
+_date_of = lru_cache(256)(format_date_time)
 _WRITE_CONDITIONS = ("if-match", "if-none-match", "if-unmodified-since")
 
 
@@ -19,7 +21,7 @@ def etag(version: Version) -> str:
 
 
 def last_modified(version: Version) -> str:
-    return format_date_time(version.modified // 1000)
+    return _date_of(version.modified // 1000)
 
 
 def parse_range(header: str, size: int) -> range | None:

@@ -71,7 +71,9 @@ def text(raw: bytes | bytearray, what: str) -> str:
 
 def allow_only(request: Request, *parameters: str) -> None:
     """A slip such as ?cdoe=, or a bare '?' in a key, must not pass for a request that went well."""
-    text(unquote_to_bytes(request.scope["query_string"]), "The query")
+    if not (query := request.scope["query_string"]):
+        return
+    text(unquote_to_bytes(query), "The query")
     seen = set()
     for name, _ in request.query_params.multi_items():
         if name in seen:

@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import AsyncIterator, Iterable, Mapping
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from fullrank_gateway.api.s3 import checksums
 from fullrank_gateway.api.s3.authentication import PAYLOAD_HEADER, UNSIGNED_PAYLOAD, Caller
@@ -27,8 +27,7 @@ _SHA256 = re.compile(r"[0-9a-fA-F]{64}")
 _SIZE = re.compile(r"0*([0-9]{1,20})")
 
 
-@dataclass(frozen=True)
-class Payload:
+class Payload(NamedTuple):
     body: Body
     # That of the client's checksum, if it sent one.
     algorithm: str | None

@@ -17,9 +17,11 @@ _CONDITIONS = ("if-match", "if-none-match", "if-modified-since", "if-unmodified-
 
 def is_not_modified(request: Request, version: Version, prefix: str = "") -> bool:
     """Judge a read by the headers that start with `prefix`. Raises S3Error."""
+    if not prefix and request.headers.keys().isdisjoint(_CONDITIONS):
+        return False
     asked = _asked(request, prefix)
     try:
-        return bool(asked) and conditions.is_not_modified(asked, version)
+        return conditions.is_not_modified(asked, version)
     except PreconditionError as error:
         name = "If-Match" if "if-match" in asked else "If-Unmodified-Since"
         raise _failed(str(error), prefix + name) from None
@@ -33,6 +35,8 @@ def require_of_source(request: Request, source: Version) -> None:
 
 
 def for_write(request: Request) -> Condition | None:
+    if request.headers.keys().isdisjoint(_CONDITIONS):
+        return None
     _refuse(request, _ON_DATES)
     tag, absent = request.header("if-match"), request.header("if-none-match")
     if tag is not None and absent is not None:

@@ -36,7 +36,8 @@ def _plan(
     }
     if preconditions.is_not_modified(request, version):
         return downloads.not_modified(headers)
-    checksum = checksums.headers_of(version)
+    shows_checksum = request.headers.get("x-amz-checksum-mode", "").upper() == "ENABLED"
+    checksum = checksums.headers_of(version) if shows_checksum else {}
     if number:
         wanted: range | None = _span_of(number, version, parts)
         if parts:
@@ -45,7 +46,7 @@ def _plan(
     elif wanted := conditions.wanted_range(request.headers, version):
         # A client would hold the range to it.
         checksum = {}
-    if request.headers.get("x-amz-checksum-mode", "").upper() == "ENABLED":
+    if shows_checksum:
         headers |= checksum
     if wanted:
         return downloads.partial_content(headers, wanted, version)

@@ -17,7 +17,6 @@ V4_PARAMETERS = tuple(
     for name in ("Algorithm", "Credential", "Date", "Expires", "SignedHeaders", "Signature")
 )
 
-_PERCENT = ord("%")
 _INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
 _MOST_INTEGER = (1 << 31) - 1
 _TOKEN = re.compile(r"[a-z0-9!#$%&'*+.^_`|~-]+")
@@ -33,15 +32,16 @@ class Request:
         self.method = cycle.method
         self.scheme = cycle.scheme
         self.raw_path = cycle.raw_path
-        parameters = list(filter(None, cycle.query.replace(b"+", b" ").split(b"&")))
+        query = cycle.query.decode("latin-1").replace("+", " ")
+        parameters = [each.partition("=") for each in query.split("&") if each]
         if len(parameters) + len(cycle.headers) > MAX_FIELDS:
             message = f"A request has at most {MAX_FIELDS} headers and parameters."
             raise S3Error("RequestHeaderSectionTooLarge", message)
-        self.pairs = list(map(_pair, parameters))
+        self.pairs = [(_text(name), _text(value)) for name, _, value in parameters]
         self.query = dict(reversed(self.pairs))
         self.sent_headers = self.headers = cycle.headers
         self.host_bucket = _bucket_in(self.headers.get("host", ""), domains)
-        path = _text(self.raw_path).removeprefix("/")
+        path = _text(self.raw_path.decode("latin-1")).removeprefix("/")
         if self.host_bucket:
             self.bucket, self.key = self.host_bucket, path
         else:
@@ -68,6 +68,8 @@ class Request:
 
     def md5s(self) -> set[str]:
         """Return every Content-MD5, so that one in a header cannot displace the URL's."""
+        if "content-md5" not in self.headers:
+            return set()
         in_url = (value for name, value in self.pairs if name.lower() == "content-md5")
         return {*self.sent_headers.getall("content-md5", ()), *in_url}
 
@@ -122,13 +124,11 @@ def _bucket_in(host: str, domains: tuple[str, ...]) -> str:
     return name.removesuffix(max(matching, key=len)).removesuffix(".") if matching else ""
 
 
-def _pair(raw: bytes) -> tuple[str, str]:
-    name, _, value = raw.partition(b"=")
-    return _text(name), _text(value)
-
-
-def _text(quoted: bytes) -> str:
+def _text(quoted: str) -> str:
+    # Most text has no escape, and a credential only that of the slash.
+    if quoted.isascii() and "%" not in (plain := quoted.replace("%2F", "/")):
+        return plain
     try:
-        return (unquote_to_bytes(quoted) if _PERCENT in quoted else quoted).decode()
+        return unquote_to_bytes(quoted.encode("latin-1")).decode()
     except UnicodeDecodeError:
         raise S3Error("InvalidURI", "The URL is not UTF-8.") from None

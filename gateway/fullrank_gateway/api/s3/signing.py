@@ -60,8 +60,7 @@ class Signer:
 
 def canonical_requests(request: Request, signed: Sequence[str], payload: str) -> Iterator[bytes]:
     """Yield it with the path encoded as S3 would, and then, as some clients sign, as it came."""
-    pairs = [(_encoded(x), _encoded(value)) for x, value in request.pairs if x != "X-Amz-Signature"]
-    query = "&".join(map("=".join, sorted(pairs)))
+    query = _canonical_query([pair for pair in request.pairs if pair[0] != "X-Amz-Signature"])
     headers = "".join([_line_of(request, name) for name in signed])
     sent = _path_of(request)
     usual = sent if _PLAIN.fullmatch(sent) else quote(unquote_to_bytes(request.raw_path))
@@ -113,9 +112,13 @@ def _keyed(secret: str, scope: str) -> hmac.HMAC:
     return hmac.new(key, digestmod="sha256")
 
 
-def _encoded(text: str) -> str:
-    """A credential is the commonest text to need it, and only for its slashes."""
-    return text.replace("/", "%2F") if _PLAIN.fullmatch(text) else quote(text, safe="")
+def _canonical_query(pairs: list[tuple[str, str]]) -> str:
+    # As a rule, only the slashes of a credential need escapes.
+    if _PLAIN.fullmatch("".join(map("".join, pairs))):
+        pairs = [(name.replace("/", "%2F"), value.replace("/", "%2F")) for name, value in pairs]
+    else:
+        pairs = [(quote(name, safe=""), quote(value, safe="")) for name, value in pairs]
+    return "&".join(map("=".join, sorted(pairs)))
 
 
 def _line_of(request: Request, name: str) -> str:

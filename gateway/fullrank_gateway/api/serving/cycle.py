@@ -3,11 +3,11 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Mapping
-from email.utils import formatdate
 from functools import lru_cache
 from http import HTTPStatus
 from typing import Protocol
 from urllib.parse import unquote
+from wsgiref.handlers import format_date_time
 
 import httptools
 from multidict import MultiDict
@@ -190,4 +190,4 @@ def _size_in(headers: Headers) -> int | None:
 
 @lru_cache(1)
 def _date_line(second: int) -> str:
-    return f"date: {formatdate(second, usegmt=True)}"
+    return f"date: {format_date_time(second)}"

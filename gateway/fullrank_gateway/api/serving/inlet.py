@@ -4,9 +4,8 @@ import asyncio
 from collections import deque
 from collections.abc import Callable
 
-import numpy as np
-
 from fullrank_gateway.errors import TooSlowError
+from fullrank_node.buffers import allocate
 
 Chunk = bytes | bytearray | memoryview
 
@@ -61,8 +60,7 @@ class Inlet:
         """Return where the next bytes go. It is never longer than what the body still lacks."""
         if self._filled == len(self._block):
             self._cut()
-            # Unlike a bytearray, it is not cleared first.
-            self._block = np.empty(min(unsent, self.window), np.uint8).data
+            self._block = allocate(min(unsent, self.window))
         return self._block[self._filled :]
 
     def fill(self, count: int) -> None:
