@@ -122,8 +122,8 @@ class Lane:
     def _review(self, before: dict[Cycle, int], refused_before: int) -> None:
         """Drop no more than would make room for those that were refused, or still wait."""
         self._is_reviewing = False
-        free = self.places - len(self.working)
-        wanted = max(0, self.refused - refused_before + len(self.waiting) - free)
+        refused, free = self.refused - refused_before, self.places - len(self.working)
+        wanted = max(0, refused + len(self.waiting) - free)
         moved = {
             cycle: _moved(cycle) - earlier
             for cycle, earlier in before.items()
@@ -133,6 +133,12 @@ class Lane:
         slow = sorted((x for x in moved if moved[x] < least), key=moved.__getitem__)[:wanted]
         for cycle in slow:
             self._drop(cycle)
+        if refused or slow:
+            log.warning(
+                "All %d places for %s were taken. Refused in the last %g s: %d. "
+                "Dropped as too slow: %d.",
+                *(self.places, self._what, self._tuning.pace_period, refused, len(slow)),
+            )
         if len(self.waiting) > len(slow):
             self._begin_review()
 
@@ -143,7 +149,7 @@ class Lane:
                 f"The body came at under {self._tuning.least_pace:,.0f} bytes a second while "
                 "other requests were waiting. Nothing was stored."
             )
-            cycle.inlet.fail(TooSlowError(cause))
+            cycle.inlet.fail(TooSlowError, cause)
         else:
             cycle.link.outlet.abort()
 

@@ -119,7 +119,7 @@ async def test_the_refusal_reaches_a_client_that_sends_for_longer_than_a_strange
         assert await asyncio.to_thread(send_all_then_read) == "urn:fullrank:busy"
 
 
-async def test_a_slow_upload_loses_its_place_only_to_a_request_that_waits(launch):
+async def test_a_slow_upload_loses_its_place_only_to_a_request_that_waits(launch, caplog):
     cluster = await launch(2, max_transfers=2, place_wait=NEVER, pace_period=BRIEF, least_pace=1e9)
     async with holding(cluster, key="a") as one, holding(cluster, key="b") as other:
         await asyncio.sleep(3 * BRIEF)
@@ -132,6 +132,7 @@ async def test_a_slow_upload_loses_its_place_only_to_a_request_that_waits(launch
         )
     assert stored.status_code == 201
     assert "while other requests were waiting" in problem(dropped, 408)
+    assert "Dropped as too slow: 1." in caplog.text
 
 
 async def test_an_upload_that_keeps_the_pace_keeps_its_place(launch):

@@ -154,7 +154,7 @@ class Cycle:
 
     def abandon(self) -> None:
         self.is_gone = True
-        self.inlet.fail(ShortBodyError(STOPPED_SHORT))
+        self.inlet.fail(ShortBodyError, STOPPED_SHORT)
         if self._over:
             self._over.set()
 

@@ -35,7 +35,8 @@ class Inlet:
         # The socket has filled the start of this, and that is not yet among the chunks.
         self._block = _NO_BLOCK
         self._filled = 0
-        self._error: Exception | None = None
+        # Not the error itself, whose traceback would keep an upload's buffers in a cycle.
+        self._failure: tuple[type[Exception], str] | None = None
         self._waiter: asyncio.Future[None] | None = None
 
     @property
@@ -72,16 +73,17 @@ class Inlet:
         self.is_complete = True
         self._wake()
 
-    def fail(self, error: Exception) -> None:
-        self._error = self._error or error
+    def fail(self, kind: type[Exception], cause: str) -> None:
+        self._failure = self._failure or (kind, cause)
         self._wake()
 
     async def take(self) -> Chunk | None:
         """Return None at the end. Raises TooSlowError, or what the inlet failed with."""
-        while not (self._chunks or self._filled or self.is_complete or self._error):
+        while not (self._chunks or self._filled or self.is_complete or self._failure):
             await self._wait()
-        if self._error:
-            raise self._error
+        if self._failure:
+            kind, cause = self._failure
+            raise kind(cause)
         if not self._chunks:
             if not self._filled:
                 return None
@@ -112,7 +114,7 @@ class Inlet:
     def _give_up(self) -> None:
         if self._waiter and not self._waiter.done():
             cause = f"No part of the body came for {self._silence:g} seconds."
-            self.fail(TooSlowError(f"{cause} Nothing was stored."))
+            self.fail(TooSlowError, f"{cause} Nothing was stored.")
 
     def _wake(self) -> None:
         if self._waiter and not self._waiter.done():
