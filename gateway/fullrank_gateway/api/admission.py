@@ -4,6 +4,7 @@ import asyncio
 import logging
 import resource
 from collections import OrderedDict
+from contextvars import Context
 
 from fullrank_gateway.api.serving.connections import Connections
 from fullrank_gateway.api.serving.cycle import Cycle
@@ -116,8 +117,10 @@ class Lane:
     def _begin_review(self) -> None:
         self._is_reviewing = True
         before = {cycle: _moved(cycle) for cycle in self.working if cycle.waits_for_client}
-        loop = asyncio.get_running_loop()
-        loop.call_later(self._tuning.pace_period, self._review, before, self.refused)
+        # In a context of its own, or its log would carry the id of whichever request began it.
+        asyncio.get_running_loop().call_later(
+            self._tuning.pace_period, self._review, before, self.refused, context=Context()
+        )
 
     def _review(self, before: dict[Cycle, int], refused_before: int) -> None:
         """Drop no more than would make room for those that were refused, or still wait."""
