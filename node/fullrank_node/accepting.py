@@ -19,6 +19,9 @@ log = logging.getLogger("fullrank.tls")
 
 Factory = Callable[[], asyncio.BaseProtocol]
 
+# uvloop's own server takes one connection in each turn of the loop, so on a busy server a probe
+# would wait behind a burst of clients for many seconds.
+_BATCH = 128
 _GREETING_SECONDS = 20
 # Past this, the oldest gives way, or silent connections could use up the open files.
 _MOST_GREETINGS = 2 * BACKLOG
@@ -58,14 +61,6 @@ async def accepting(
 
     Of the listeners that share a certificate, one must `follow` its files.
     """
-    loop = asyncio.get_running_loop()
-    if certificate is None:
-        server = await loop.create_server(factory, sock=listener, backlog=BACKLOG)
-        try:
-            yield
-        finally:
-            server.close()
-        return
     greetings: dict[asyncio.Task[None], None] = {}
 
     def greet(link: socket.socket) -> None:
@@ -81,7 +76,7 @@ async def accepting(
         while True:
             await _readable(listener)
             try:
-                while True:
+                for _ in range(_BATCH):
                     greet(listener.accept()[0])
             except (BlockingIOError, ConnectionError):
                 pass
@@ -90,7 +85,7 @@ async def accepting(
                 await asyncio.sleep(_PAUSE_SECONDS)
 
     listener.setblocking(False)
-    upkeep = (certificate.follow(), _remind(certificate)) if follow else ()
+    upkeep = (certificate.follow(), _remind(certificate)) if certificate and follow else ()
     loops = [asyncio.create_task(each) for each in (accept(), *upkeep)]
     try:
         yield
@@ -107,12 +102,17 @@ async def _remind(certificate: Followed[Certificate]) -> None:
         await asyncio.sleep(_REMINDER_SECONDS)
 
 
-async def _greet(link: socket.socket, factory: Factory, certificate: Followed[Certificate]) -> None:
-    """Look at the first byte, so that a client of plain HTTP gets an answer and not a reset."""
+async def _greet(
+    link: socket.socket, factory: Factory, certificate: Followed[Certificate] | None
+) -> None:
+    """With TLS, look at the first byte, so that plain HTTP gets an answer and not a reset."""
     loop = asyncio.get_running_loop()
     # Anyone can fail a handshake, and the client learns why, so it is not logged.
     with suppress(OSError):
         link.setblocking(False)
+        if certificate is None:
+            await loop.connect_accepted_socket(factory, socket.socket(fileno=link.detach()))
+            return
         async with asyncio.timeout(_GREETING_SECONDS):
             await _readable(link)
             if link.recv(1, socket.MSG_PEEK) != _HANDSHAKE_RECORD:
