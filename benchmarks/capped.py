@@ -55,7 +55,7 @@ def _rebuilds(store: Fullrank, code: str, source: Source, options: Options) -> l
         (code, "MB/s rebuilt"),
         ("payload", "per rebuilt byte"),
         ("on the wire", "per rebuilt byte"),
-        ("payload at", "of the cap"),
+        ("the wire at", "of the cap"),
     )
     return [Samples(*title, [each[at] for each in rounds]) for at, title in enumerate(columns)]
 
@@ -74,5 +74,5 @@ def _rebuild(store: Fullrank, code: str, number: int) -> tuple[float, ...]:
     received = sum(job["nodes"].get(target, {}).get("received_bytes", 0) for job in jobs)
     if not code.startswith("msr") and not 1 <= received / rebuilt <= _MOST_FROM_A_CHAIN:
         raise AssertionError(f"{code} was not chained: {received} bytes came for {rebuilt}.")
-    share = payload / seconds / BYTES_PER_SECOND
+    share = wire / seconds / BYTES_PER_SECOND
     return rebuilt / seconds / 1e6, payload / rebuilt, wire / rebuilt, share

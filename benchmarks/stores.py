@@ -42,12 +42,21 @@ class Store(ABC):
     def __init__(self, leftovers: ExitStack) -> None:
         self._leftovers = leftovers
         self._started: list[subprocess.Popen[bytes]] = []
+        # The megabytes of all its processes, at each `note_memory`.
+        self.proportional: list[float] = []
+        self.resident: list[float] = []
 
     def pids(self) -> list[int]:
         return processes.family(each.pid for each in self._started if each.poll() is None)
 
     def cpu_seconds(self) -> float:
         return sum(map(processes.own_cpu_seconds, self.pids()))
+
+    def note_memory(self) -> None:
+        """Call it straight after a turn: a store that is idle gives memory back."""
+        pids = self.pids()
+        self.proportional.append(sum(map(processes.proportional_megabytes, pids)))
+        self.resident.append(sum(map(processes.resident_megabytes, pids)))
 
     def drop_cache(self) -> None:
         """Have the next read of the large files come from the disk."""

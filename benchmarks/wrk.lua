@@ -25,6 +25,9 @@ end
 function response(status, _, received)
   if status ~= 200 or (method == "GET" and received ~= body) then
     wrong = wrong + 1
+    if wrong == 1 then
+      print("The first wrong answer:", status, string.format("%q", received:sub(1, 400)))
+    end
   end
 end
 

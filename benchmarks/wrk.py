@@ -31,7 +31,7 @@ def run(
         # wrk leaves answers that come after its timeout out of the percentiles.
         command += [f"--timeout={seconds + 1}s", f"--script={_SCRIPT}", url]
         command += ["--", method, str(listing), str(sample)]
-        return parse(subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout)
+        return parse(subprocess.check_output(command, text=True, errors="replace"))
 
 
 def parse(output: str) -> Outcome:

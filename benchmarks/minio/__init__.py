@@ -8,7 +8,6 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from benchmarks import processes
 from benchmarks.curl import Source
 from benchmarks.figures import Figure, Samples, Target, left_out
 from benchmarks.minio import namespace, peer, rebuild, small
@@ -90,9 +89,12 @@ def _under_load(stores: list[Store], directory: Path, options: Options) -> Itera
 
 
 def _memory(stores: list[Store]) -> Iterator[Figure]:
+    if not stores[0].proportional:
+        return
     for what, megabytes, goal in (
-        ("PSS", processes.proportional_megabytes, MEMORY_TARGET),
-        ("RSS", processes.resident_megabytes, None),
+        ("after the load, PSS", lambda store: store.proportional[-1], MEMORY_TARGET),
+        ("after the load, RSS", lambda store: store.resident[-1], None),
+        ("after its hungriest turn, PSS", lambda store: max(store.proportional), None),
     ):
-        sides = [Samples(each.name, "MB", [sum(map(megabytes, each.pids()))]) for each in stores]
-        yield versus(f"Memory of the cluster after the load, {what}", sides, goal)
+        sides = [Samples(store.name, "MB", [megabytes(store)]) for store in stores]
+        yield versus(f"Memory of the cluster {what}", sides, goal)

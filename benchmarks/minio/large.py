@@ -175,6 +175,7 @@ class LargeFiles:
         )
         tally.servers.append((store.cpu_seconds() - servers) / gigabytes)
         tally.client.append((curl.client_seconds() - client) / gigabytes)
+        store.note_memory()
 
     def _figure(self, what: str, streams: int, tallies: list[_Tally], limit: Samples) -> Figure:
         what = f"{what}, {_streams(streams)} of {self._source.size // MIB} MiB"

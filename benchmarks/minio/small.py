@@ -73,6 +73,7 @@ def _turn(store: Store, method: str, paths: Sequence[str], clients: int, seconds
     servers, client = store.cpu_seconds(), curl.client_seconds()
     outcome = wrk.run(method, store.endpoint.url, paths, BODY, clients=clients, seconds=seconds)
     servers, client = store.cpu_seconds() - servers, curl.client_seconds() - client
+    store.note_memory()
     return _Turn(outcome, 1e3 * servers / outcome.answered, 1e3 * client / outcome.answered)
 
 
@@ -80,6 +81,7 @@ class _Writer:
     def __init__(self, store: Store, clients: int) -> None:
         self._store, self._clients = store, clients
         self._unused: list[str] = []
+        self._early: list[str] = []
         self._signed = self._acknowledged = 0
         self._rate: float = _FIRST_RATE
 
@@ -90,17 +92,23 @@ class _Writer:
                 self._sign_another()
             turn = _turn(self._store, "PUT", self._unused, self._clients, seconds)
             enough = turn.outcome.sent <= len(self._unused)
-            del self._unused[: turn.outcome.sent]
+            used, self._unused = (
+                self._unused[: turn.outcome.sent],
+                self._unused[turn.outcome.sent :],
+            )
             self._rate = turn.outcome.per_second
             if enough:
                 self._acknowledged += turn.outcome.answered
+                self._early += used[: len(used) * 3 // 4]
                 return turn
 
     def keys(self) -> list[str]:
-        keys = list(self._store.endpoint.keys(BUCKET, _PREFIX))
+        """Leave out each turn's last: MinIO may list a PUT that wrk cut off, and not serve it."""
+        keys = set(self._store.endpoint.keys(BUCKET, _PREFIX))
         if len(keys) < self._acknowledged:
             raise AssertionError(f"{self._acknowledged} files were stored, {len(keys)} are listed.")
-        return keys
+        early = (path.partition("?")[0].removeprefix(f"/{BUCKET}/") for path in self._early)
+        return [key for key in early if key in keys]
 
     def _sign_another(self) -> None:
         name = xxh3_64_hexdigest(str(self._signed).encode())
