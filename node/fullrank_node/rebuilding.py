@@ -16,10 +16,11 @@ from fullrank_node.upload import PieceUpload
 
 # A request costs each node as much time as a batch's arithmetic, so it carries several batches.
 _BATCHES_PER_TRANSFER = 4
-# The target aims to have this much on its way. A transfer crosses one link of a chain at a time,
-# so it takes several to keep the links busy.
+# The most that the target holds for one round of requests, unless a single stripe needs more.
 _HELD_BYTES = 8 << 20
-_LEAST_IN_FLIGHT, _MOST_IN_FLIGHT = 2, 4
+_TRANSFERS_IN_FLIGHT = 2
+# A transfer crosses one link of a chain at a time, so it takes several to keep the links busy.
+_CHAINED_TRANSFERS_IN_FLIGHT = 4
 # Under a bandwidth limit, a transfer is worth no more time than this, or else one batch.
 _BURST_SECONDS = 0.1
 # A target that holds back for the bandwidth limit still reports this often.
@@ -34,7 +35,6 @@ async def rebuild(store: Store, links: Links, order: wire.Rebuild, report: Repor
     shape = own.descriptor.geometry
     combiner = None if order.combiner is None else await in_thread(load_program, order.combiner)
     chains = [[share] for share in order.helpers] if combiner else [order.helpers]
-    stripes, depth = _schedule(order)
     clock = asyncio.get_running_loop().time
     began = clock()
 
@@ -52,7 +52,8 @@ async def rebuild(store: Store, links: Links, order: wire.Rebuild, report: Repor
                 PieceUpload(peer, output.name, shape.alpha, shape.row_bytes, parity=output.parity)
             )
             stack.push_async_callback(uploads[-1].close)
-        transfers = ahead(map(fetch, _spans(shape, stripes)), depth)
+        depth = _TRANSFERS_IN_FLIGHT if combiner else _CHAINED_TRANSFERS_IN_FLIGHT
+        transfers = ahead(map(fetch, _spans(shape, _stripes_per_transfer(order))), depth)
         async for shares in await stack.enter_async_context(aclosing(transfers)):
             mine, *theirs = (
                 await in_thread(combine, combiner, shares, 1 + len(others)) if combiner else shares
@@ -73,8 +74,7 @@ async def rebuild(store: Store, links: Links, order: wire.Rebuild, report: Repor
                 links.count_corrected(await upload.finish(output.descriptor))
 
 
-def _schedule(order: wire.Rebuild) -> tuple[int, int]:
-    """Return how many stripes to ask for at a time, and how many such requests to have open."""
+def _stripes_per_transfer(order: wire.Rebuild) -> int:
     shape = order.outputs[0].descriptor.geometry
     sent = sum(share.sent_rows for share in order.helpers) * shape.row_bytes
     rebuilt = len(order.outputs) * shape.alpha * shape.row_bytes
@@ -82,8 +82,7 @@ def _schedule(order: wire.Rebuild) -> tuple[int, int]:
     stripes = min(_BATCHES_PER_TRANSFER * shape.batch_stripes, _HELD_BYTES // held)
     if order.rate:
         stripes = min(stripes, max(shape.batch_stripes, int(order.rate * _BURST_SECONDS) // sent))
-    stripes = max(1, stripes)
-    return stripes, min(_MOST_IN_FLIGHT, max(_LEAST_IN_FLIGHT, _HELD_BYTES // (stripes * held)))
+    return max(1, stripes)
 
 
 def _spans(shape: Geometry, stripes: int) -> Iterator[Span]:

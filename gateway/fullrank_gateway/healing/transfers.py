@@ -24,7 +24,7 @@ from fullrank_node.errors import NodeError, PieceDamagedError, error_of
 from fullrank_node.tasks import together
 from fullrank_node.upload import PieceUpload
 
-# The target of a large extent holds some 20 MB.
+# The target of a large extent holds some 25 MB.
 _LARGE_BYTES = 4 << 20
 _LARGE_PER_TARGET = 2
 
