@@ -24,10 +24,10 @@ async def test_a_drill_rebuilds_every_piece_without_the_node_and_changes_nothing
     victim = (await cluster.holders("mds-2-2/1024"))[0]
     if spare:
         await join(cluster)
-    before, asked, request = await snapshot(cluster, files), set(), NodeClient._request
+    before, asked, request = await snapshot(cluster, files), set(), NodeClient._open
     monkeypatch.setattr(
         NodeClient,
-        "_request",
+        "_open",
         lambda own, route, *rest: (
             asked.add((own.address.node, route)) or request(own, route, *rest)
         ),
