@@ -1,28 +1,24 @@
 """Counting the requests of REST and S3."""
 
 from collections.abc import Iterator
-from functools import cache
 
-from prometheus_client import Histogram
 from prometheus_client.core import Metric
 
-from fullrank_node.metering import SECONDS, RequestMeter
+from fullrank_node.metering import RequestMeter, Timings
 
 
 class Meter(RequestMeter):
     def __init__(self) -> None:
         super().__init__("fullrank_gateway", ["api"])
-        self.waits = Histogram(
+        self.waits = Timings(
             "fullrank_gateway_request_wait_seconds",
             "From the last byte that was read of a request to the head of its answer.",
             ["api", "operation"],
-            registry=None,
-            buckets=SECONDS,
         )
 
     def collect(self) -> Iterator[Metric]:
         yield from super().collect()
-        yield from self.waits.collect()
+        yield self.waits.collect()
 
 
 class ApiMeter:
@@ -34,10 +30,9 @@ class ApiMeter:
         self.sent = meter.sent.labels(api)
         self._meter = meter
         self._api = api
-        self._waits = cache(meter.waits.labels)
 
     def note_wait(self, operation: str, seconds: float) -> None:
-        self._waits(self._api, operation).observe(seconds)
+        self._meter.waits.note((self._api, operation), seconds)
 
     def note_end(self, operation: str, status: int, seconds: float) -> None:
         self._meter.note(self._api, operation, status=status, seconds=seconds)
