@@ -7,7 +7,7 @@ from fullrank_gateway.api.s3 import cors, forms, routes, unsupported
 from fullrank_gateway.api.s3.authentication import authenticate
 from fullrank_gateway.api.s3.calls import Call, Exchange, Reply, error_of
 from fullrank_gateway.api.s3.errors import S3Error
-from fullrank_gateway.api.s3.payload import open_payload, read_whole
+from fullrank_gateway.api.s3.payload import NO_PAYLOAD, is_bare, open_payload, read_whole
 from fullrank_gateway.api.s3.request import Request
 from fullrank_gateway.api.services import Services
 from fullrank_gateway.api.serving.cycle import Cycle
@@ -60,11 +60,15 @@ async def _serve(exchange: Exchange) -> Reply | None:
     for name in _OWNER_HEADERS:
         if name in request.headers and request.header(name) != exchange.owner["ID"]:
             raise S3Error("AccessDenied", "The bucket does not have the expected owner.")
-    payload = open_payload(request, caller, cycle.body(), checksummed=operation.checksummed)
-    most, size = operation.most_bytes, payload.body.size
-    await services.admission.admit(cycle, most if size is None else size)
-    is_moot = cycle.size == 0 and not payload.has_claims and "expect" not in request.headers
-    content = b"" if most is None or is_moot else await read_whole(payload.body, most)
+    most = operation.most_bytes
+    if most is not None and is_bare(request):
+        payload, content = NO_PAYLOAD, b""
+        await services.admission.admit(cycle, 0)
+    else:
+        payload = open_payload(request, caller, cycle.body(), checksummed=operation.checksummed)
+        size = payload.body.size
+        await services.admission.admit(cycle, most if size is None else size)
+        content = b"" if most is None else await read_whole(payload.body, most)
     call = Call(request, services, exchange.storage_classes, cycle, caller.key, payload, content)
     return await operation.run(call)
 

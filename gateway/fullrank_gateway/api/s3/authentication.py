@@ -134,13 +134,9 @@ def _claim_in_url(request: Request) -> _Claim:
 
 async def _check_v4(request: Request, services: Services, claim: _Claim, code: str) -> Caller:
     key, signer = await find_signer(services, claim.credential, claim.timestamp, code)
-    signed = claim.signed_headers.lower().split(";")
-    if not claim.signed_headers.isascii() or len(set(signed)) != len(signed):
-        raise S3Error(code, "SignedHeaders must name each header once.")
-    if len(signed) > MAX_FIELDS:
-        raise S3Error(code, f"SignedHeaders names at most {MAX_FIELDS} headers.")
-    must = {"host", *(name for name in request.sent_headers if name.startswith("x-amz-"))}
-    if unsigned := must - {*signed, PAYLOAD_HEADER}:
+    signed = _names_in(claim.signed_headers, code)
+    must = [name for name in request.sent_headers if name.startswith("x-amz-")]
+    if unsigned := {"host", *must}.difference(signed, (PAYLOAD_HEADER,)):
         raise S3Error(
             "AccessDenied",
             "The request has headers that must be signed, and are not.",
@@ -153,6 +149,16 @@ async def _check_v4(request: Request, services: Services, claim: _Claim, code: s
             return Caller(key, signer, claim.signature)
         tried.append({"StringToSign": text, "CanonicalRequest": canonical.decode("latin-1")})
     raise signing.mismatch("the request", AWSAccessKeyId=key.id, **tried[0])
+
+
+@lru_cache(32)
+def _names_in(signed_headers: str, code: str) -> tuple[str, ...]:
+    signed = tuple(signed_headers.lower().split(";"))
+    if not signed_headers.isascii() or len(set(signed)) != len(signed):
+        raise S3Error(code, "SignedHeaders must name each header once.")
+    if len(signed) > MAX_FIELDS:
+        raise S3Error(code, f"SignedHeaders names at most {MAX_FIELDS} headers.")
+    return signed
 
 
 def _v2_in_header(request: Request, text: str) -> tuple[str, str, str]:
@@ -206,6 +212,7 @@ def _require_unexpired(end: float) -> None:
         )
 
 
+@lru_cache(32)
 def _moment_of(timestamp: str) -> float | None:
     try:
         if _TIMESTAMP.fullmatch(timestamp):

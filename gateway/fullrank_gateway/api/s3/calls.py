@@ -42,7 +42,8 @@ class Reply:
         await cycle.finish(self.body)
 
 
-@dataclass(frozen=True)
+# Not frozen, which would cost each request a call for each field.
+@dataclass(slots=True)
 class Exchange:
     """A request that is not yet known to be anyone's."""
 
@@ -59,7 +60,7 @@ class Exchange:
         return {"ID": name, "DisplayName": "fullrank"}
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Call(Exchange):
     caller: AccessKey
     payload: Payload

@@ -24,10 +24,13 @@ def algorithm_named(name: str | None) -> str | None:
     return name and name.lower()
 
 
+def values_among(names: Iterable[str]) -> list[str]:
+    return [name for name in names if name.startswith(PREFIX) and name not in _NOT_VALUES]
+
+
 def algorithm_among(names: Iterable[str]) -> str | None:
     """Return that of the one checksum among these headers, trailers or fields."""
-    found = [name for name in names if name.startswith(PREFIX) and name not in _NOT_VALUES]
-    if len(found) > 1:
+    if len(found := values_among(names)) > 1:
         raise S3Error("InvalidRequest", f"Send a single {PREFIX} header or trailer.")
     return algorithm_named(found[0].removeprefix(PREFIX)) if found else None
 

@@ -23,6 +23,15 @@ _CHUNKED = {
     "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER": (True, True),
     "STREAMING-UNSIGNED-PAYLOAD-TRAILER": (False, True),
 }
+_ABOUT_BODY = (
+    "content-encoding",
+    "content-md5",
+    "expect",
+    "trailer",
+    "transfer-encoding",
+    "x-amz-sdk-checksum-algorithm",
+    "x-amz-trailer",
+)
 _SHA256 = re.compile(r"[0-9a-fA-F]{64}")
 _SIZE = re.compile(r"0*([0-9]{1,20})")
 
@@ -31,8 +40,25 @@ class Payload(NamedTuple):
     body: Body
     # That of the client's checksum, if it sent one.
     algorithm: str | None
-    # False if an empty body is sure to pass, and so need not be read.
-    has_claims: bool
+
+
+async def _nothing() -> AsyncIterator[Chunk]:
+    yield b""
+
+
+# For a request that `is_bare`, if its operation does not stream the body.
+NO_PAYLOAD = Payload(Body(_nothing(), size=0), None)
+
+
+def is_bare(request: Request) -> bool:
+    """Whether it has no body and says nothing of one, so that there is nothing to check."""
+    headers = request.headers
+    return (
+        headers.keys().isdisjoint(_ABOUT_BODY)
+        and headers.get("content-length", "0") == "0"
+        and headers.get(PAYLOAD_HEADER, UNSIGNED_PAYLOAD) in (UNSIGNED_PAYLOAD, EMPTY_SHA256)
+        and not checksums.values_among(headers)
+    )
 
 
 def open_payload(
@@ -59,7 +85,7 @@ def open_payload(
     body = Body(source if size is not None else bounded(source), size=size)
     if form != UNSIGNED_PAYLOAD and form not in _CHUNKED:
         body.track("sha256", partial(_require_signed_hash, form))
-    track_md5s(body, md5s := request.md5s())
+    track_md5s(body, request.md5s())
     algorithm = _algorithm(request, trailers) if checksummed or trailers else None
     if algorithm:
         name = checksums.PREFIX + algorithm
@@ -67,8 +93,7 @@ def open_payload(
             checksums.require_valid(algorithm, headers[name])
         # A trailer's value is known only at the end.
         body.track(algorithm, lambda found: checksums.require_match(algorithm, values[name], found))
-    fits_no_body = form in (UNSIGNED_PAYLOAD, EMPTY_SHA256)
-    return Payload(body, algorithm, bool(md5s or algorithm or not fits_no_body))
+    return Payload(body, algorithm)
 
 
 async def read_whole(body: Body, most: int) -> bytes:

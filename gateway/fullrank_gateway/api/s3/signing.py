@@ -5,8 +5,8 @@ import hashlib
 import hmac
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import NamedTuple
 from urllib.parse import quote, unquote_to_bytes
 
 from fullrank_gateway.api.s3.errors import S3Error
@@ -28,11 +28,10 @@ _V2_PARAMETERS = frozenset(
 )
 
 
-@dataclass(frozen=True)
-class Signer:
+class Signer(NamedTuple):
     """Signs for one key at one moment. `scope` is DATE/REGION/s3/aws4_request."""
 
-    keyed: hmac.HMAC = field(repr=False)
+    keyed: hmac.HMAC
     timestamp: str
     scope: str
 
