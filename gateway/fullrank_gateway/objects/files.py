@@ -20,6 +20,7 @@ from fullrank_gateway.errors import PreconditionError, UnavailableError
 from fullrank_gateway.objects import limits
 from fullrank_gateway.objects.body import Body
 from fullrank_gateway.objects.commits import Committer, Tenure
+from fullrank_gateway.objects.convoy import Convoy
 from fullrank_gateway.objects.leases import Leases
 from fullrank_gateway.objects.reading import ExtentReader
 from fullrank_gateway.objects.storing import file_digest, file_entry, store
@@ -28,6 +29,8 @@ from fullrank_gateway.objects.writing import FileWriter
 
 # The commit raises this to the number of copies that the file's record has.
 _LEAST_COPIES = 2
+# An upload of up to this size ends soon enough to be worth waiting for.
+_CONVOY_BYTES = 64 << 10
 
 # Waits until this many more bytes may move.
 Pace = Callable[[int], Awaitable[None]]
@@ -39,13 +42,18 @@ class Files:
         self._catalog = cluster.catalog
         self._committer = committer
         self._leases = leases
+        self._convoy = Convoy()
 
     async def put(self, upload: Upload, body: Body) -> tuple[Version, bool]:
         """Return the durable file, and whether its key is new. An error keeps the old value."""
         writer = FileWriter(self._cluster, await self.check(upload))
-        return await self._store(
-            writer, lambda: write_version(writer, upload, body), upload.condition
-        )
+
+        def write() -> Awaitable[Version]:
+            writing = write_version(writer, upload, body)
+            is_small = body.size is not None and body.size <= _CONVOY_BYTES
+            return self._convoy.join(writing) if is_small else writing
+
+        return await self._store(writer, write, upload.condition)
 
     async def check(self, upload: Upload) -> Code:
         """Refuse what can be refused before a body is read, and return the code."""
