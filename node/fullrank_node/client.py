@@ -14,7 +14,6 @@ from fullrank_node.errors import NodeDownError, NodeError, NodeRefusedError, err
 from fullrank_node.http.client import Answer, Content
 from fullrank_node.http.connection import Buffer
 from fullrank_node.http.messages import size_of
-from fullrank_node.pooling import Pool
 from fullrank_node.session import NO_ANSWER, Session, failure_of
 from fullrank_node.tasks import in_thread
 from fullrank_node.wire import Address, Frame
@@ -22,26 +21,19 @@ from fullrank_node.wire import Address, Frame
 Result = TypeVar("Result")
 
 _PAGE = 2_000
-# Small pieces in one request, which is then 2 MiB at most.
-_POOLED = 64
 # Above every piece's name, and no lower than any record's subject.
 LAST_NAME = "g"
 LAST_SUBJECT = b"\xff" * 16
 
 
 class NodeClient:
-    """Every method raises NodeError. `wire_bytes` counts both ways, HTTP headers included.
-
-    Small pieces that are read or stored at the same time share a request.
-    """
+    """Every method raises NodeError. `wire_bytes` counts both ways, HTTP headers included."""
 
     def __init__(self, session: Session, address: Address, cluster: str) -> None:
         self._session = session
         self._headers = {wire.NODE_HEADER: address.node, wire.CLUSTER_HEADER: cluster}
         self.address = address
         self.wire_bytes = 0
-        self._reads = Pool(self._read_many, _POOLED)
-        self._puts = Pool(self._put_many, _POOLED)
 
     def metered(self) -> "NodeClient":
         """Return a client of the same node, whose `wire_bytes` count only its own requests."""
@@ -53,9 +45,12 @@ class NodeClient:
 
     async def read(self, request: wire.Read) -> memoryview:
         """Return blocks that the node has not checked: pass them to `Blocks.verify`."""
-        if request.geometry.piece_bytes <= wire.MAX_BATCHED_BYTES:
-            return await self._reads.ask(request)
         return await self._call("read", request)
+
+    async def read_many(self, reads: list[wire.Read]) -> list[bytes | NodeError]:
+        answer = await self._call("read-many", wire.ReadMany(reads))
+        results = self._one_each(self._decode(answer, list[bytes | wire.Failure]), reads)
+        return [each if isinstance(each, bytes) else self._error_of(each) for each in results]
 
     async def run(self, request: wire.Run) -> Answer:
         """Return the answer, which the caller reads and closes. Also raises one of NO_ANSWER."""
@@ -111,15 +106,21 @@ class NodeClient:
 
         Returns what the node had to correct.
         """
-        if len(payload) <= wire.MAX_BATCHED_BYTES and not parity:
-            await self._puts.ask(wire.Put(name, descriptor, memoryview(payload), reserve))
-            return wire.Damage("", self.address.node)
         kind, payload = await stripes_frame(payload, parity)
         header = wire.frame_header(kind, len(payload))
-        body = [header, payload, wire.frame(Frame.DESCRIPTOR, msgpack.encode(descriptor))]
+        body: list[Buffer] = [
+            header,
+            payload,
+            wire.frame(Frame.DESCRIPTOR, msgpack.encode(descriptor)),
+        ]
         shape = descriptor.geometry
         answer = await self._send(_put_route(name, shape.alpha, shape.row_bytes, reserve), body)
         return self._decode(answer, wire.Damage)
+
+    async def put_many(self, pieces: list[wire.Put]) -> list[NodeError | None]:
+        answer = await self._call("put-many", wire.PutMany(pieces))
+        failures = self._one_each(self._decode(answer, list[wire.Failure | None]), pieces)
+        return [self._error_of(failure) if failure else None for failure in failures]
 
     async def put_stream(
         self,
@@ -159,16 +160,6 @@ class NodeClient:
     async def _call(self, route: str, message: msgspec.Struct | None) -> memoryview:
         return await self._send(route, [msgpack.encode(message)])
 
-    async def _read_many(self, reads: list[wire.Read]) -> list[memoryview | NodeError]:
-        answer = await self._call("read-many", wire.ReadMany(reads))
-        results = self._one_each(self._decode(answer, list[bytes | wire.Failure]), reads)
-        return [memoryview(x) if isinstance(x, bytes) else self._error_of(x) for x in results]
-
-    async def _put_many(self, pieces: list[wire.Put]) -> list[NodeError | None]:
-        answer = await self._call("put-many", wire.PutMany(pieces))
-        failures = self._one_each(self._decode(answer, list[wire.Failure | None]), pieces)
-        return [self._error_of(failure) if failure else None for failure in failures]
-
     async def _send(
         self, route: str, content: Content, upstream: Container[str] = ()
     ) -> memoryview:
@@ -185,7 +176,7 @@ class NodeClient:
         url, path = self.address.url, f"/v1/{route}"
         answer = await self._session.request("PUT", url, path, content, self._headers)
         self.wire_bytes += answer.head_bytes
-        if isinstance(content, Sequence):
+        if isinstance(content, list):
             self.wire_bytes += size_of(content)
         try:
             self._require_node(answer)
@@ -223,7 +214,7 @@ class NodeClient:
 
     def _decode(self, body: memoryview, kind: type[Result]) -> Result:
         try:
-            return msgpack.decode(body, type=kind)
+            return wire.decode(body, kind)
         except (msgspec.DecodeError, UnicodeDecodeError) as error:
             raise self._unreadable(error) from None
 

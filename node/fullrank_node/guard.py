@@ -67,8 +67,8 @@ class Guard:
                 with self._requests.one(), self.meter.in_flight.track_inprogress():
                     await self._answer(exchange, handler, operation)
                     # Or the answer would be held for ever for a peer that does not read it.
-                    async with asyncio.timeout(wire.SILENCE_SECONDS):
-                        await exchange.finish()
+                    exchange.connection.allow(wire.SILENCE_SECONDS)
+                    await exchange.finish()
             finally:
                 # The gateway's probes never end. Nor does its housekeeping, which has no id.
                 if operation != "info":

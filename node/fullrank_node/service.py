@@ -1,6 +1,5 @@
 """A node's routes."""
 
-import asyncio
 import re
 import secrets
 from collections.abc import Callable, Iterable
@@ -14,7 +13,7 @@ from msgspec import msgpack
 
 from fullrank import kernel
 from fullrank.errors import DamagedPieceError, NotDecodableError
-from fullrank.pieces import Descriptor
+from fullrank.pieces import Descriptor, PieceReader
 from fullrank.subspace.transfer import Check
 from fullrank_node import helping, transit, wire
 from fullrank_node.access import Access
@@ -127,8 +126,8 @@ class Service:
             request.invite_body()
             corrected = lost = 0
             while True:
-                async with asyncio.timeout(wire.SILENCE_SECONDS):
-                    kind, body = await wire.read_frame(request.body)
+                request.connection.allow(wire.SILENCE_SECONDS)
+                kind, body = await wire.read_frame(request.body)
                 if kind == Frame.STRIPES:
                     await incoming.send(body)
                 elif kind == Frame.PACKETS:
@@ -136,8 +135,7 @@ class Service:
                     corrected, lost = corrected + (check != Check()), lost + check.lost
                     await incoming.send(stripes)
                 elif kind == Frame.DESCRIPTOR:
-                    async with asyncio.timeout(wire.SILENCE_SECONDS):
-                        await request.body.read_rest(0)
+                    await request.body.read_rest(0)
                     await incoming.finish(msgpack.decode(body, type=Descriptor))
                     return _answer(wire.Damage("", self._store.node, corrected, corrected, lost))
 
@@ -150,27 +148,14 @@ class Service:
         if any(read.geometry.piece_bytes > wire.MAX_BATCHED_BYTES for read in reads):
             raise ValueError("a batch has only small pieces")
 
-        def read_one(found: dict[str, bytes], wanted: wire.Read) -> Buffer:
-            with self._store.pieces.open(wanted.name, found.get(wanted.name)) as reader:
-                blocks = reader.read(blocks_of(wanted, wanted.rows))
-            return transit.wrap_blocks(blocks, wanted.parity, self._tamper(wanted.tamper))
-
-        def read() -> bytes:
-            found = self._store.pieces.small([wanted.name for wanted in reads])
-            return self._each(partial(read_one, found, wanted) for wanted in reads)
-
-        return [await WORKERS.start(read)]
+        found = await self._store.pieces.small([wanted.name for wanted in reads])
+        steps = (partial(self._blocks, wanted, found.get(wanted.name)) for wanted in reads)
+        # Those that were not found are looked for on the disk.
+        is_complete = all(wanted.name in found for wanted in reads)
+        return [self._each(steps) if is_complete else await in_thread(self._each, steps)]
 
     async def _read(self, request: Exchange) -> Parts:
-        wanted = await _message(request, wire.Read)
-        tamper = self._tamper(wanted.tamper)
-
-        def read() -> bytes | memoryview:
-            with self._store.pieces.open(wanted.name) as reader:
-                blocks = reader.read(blocks_of(wanted, wanted.rows))
-            return transit.wrap_blocks(blocks, wanted.parity, tamper)
-
-        return [await WORKERS.start(read)]
+        return [await WORKERS.start(partial(self._blocks, await _message(request, wire.Read)))]
 
     async def _read_run(self, request: Exchange) -> Parts:
         run = await _message(request, wire.Run)
@@ -205,6 +190,7 @@ class Service:
 
         async def report(*, done: bool = False, failure: wire.Failure | None = None) -> None:
             progress = wire.Progress(links.take_traffic(), done, failure)
+            request.connection.allow(wire.SILENCE_SECONDS)
             # This raises once the gateway has gone, which ends the rebuild.
             await request.stream(wire.frame(Frame.PROGRESS, msgpack.encode(progress)))
 
@@ -213,7 +199,7 @@ class Service:
             await rebuild(self._store, links, order, report)
         except Exception as error:
             failure = self._guard.describe(error)
-        with suppress(ConnectionError):
+        with suppress(ConnectionError, TimeoutError):
             await report(done=failure is None, failure=failure)
         return []
 
@@ -254,6 +240,15 @@ class Service:
         self._guard.set_faults(await _message(request, wire.Faults))
         return _answer(None)
 
+    def _blocks(self, wanted: wire.Read, stored: bytes | None = None) -> Buffer:
+        blocks = blocks_of(wanted, wanted.rows)
+        if stored is None:
+            with self._store.pieces.open(wanted.name) as reader:
+                content = reader.read(blocks)
+        else:
+            content = PieceReader.of_bytes(stored, f"Piece {wanted.name}").read(blocks)
+        return transit.wrap_blocks(content, wanted.parity, self._tamper(wanted.tamper))
+
     def _require_faults(self) -> None:
         if not self._settings.allow_faults:
             raise NodeRefusedError("This node was started without --allow-faults.")
@@ -287,12 +282,12 @@ def _decode_stripes(frame: memoryview) -> tuple[memoryview, Check]:
 
 async def _body(request: Exchange) -> memoryview:
     request.invite_body()
-    async with asyncio.timeout(wire.SILENCE_SECONDS):
-        return await request.body.read_rest(wire.MAX_MESSAGE_BYTES)
+    request.connection.allow(wire.SILENCE_SECONDS)
+    return await request.body.read_rest(wire.MAX_MESSAGE_BYTES)
 
 
 async def _message(request: Exchange, kind: type[Message]) -> Message:
-    return msgpack.decode(await _body(request), type=kind)
+    return wire.decode(await _body(request), kind)
 
 
 def _answer(value: object) -> Parts:

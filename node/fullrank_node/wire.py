@@ -3,9 +3,9 @@
 import struct
 from collections.abc import Mapping
 from enum import IntEnum
-from typing import Annotated, Literal, Protocol
+from typing import Annotated, Any, Literal, Protocol, TypeVar, cast
 
-from msgspec import Meta, Struct, field
+from msgspec import Meta, Struct, field, msgpack
 
 from fullrank.pieces import Descriptor, Geometry, Span
 from fullrank.pieces.geometry import MAX_CODED_STRIPE_BYTES
@@ -356,8 +356,19 @@ class Stream(Protocol):
     async def readexactly(self, n: int) -> memoryview: ...
 
 
+Message = TypeVar("Message")
+
+# msgspec would study a list's type again for each message.
+_DECODERS: dict[object, msgpack.Decoder[Any]] = {}
 _FRAME_HEADER = struct.Struct("<BI")
 _SMALL_PIECE_BYTES = 64 << 10
+
+
+def decode(body: bytes | memoryview, kind: type[Message]) -> Message:
+    """Raises msgspec.DecodeError."""
+    if (decoder := _DECODERS.get(kind)) is None:
+        decoder = _DECODERS[kind] = msgpack.Decoder(kind)
+    return cast(Message, decoder.decode(body))
 
 
 def versions() -> range:

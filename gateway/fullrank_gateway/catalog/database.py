@@ -16,8 +16,8 @@ from fullrank.errors import FullrankError
 from fullrank_gateway.catalog import versioning
 from fullrank_gateway.catalog.backend import Backend
 from fullrank_gateway.catalog.sqlite import SQLite
-from fullrank_gateway.catalog.stalls import Stalls
 from fullrank_node.batching import Batcher
+from fullrank_node.stalls import Stalls
 from fullrank_node.tasks import stop
 
 FILE_NAME = "catalog.db"

@@ -7,11 +7,12 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
 from fullrank_gateway.catalog.nodes import Node, Role
+from fullrank_gateway.cluster.pooling import Pool
 from fullrank_gateway.settings import Tuning
 from fullrank_node.batching import Batcher
 from fullrank_node.client import NodeClient
 from fullrank_node.errors import NodeDownError, NodeError, NodeRefusedError
-from fullrank_node.wire import Info, Record, Stamp
+from fullrank_node.wire import Info, Put, Read, Record, Stamp
 
 log = logging.getLogger("fullrank.cluster")
 
@@ -41,6 +42,9 @@ class Member:
         self._records: Batcher[Record, None] = Batcher(
             self._send_records, limit=_RECORD_BATCH_BYTES, weight=lambda record: len(record.body)
         )
+        # Small pieces. Their futures raise NodeError, and every wait is bounded.
+        self.small_reads: Pool[Read, bytes] = Pool(self._read_many)
+        self.small_puts: Pool[Put, None] = Pool(self._put_many)
 
     @property
     def zone(self) -> str:
@@ -113,6 +117,14 @@ class Member:
 
     async def drain(self) -> None:
         await self._records.drain()
+
+    async def _read_many(self, reads: list[Read]) -> list[bytes | NodeError]:
+        async with attending(self):
+            return await self.client.read_many(reads)
+
+    async def _put_many(self, pieces: list[Put]) -> list[NodeError | None]:
+        async with attending(self):
+            return await self.client.put_many(pieces)
 
     async def _send_records(self, records: list[Record]) -> list[None]:
         async with attending(self):

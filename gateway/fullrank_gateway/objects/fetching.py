@@ -1,5 +1,7 @@
 """Getting verified blocks from one node, and telling a bad link from a bad disk."""
 
+import asyncio
+
 from fullrank.errors import DamagedPieceError, NotDecodableError
 from fullrank.kernel import Rows
 from fullrank.pieces import Blocks
@@ -11,7 +13,7 @@ from fullrank_gateway.objects.work import compute
 from fullrank_node import transit
 from fullrank_node.download import PieceDownload
 from fullrank_node.errors import NodeError
-from fullrank_node.wire import Damage, Read
+from fullrank_node.wire import MAX_BATCHED_BYTES, Damage, Read
 
 
 class BlockFetcher:
@@ -29,11 +31,31 @@ class BlockFetcher:
         while self._downloads:
             self._downloads.popitem()[1].close()
 
-    async def fetch(self, member: Member, name: str, blocks: Blocks) -> Rows:
+    def ask(self, member: Member, name: str, blocks: Blocks) -> asyncio.Future[bytes] | None:
+        """Begin a fetch that needs no task, if it is of a small piece over a sound link.
+
+        Either verify the result, or pass the future to `fetch`.
+        """
+        if blocks.geometry.piece_bytes > MAX_BATCHED_BYTES or self._links.parity(
+            member.id, GATEWAY
+        ):
+            return None
+        return member.small_reads.ask(Read(name, blocks.geometry, blocks.span, blocks.rows))
+
+    def verify(self, blocks: Blocks, received: bytes | memoryview) -> Rows:
+        self.fetched_bytes += blocks.payload_bytes
+        return blocks.verify(received)
+
+    async def fetch(
+        self, member: Member, name: str, blocks: Blocks, asked: asyncio.Future[bytes] | None = None
+    ) -> Rows:
         """Raises DamagedPieceError for the piece's fault, and NodeError for any other."""
         links = self._links
-        parity = links.parity(member.id, GATEWAY)
+        asked = asked or self.ask(member, name, blocks)
+        parity = 0 if asked else links.parity(member.id, GATEWAY)
         try:
+            if asked:
+                return self.verify(blocks, await asked)
             return await self._once(member, name, blocks, parity)
         except DamagedPieceError:
             if parity:
@@ -55,11 +77,12 @@ class BlockFetcher:
         request = Read(name, blocks.geometry, blocks.span, blocks.rows, parity=parity)
         async with attending(member):
             received = await self._download(member, name).read(request)
+        if not parity:
+            # Checksums alone take less time than a switch of threads.
+            return self.verify(blocks, received)
         self.fetched_bytes += blocks.payload_bytes
 
         def verify() -> tuple[Rows, Check]:
-            if not parity:
-                return blocks.verify(received), Check()
             content, check = transit.unwrap_packets(received)
             try:
                 return blocks.verify(content), check
@@ -68,8 +91,7 @@ class BlockFetcher:
                 raise (error if check == Check() else NotDecodableError()) from None
 
         try:
-            # Checksums alone take less time than a switch of threads.
-            rows, check = await compute(verify, len(received)) if parity else verify()
+            rows, check = await compute(verify, len(received))
         except NotDecodableError:
             raise self._garbled(member) from None
         if check != Check():

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncGenerator, Iterable
+from collections.abc import AsyncGenerator, Iterable, Mapping
 from contextlib import aclosing, suppress
 from enum import IntEnum
 
@@ -15,11 +15,12 @@ from fullrank.pieces import Blocks, Span, Window
 from fullrank.pieces.coding import assemble_window, plan_window, single_stripes
 from fullrank_gateway.catalog import layout
 from fullrank_gateway.catalog.layout import Piece, PieceState, PlacedExtent
-from fullrank_gateway.cluster import Cluster
+from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.objects.fetching import BlockFetcher
 from fullrank_gateway.objects.work import compute
 from fullrank_node.errors import NodeError, PieceDamagedError, PieceMissingError
 from fullrank_node.tasks import ahead, stop
+from fullrank_node.wire import MAX_BATCHED_BYTES
 
 log = logging.getLogger("fullrank.objects")
 
@@ -84,9 +85,14 @@ class ExtentReader:
 
     def _fetch_ahead(self, windows: Iterable[Window]) -> AsyncGenerator[list[Fetched], None]:
         shape = self._geometry
-        is_shallow = shape.batch_stripes * shape.stripe_bytes > _MAX_READ_AHEAD_BYTES
-        depth = 1 if is_shallow or shape.size <= shape.stripe_bytes else 2
+        if shape.size <= shape.stripe_bytes:
+            return self._one_by_one(windows)
+        depth = 1 if shape.batch_stripes * shape.stripe_bytes > _MAX_READ_AHEAD_BYTES else 2
         return ahead(map(self._read, windows), depth)
+
+    async def _one_by_one(self, windows: Iterable[Window]) -> AsyncGenerator[list[Fetched], None]:
+        for window in windows:
+            yield await self._read(window)
 
     async def _assemble(self, fetched: Fetched, digest: blake3 | None) -> memoryview:
         window, plan, rows = fetched
@@ -103,7 +109,8 @@ class ExtentReader:
 
     async def _read(self, window: Window) -> list[Fetched]:
         with suppress(NotDecodableError):
-            return [await self._race(window)]
+            is_small = self._geometry.piece_bytes <= MAX_BATCHED_BYTES
+            return [await (self._dash if is_small else self._race)(window)]
         # A node may be back, or a repair may have moved pieces since the extent was looked up.
         await self._cluster.refresh()
         known = self._extent
@@ -112,11 +119,34 @@ class ExtentReader:
         # Different pieces may be damaged in different stripes.
         return [await self._race(stripe) for stripe in single_stripes(window)]
 
-    async def _race(self, window: Window) -> Fetched:
+    async def _dash(self, window: Window) -> Fetched:
+        """Fetch small pieces with no task for each. At the first hitch, `_race` takes over."""
+        delay = self._cluster.tuning.hedge_delay
+        plan = await self._plan(window, self._standings(set(), set(), set()))
+        sources = {fetch: self._source(window.span, *fetch) for fetch in plan.fetch.items()}
+        asked = {x: each for x, source in sources.items() if (each := self._fetcher.ask(*source))}
+        due = asyncio.get_running_loop().time() + delay
+        try:
+            if len(asked) == len(sources):
+                await asyncio.wait(
+                    asked.values(), timeout=delay, return_when=asyncio.FIRST_EXCEPTION
+                )
+                if all(each.done() and not each.exception() for each in asked.values()):
+                    with suppress(DamagedPieceError):
+                        rows = {x[0]: sources[x][2].verify(asked[x].result()) for x in asked}
+                        self._fetcher.fetched_bytes += sum(each.size for each in rows.values())
+                        return window, plan, rows
+            begun = {x: asyncio.create_task(self._fetch(window.span, *x, asked[x])) for x in asked}
+            return await self._race(window, begun, due)
+        finally:
+            await stop(asked.values())
+
+    async def _race(
+        self, window: Window, begun: Mapping[Fetch, asyncio.Task[Rows]] = {}, begun_due: float = 0
+    ) -> Fetched:
         """Fetch a plan's blocks, and plan again whenever one of them fails or is late."""
         clock, delay = asyncio.get_running_loop().time, self._cluster.tuning.hedge_delay
-        tasks: dict[Fetch, asyncio.Task[Rows]] = {}
-        due: dict[Fetch, float] = {}
+        tasks, due = dict(begun), dict.fromkeys(begun, begun_due)
         standings, plan = None, None
         try:
             while True:
@@ -189,13 +219,22 @@ class ExtentReader:
         async with self._planning:
             return await compute(cheapest, code=None if healthy else self._code)
 
-    async def _fetch(self, span: Span, index: int, rows: tuple[int, ...]) -> Rows:
+    def _source(self, span: Span, index: int, rows: tuple[int, ...]) -> tuple[Member, str, Blocks]:
+        piece = self._extent.pieces[index]
+        blocks = Blocks(self._extent.id, index, self._geometry, span, rows)
+        return self._cluster.members[piece.node or ""], piece.id.name, blocks
+
+    async def _fetch(
+        self,
+        span: Span,
+        index: int,
+        rows: tuple[int, ...],
+        asked: asyncio.Future[bytes] | None = None,
+    ) -> Rows:
         """Return verified rows. Raises one of _PIECE_FAILURES if this piece cannot give them."""
         piece = self._extent.pieces[index]
-        member = self._cluster.members[piece.node or ""]
-        blocks = Blocks(self._extent.id, index, self._geometry, span, rows)
         try:
-            return await self._fetcher.fetch(member, piece.id.name, blocks)
+            return await self._fetcher.fetch(*self._source(span, index, rows), asked)
         except _PIECE_FAILURES as error:
             # A suspect is planned around, so the read could end before its damage is on record.
             async with self._reporting:

@@ -1,7 +1,7 @@
 """Sending pieces from the gateway, each under the parity that its link needs."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from msgspec import structs
 
@@ -11,7 +11,9 @@ from fullrank_gateway.cluster.links import GATEWAY, LinkPolicy
 from fullrank_gateway.cluster.member import attending
 from fullrank_node.errors import PieceDamagedError
 from fullrank_node.upload import PieceUpload
-from fullrank_node.wire import Damage
+from fullrank_node.wire import MAX_BATCHED_BYTES, Damage, Put
+
+_DAMAGED = Damage("", "", damaged=1)
 
 
 class Sender:
@@ -24,9 +26,12 @@ class Sender:
 
     async def put(self, name: str, payload: memoryview, descriptor: Descriptor) -> None:
         """A piece that arrives damaged is sent once more, by then with parity."""
-        with suppress(PieceDamagedError):
-            return await self._put(name, payload, descriptor)
-        return await self._put(name, payload, descriptor)
+        try:
+            await self._put(name, payload, descriptor)
+        except PieceDamagedError:
+            self._note(_DAMAGED)
+            with self._watching():
+                await self._put(name, payload, descriptor)
 
     def begin(self, name: str, alpha: int, row_bytes: int) -> PieceUpload:
         client, parity = self._member.client, self._links.parity(GATEWAY, self._member.id)
@@ -43,12 +48,13 @@ class Sender:
     async def _put(self, name: str, payload: memoryview, descriptor: Descriptor) -> None:
         member = self._member
         parity = self._links.parity(GATEWAY, member.id)
-        with self._watching():
-            async with attending(member):
-                found = await member.client.put(
-                    name, payload, descriptor, reserve=self._reserve, parity=parity
-                )
-        self._note(found)
+        if len(payload) <= MAX_BATCHED_BYTES and not parity:
+            return await member.small_puts.ask(Put(name, descriptor, payload, self._reserve))
+        async with attending(member):
+            found = await member.client.put(
+                name, payload, descriptor, reserve=self._reserve, parity=parity
+            )
+        return self._note(found)
 
     def _note(self, found: Damage) -> None:
         self._links.note(structs.replace(found, sender=GATEWAY, receiver=self._member.id))
@@ -58,5 +64,5 @@ class Sender:
         try:
             yield
         except PieceDamagedError:
-            self._note(Damage("", "", damaged=1))
+            self._note(_DAMAGED)
             raise

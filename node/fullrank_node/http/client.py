@@ -26,7 +26,7 @@ _MOST_IDLE_PER_PEER = 32
 _CONTINUE = 100
 
 # A body in parts, or a stream of such. A stream is untouched until the peer has agreed to it.
-Content = Sequence[Buffer] | AsyncIterable[Sequence[Buffer]]
+Content = list[Buffer] | AsyncIterable[Sequence[Buffer]]
 _Idle = deque[tuple[Connection, float]]
 
 
@@ -68,28 +68,21 @@ class Client:
 
         The request must be one that may be repeated: a kept connection may turn out to be dead.
         """
-        if isinstance(content, AsyncIterable):
-            framing = {**CHUNKED, "Expect": "100-continue"}
+        first_line, fields = (
+            f"{method} {path} HTTP/1.1",
+            {"Host": url.partition("//")[2], **headers},
+        )
+        if isinstance(content, list):
+            head = encode_head(first_line, fields | {"Content-Length": str(size_of(content))})
+            connection, reply = await self._begin(url, [head, *content])
+            head_bytes, is_whole = len(head) + reply.size, True
         else:
-            framing = {"Content-Length": str(size_of(content))}
-        fields = {"Host": url.partition("//")[2], **headers, **framing}
-        head = encode_head(f"{method} {path} HTTP/1.1", fields)
-        first = [head] if isinstance(content, AsyncIterable) else [head, *content]
-        connection, reply = await self._begin(url, first)
-        head_bytes, sending = len(head) + reply.size, None
-        try:
-            if isinstance(content, AsyncIterable) and reply.status == _CONTINUE:
-                sending = asyncio.create_task(_send(connection, content))
-                reply = await Head.read(connection, of_request=False)
+            head = encode_head(first_line, fields | CHUNKED | {"Expect": "100-continue"})
+            connection, reply = await self._begin(url, [head])
+            head_bytes, is_whole = len(head) + reply.size, False
+            if reply.status == _CONTINUE:
+                reply, is_whole = await _stream(connection, content)
                 head_bytes += reply.size
-        except BaseException:
-            connection.transport.abort()
-            raise
-        finally:
-            if sending and not sending.cancel():
-                # A stream that raises is the caller's fault, and has broken the connection.
-                sending.result()
-        is_whole = not isinstance(content, AsyncIterable) or bool(sending and sending.done())
 
         def release(is_reusable: bool) -> None:
             if is_reusable and is_whole and connection.is_idle:
@@ -137,6 +130,22 @@ async def _ask(connection: Connection, first: Sequence[Buffer]) -> Head:
     except BaseException:
         connection.transport.abort()
         raise
+
+
+async def _stream(
+    connection: Connection, stream: AsyncIterable[Sequence[Buffer]]
+) -> tuple[Head, bool]:
+    """Return the answer's head, which may come early, and whether all had been sent by then."""
+    sending = asyncio.create_task(_send(connection, stream))
+    try:
+        return await Head.read(connection, of_request=False), sending.done()
+    except BaseException:
+        connection.transport.abort()
+        raise
+    finally:
+        if not sending.cancel():
+            # A stream that raises has broken the connection, and is the real cause.
+            sending.result()
 
 
 async def _send(connection: Connection, stream: AsyncIterable[Sequence[Buffer]]) -> None:

@@ -1,6 +1,7 @@
 """A socket's bytes, received straight into the memory where they are wanted."""
 
 import asyncio
+import math
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -17,7 +18,7 @@ class MalformedError(ValueError):
 class Connection(asyncio.BufferedProtocol):
     """One task may read while another writes. Reads raise EOFError once the bytes run out.
 
-    After a read that was cancelled, the position in the stream is unknown.
+    After a read that was cancelled or timed out, the position in the stream is unknown.
     """
 
     transport: asyncio.Transport
@@ -34,6 +35,9 @@ class Connection(asyncio.BufferedProtocol):
         self._arrival: asyncio.Future[None] | None = None
         self._is_congested = False
         self._relief: asyncio.Future[None] | None = None
+        self._deadline = math.inf
+        self._alarm: asyncio.TimerHandle | None = None
+        self._alarm_time = math.inf
         self.closed: asyncio.Future[None] = self._loop.create_future()
 
     @property
@@ -41,6 +45,15 @@ class Connection(asyncio.BufferedProtocol):
         """Whether it is open, with nothing left to read or to send."""
         transport = self.transport
         return not (self._end or transport.is_closing() or transport.get_write_buffer_size())
+
+    def allow(self, seconds: float) -> None:
+        """Have a wait for the peer raise TimeoutError once this time has passed.
+
+        It is cheaper than a timeout for each wait, since the timer is seldom set again.
+        """
+        self._deadline = self._loop.time() + seconds
+        if self._deadline < self._alarm_time:
+            self._set_alarm()
 
     async def peek(self) -> int:
         """Return the next byte, and leave it to be read."""
@@ -84,7 +97,7 @@ class Connection(asyncio.BufferedProtocol):
     async def drain(self) -> None:
         """Wait until the socket has taken it all. Raises ConnectionResetError."""
         if self._is_congested:
-            self._relief = self._loop.create_future()
+            self._relief = self._waiter()
             await self._relief
             self._require_open()
 
@@ -96,6 +109,8 @@ class Connection(asyncio.BufferedProtocol):
             self._on_open(self)
 
     def connection_lost(self, exc: Exception | None) -> None:
+        if self._alarm:
+            self._alarm.cancel()
         _wake(self.closed)
         _wake(self._arrival)
         self.resume_writing()
@@ -134,11 +149,32 @@ class Connection(asyncio.BufferedProtocol):
     async def _wait(self) -> None:
         if self.closed.done():
             raise EOFError("the connection has closed")
-        self._arrival = self._loop.create_future()
+        self._arrival = self._waiter()
         if self._is_paused and not self.transport.is_closing():
             self._is_paused = False
             self.transport.resume_reading()
         await self._arrival
+
+    def _waiter(self) -> asyncio.Future[None]:
+        if self._deadline < self._alarm_time:
+            self._set_alarm()
+        return self._loop.create_future()
+
+    def _set_alarm(self) -> None:
+        if self._alarm:
+            self._alarm.cancel()
+        if not self.closed.done():
+            self._alarm_time = self._deadline
+            self._alarm = self._loop.call_at(self._deadline, self._ring)
+
+    def _ring(self) -> None:
+        if self._deadline > self._alarm_time:
+            self._set_alarm()
+            return
+        self._alarm_time = math.inf
+        for waiter in (self._arrival, self._relief):
+            if waiter is not None and not waiter.done():
+                waiter.set_exception(TimeoutError("the peer is silent"))
 
     def _require_open(self) -> None:
         if self.closed.done() or self.transport.is_closing():

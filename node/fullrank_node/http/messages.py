@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import lru_cache
 
 import httptools
 
@@ -12,6 +13,7 @@ from fullrank_node.http.connection import Buffer, Connection, MalformedError
 LAST_CHUNK = b"0\r\n\r\n"
 CHUNKED = {"Transfer-Encoding": "chunked"}
 
+_USUAL_HEAD_BYTES = 400
 _CHUNK_SIZE = re.compile(rb"([0-9a-fA-F]{1,12})(?:;[^\r\n]*)?\r\n")
 
 
@@ -32,7 +34,12 @@ class Head:
         # A TLS greeting has no empty line, and its sender would wait for ever.
         if not ord("A") <= await connection.peek() <= ord("Z"):
             raise MalformedError("it is not HTTP")
-        raw, head = await connection.read_through(b"\r\n\r\n"), cls()
+        raw = await connection.read_through(b"\r\n\r\n")
+        return (_parse_usual if len(raw) <= _USUAL_HEAD_BYTES else cls.parse)(raw, of_request)
+
+    @classmethod
+    def parse(cls, raw: bytes, of_request: bool) -> "Head":
+        head = cls()
         kind = httptools.HttpRequestParser if of_request else httptools.HttpResponseParser
         head.size, head._parser = len(raw), kind(head)
         try:
@@ -57,6 +64,10 @@ class Head:
             self.method = _text(self._parser.get_method())
         else:
             self.status = self._parser.get_status_code()
+
+
+# Most heads between two processes have been sent before. So nobody may change one.
+_parse_usual = lru_cache(maxsize=256)(Head.parse)
 
 
 class Body:

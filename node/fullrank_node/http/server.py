@@ -116,10 +116,10 @@ class Server:
         try:
             while await self._take_one(connection):
                 pass
-            async with asyncio.timeout(_LINGER_SECONDS):
-                if connection.transport.can_write_eof() and not connection.transport.is_closing():
-                    connection.transport.write_eof()
-                await connection.discard_input()
+            if connection.transport.can_write_eof() and not connection.transport.is_closing():
+                connection.transport.write_eof()
+            connection.allow(_LINGER_SECONDS)
+            await connection.discard_input()
         except (OSError, EOFError):
             pass
         except Exception:
@@ -129,9 +129,9 @@ class Server:
 
     async def _take_one(self, connection: Connection) -> bool:
         """Return whether another request may follow."""
+        connection.allow(_IDLE_SECONDS)
         try:
-            async with asyncio.timeout(_IDLE_SECONDS):
-                head = await Head.read(connection, of_request=True)
+            head = await Head.read(connection, of_request=True)
         except MalformedError as error:
             # Anyone can send this, so it is not logged.
             with suppress(ConnectionError):

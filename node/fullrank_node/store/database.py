@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fullrank_node.batching import Batcher
+from fullrank_node.stalls import Stalls
 from fullrank_node.threads import WORKERS
 
 Write = Callable[[sqlite3.Connection], object]
@@ -42,6 +43,7 @@ class Database:
             self._writer.close()
             raise
         self._reading = threading.Lock()
+        self._stalls = Stalls()
         self._batcher: Batcher[Write, None] = Batcher(
             lambda writes: WORKERS.start(partial(self._commit, writes)), limit=_WRITES_PER_SYNC
         )
@@ -50,6 +52,17 @@ class Database:
         """Return the rows. Blocks, so call it in a thread."""
         with self._reading:
             return self._reader.execute(statement, parameters).fetchall()
+
+    async def look_up(self, statement: str, *parameters: object) -> list[Any]:
+        """Return a few rows by their keys: on the loop itself, for as long as the disk keeps up."""
+        began = self._stalls.begin()
+        if began is None or not self._reading.acquire(blocking=False):
+            return await WORKERS.start(partial(self.query, statement, *parameters))
+        try:
+            return self._reader.execute(statement, parameters).fetchall()
+        finally:
+            self._reading.release()
+            self._stalls.end(began)
 
     async def write(self, write: Write) -> None:
         """Return once the write is synced. It may be rolled back and run a second time."""

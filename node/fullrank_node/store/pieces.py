@@ -54,12 +54,9 @@ class PieceStore:
             raise NodeFullError("The disk is full.")
 
     @contextmanager
-    def open(self, name: str, stored: bytes | None = None) -> Iterator[PieceReader]:
-        """`stored` is from `small`. Raises PieceMissingError, DamagedPieceError or the like."""
+    def open(self, name: str) -> Iterator[PieceReader]:
+        """Raises PieceMissingError, DamagedPieceError or NewerFormatError."""
         label = f"Piece {name}"
-        if stored is not None:
-            yield PieceReader.of_bytes(stored, label)
-            return
         with ExitStack() as stack:
             try:
                 reader = stack.enter_context(PieceReader.of_file(self._path(name), label))
@@ -71,12 +68,12 @@ class PieceStore:
                 raise DamagedPieceError(f"{label} cannot be opened: {error.strerror}.") from error
             yield reader
 
-    def small(self, names: Sequence[str]) -> dict[str, bytes]:
+    async def small(self, names: Sequence[str]) -> dict[str, bytes]:
         """Return those that the embedded store readily gives. `open` says why not the others."""
         marks = ",".join("?" * len(names))
         statement = f"SELECT name, CAST(stored AS BLOB) FROM pieces WHERE name IN ({marks})"
         with suppress(sqlite3.DatabaseError):
-            return dict(self._database.query(statement, *names))
+            return dict(await self._database.look_up(statement, *names))
         return {}
 
     async def put_small(self, pieces: Sequence[Put]) -> list[Exception | None]:

@@ -11,10 +11,10 @@ from fullrank.errors import NewerFormatError, SetupError
 from fullrank_gateway.catalog import files, jobs, open_catalog, schema, versioning
 from fullrank_gateway.catalog.database import _backend_for
 from fullrank_gateway.catalog.entries import Bucket, Version
-from fullrank_gateway.catalog.stalls import Stalls
 from fullrank_gateway.catalog.statement import Statement
 from fullrank_gateway.errors import ConflictError, UnavailableError
 from fullrank_gateway.healing.job import Job
+from fullrank_node.stalls import Stalls
 
 
 @pytest.fixture

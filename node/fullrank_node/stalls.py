@@ -1,4 +1,4 @@
-"""Telling when the catalog is too slow to be used from the event loop."""
+"""Telling when an embedded database is too slow to be used from the event loop."""
 
 import time
 from collections.abc import Callable

@@ -1,7 +1,9 @@
 """Small requests to one node, sent together."""
 
 import asyncio
+import os
 from collections.abc import Awaitable, Callable, Sequence
+from itertools import islice
 from typing import Generic, TypeVar
 
 from fullrank_node import tracing
@@ -9,34 +11,34 @@ from fullrank_node import tracing
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# That is 2 MiB of small pieces at most.
+_MOST_ITEMS = 64
+GAP = float(os.getenv("GAP", "0"))
+
 
 class Pool(Generic[Item, Result]):
-    """What is asked during one exchange with the node goes into the next. It never waits for more.
+    """What is asked during one exchange with the node goes into the next.
 
-    `exchange` returns a result or an exception for each item, or raises for them all. Unlike a
-    `Batcher`, this drops whatever nobody waits for any more, so a stalled node piles nothing up.
+    `exchange` returns a result or an exception for each item. If it raises, those that wait for
+    the next fail too, so that none waits for a silent node more than once. Unlike a `Batcher`, this
+    drops whatever has been cancelled, so a stalled node piles nothing up.
     """
 
     def __init__(
-        self, exchange: Callable[[list[Item]], Awaitable[Sequence[Result | Exception]]], limit: int
+        self, exchange: Callable[[list[Item]], Awaitable[Sequence[Result | Exception]]]
     ) -> None:
         self._exchange = exchange
-        self._limit = limit
         # Each with the id of the request that it serves.
         self._waiting: dict[asyncio.Future[Result], tuple[Item, str]] = {}
         self._sent: set[asyncio.Future[Result]] = set()
         self._task: asyncio.Task[None] | None = None
 
-    async def ask(self, item: Item) -> Result:
-        answer: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
+    def ask(self, item: Item) -> asyncio.Future[Result]:
+        answer: asyncio.Future[Result] = _Answer(self._withdraw)
         self._waiting[answer] = item, tracing.current()
         if self._task is None:
             self._start()
-        try:
-            return await answer
-        except asyncio.CancelledError:
-            self._withdraw(answer)
-            raise
+        return answer
 
     def _withdraw(self, answer: asyncio.Future[Result]) -> None:
         self._waiting.pop(answer, None)
@@ -57,8 +59,9 @@ class Pool(Generic[Item, Result]):
             self._start()
 
     async def _send(self) -> None:
-        answers = list(self._waiting)[: self._limit]
-        if not answers:
+        if GAP:
+            await asyncio.sleep(GAP)
+        if not (answers := list(islice(self._waiting, _MOST_ITEMS))):
             return
         items, requests = zip(*map(self._waiting.pop, answers), strict=True)
         self._sent.update(answers)
@@ -67,7 +70,10 @@ class Pool(Generic[Item, Result]):
             with tracing.continuing(requests[0] if len(set(requests)) == 1 else ""):
                 results = await self._exchange(list(items))
         except Exception as error:
+            answers += self._waiting
+            self._waiting.clear()
             results = [error] * len(answers)
+        self._sent.clear()
         for answer, result in zip(answers, results, strict=True):
             if answer.done():
                 continue
@@ -75,4 +81,13 @@ class Pool(Generic[Item, Result]):
                 answer.set_exception(result)
             else:
                 answer.set_result(result)
-        self._sent.clear()
+
+
+class _Answer(asyncio.Future[Result]):
+    def __init__(self, withdraw: Callable[[asyncio.Future[Result]], None]) -> None:
+        super().__init__()
+        self._withdraw = withdraw
+
+    def cancel(self, msg: object = None) -> bool:
+        self._withdraw(self)
+        return super().cancel(msg)
