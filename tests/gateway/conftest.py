@@ -1,11 +1,14 @@
+import asyncio
 import os
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
+from functools import partial
 
 import pytest
 
+from fullrank_gateway.cluster.pooling import Pool
 from fullrank_node.download import PieceDownload
-from fullrank_node.wire import PieceId
+from fullrank_node.wire import PieceId, Read
 from tests.harness import running_cluster
 
 
@@ -50,18 +53,23 @@ class Fetch:
 @pytest.fixture
 def fetches(monkeypatch):
     """Every read of blocks that a gateway starts from now on."""
-    seen, read = [], PieceDownload.read
+    seen, read, ask = [], PieceDownload.read, Pool.ask
 
-    async def spy(self, request):
+    def spy(begin, request):
         size = request.span.count * len(request.rows) * request.span.width
         seen.append(fetch := Fetch(PieceId.parse(request.name).index, size))
-        try:
-            answer = await read(self, request)
-        except BaseException as error:
-            fetch.outcome = type(error).__name__
-            raise
-        fetch.outcome = "answered"
+
+        def note(ended):
+            error = asyncio.CancelledError() if ended.cancelled() else ended.exception()
+            fetch.outcome = type(error).__name__ if error else "answered"
+
+        answer = asyncio.ensure_future(begin(request))
+        answer.add_done_callback(note)
         return answer
 
-    monkeypatch.setattr(PieceDownload, "read", spy)
+    def spy_on_pool(self, item):
+        return spy(partial(ask, self), item) if isinstance(item, Read) else ask(self, item)
+
+    monkeypatch.setattr(PieceDownload, "read", lambda self, x: spy(partial(read, self), x))
+    monkeypatch.setattr(Pool, "ask", spy_on_pool)
     return seen

@@ -17,7 +17,7 @@ from tests.node.support import CLUSTER, LARGE, SMALL, Extent, connect, head, reb
 EXTENT = Extent(SMALL)
 PUT = f"put/{EXTENT.name()}?alpha=1&row_bytes={EXTENT.geometry.row_bytes}"
 ROUTES = [PUT, "info", "read", "combine", "rebuild", "verify", "delete", "list", "faults"]
-ROUTES += ["put-records", "list-records", "drop-records", "put-many", "read-many"]
+ROUTES += ["put-records", "list-records", "drop-records", "put-many", "read-many", "read-run"]
 
 
 async def send(session, node, route, body, **headers):

@@ -8,8 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from fullrank_node import client, upload
+from fullrank_node import client, upload, wire
+from fullrank_node.combining import blocks_of
 from fullrank_node.errors import NodeError, NodeFullError, PieceDamagedError, PieceMissingError
+from fullrank_node.stalls import Stalls
 from fullrank_node.store import pieces
 from fullrank_node.store.database import Database
 from tests.harness import MIB, eventually
@@ -206,3 +208,33 @@ async def test_a_disk_that_fills_during_an_upload_is_reported_as_full(node, monk
     with pytest.raises(NodeFullError):
         await Extent(16 * MIB).stream(node)
     assert node.pieces() == []
+
+
+def put_of(extent, reserve=0):
+    return wire.Put(extent.name(), extent.descriptors[0], memoryview(extent.payloads[0]), reserve)
+
+
+async def test_each_piece_of_a_batch_is_stored_or_refused_by_itself(node):
+    good, wrong, large, roomless = Extent(SMALL), Extent(SMALL), Extent(70_000), Extent(SMALL)
+    wrong.payloads[0] = wrong.payloads[1]
+    batch = [put_of(wrong), put_of(large), put_of(roomless, 1 << 62), put_of(good)]
+    errors = await node.api.put_many(batch)
+    assert list(map(type, errors)) == [PieceDamagedError, NodeError, NodeFullError, type(None)]
+    assert node.pieces() == [good.name()]
+    stored = node.stored(good.name())
+    await good.stream(node)
+    assert node.stored(good.name()) == stored
+
+
+@pytest.mark.parametrize("is_slow", [False, True])
+async def test_each_piece_of_a_batch_is_read_or_missed_by_itself(node, monkeypatch, is_slow):
+    if is_slow:
+        monkeypatch.setattr(Stalls, "begin", lambda _: None)
+    good, damaged, missing = extents = [Extent(SMALL) for _ in range(3)]
+    await node.api.put_many([put_of(good), put_of(damaged)])
+    node.flip(damaged.name(), -1)
+    reads = [wire.Read(x.name(), x.geometry, next(x.geometry.spans()), (0,)) for x in extents]
+    blocks, *errors = await node.api.read_many(reads)
+    assert blocks_of(reads[0], (0,)).verify(blocks).tobytes() == good.payloads[0]
+    assert list(map(type, errors)) == [PieceDamagedError, PieceMissingError]
+    assert missing.name() in str(errors[1])

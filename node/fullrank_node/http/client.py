@@ -59,7 +59,8 @@ class Client:
         self._resolver = Resolver()
         # By URL, each with the time when it was last used.
         self._idle: dict[str, _Idle] = defaultdict(deque)
-        self._open: set[Connection] = set()
+        # Each with the authorities that it was checked against. It is not used once they change.
+        self._open: dict[Connection, ssl.SSLContext | None] = {}
 
     async def request(
         self, method: str, url: str, path: str, headers: Mapping[str, str], content: Content
@@ -102,16 +103,18 @@ class Client:
         if kept := self._take(url):
             with suppress(ConnectionError, EOFError):
                 return kept, await _ask(kept, first)
-        fresh = await dial(url, self._resolver, self._trust())
-        self._open.add(fresh)
-        fresh.closed.add_done_callback(lambda _: self._open.discard(fresh))
+        trust = self._trust()
+        fresh = await dial(url, self._resolver, trust)
+        self._open[fresh] = trust
+        fresh.closed.add_done_callback(lambda _: self._open.pop(fresh))
         return fresh, await _ask(fresh, first)
 
     def _take(self, url: str) -> Connection | None:
         idle = self._idle[url]
         while idle:
             connection, used = idle.pop()
-            if connection.is_idle and time.monotonic() < used + _KEEP_ALIVE_SECONDS:
+            is_recent = time.monotonic() < used + _KEEP_ALIVE_SECONDS
+            if is_recent and connection.is_idle and self._open[connection] is self._trust():
                 return connection
             connection.transport.abort()
         return None

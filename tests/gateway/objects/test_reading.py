@@ -305,9 +305,9 @@ async def test_a_read_does_not_outrun_the_record_of_the_damage_that_it_met(launc
     report, fetcher = reading.report_failure, reading.BlockFetcher.fetch
     fetched, events = asyncio.Event(), []
 
-    async def fetch_and_note(self, member, name, blocks):
+    async def fetch_and_note(self, member, name, blocks, asked):
         events.append(blocks.index)
-        rows = await fetcher(self, member, name, blocks)
+        rows = await fetcher(self, member, name, blocks, asked)
         fetched.set()
         return rows
 

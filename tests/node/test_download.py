@@ -1,0 +1,134 @@
+import asyncio
+import errno
+import os
+from contextlib import closing, suppress
+
+import pytest
+
+from fullrank_node import download, runs, wire
+from fullrank_node.client import NodeClient
+from fullrank_node.combining import blocks_of
+from fullrank_node.download import PieceDownload
+from fullrank_node.errors import NodeError, PieceDamagedError, PieceMissingError
+from tests.harness import MIB, eventually
+from tests.node.support import CLUSTER, Extent, connect, serving
+
+# A piece of four batches, a short one, and a narrow stripe.
+SIZE = 9 * MIB + 1000
+
+
+@pytest.fixture
+def routes(monkeypatch):
+    seen, begin = [], NodeClient._open
+
+    def spy(self, route, *more):
+        seen.append(route)
+        return begin(self, route, *more)
+
+    monkeypatch.setattr(NodeClient, "_open", spy)
+    return seen
+
+
+async def stored(node, size=SIZE, code="mds-2-1"):
+    extent = Extent(size, code)
+    await extent.stream(node)
+    return extent
+
+
+async def batches(client, extent, spans=None):
+    shape, rows = extent.geometry, tuple(range(extent.code.alpha))
+    with closing(PieceDownload(client, shape.size // shape.stripe_bytes)) as piece:
+        for span in spans or shape.spans():
+            request = wire.Read(extent.name(), shape, span, rows)
+            yield blocks_of(request, rows).verify(await piece.read(request)).tobytes()
+
+
+async def read(client, extent, spans=None):
+    return b"".join([batch async for batch in batches(client, extent, spans)])
+
+
+@pytest.mark.parametrize("code", ["mds-2-1", "msr-2-2"])
+async def test_the_full_stripes_come_in_runs(node, routes, monkeypatch, code):
+    monkeypatch.setattr(download, "_MOST_RUN_BATCHES", 3)
+    extent = await stored(node, code=code)
+    assert await read(node.api, extent) == extent.payloads[0]
+    assert routes[1:] == ["read-run", "read-run", "read"]
+
+
+async def test_a_read_that_skips_a_batch_begins_another_run(node, routes):
+    extent = await stored(node)
+    first, _, third, *_ = extent.geometry.spans()
+    payload = extent.payloads[0]
+    assert (
+        await read(node.api, extent, [first, third]) == payload[:MIB] + payload[2 * MIB : 3 * MIB]
+    )
+    assert routes[1:] == ["read-run"] * 2
+
+
+async def test_plain_reads_take_over_from_a_run_that_is_cut(node, session, routes):
+    extent, room = await stored(node), [MIB + MIB // 2]
+
+    async def forward(source, sink):
+        with suppress(ConnectionError):
+            while data := await source.read(1 << 16):
+                sink.write(data)
+
+    async def cut_the_first(reader, writer):
+        async with connect(node.address) as (answers, requests):
+            forwarding = asyncio.create_task(forward(reader, requests))
+            try:
+                if room:
+                    writer.write(await answers.readexactly(room.pop()))
+                else:
+                    await forward(answers, writer)
+            finally:
+                forwarding.cancel()
+
+    async with serving(cut_the_first) as url:
+        client = NodeClient(session, wire.Address(url, node.id), CLUSTER)
+        assert await read(client, extent) == extent.payloads[0]
+    assert routes[1:] == ["read-run"] + ["read"] * 5
+
+
+async def test_a_reader_that_pauses_holds_no_thread_of_the_node(node, routes, monkeypatch):
+    monkeypatch.setattr(runs, "_PATIENCE_MS", 1)
+    extent, ended, send = await stored(node, 48 * MIB), [], runs._Link._send
+
+    def send_and_note(*arguments):
+        try:
+            send(*arguments)
+        except TimeoutError as error:
+            ended.append(error)
+            raise
+
+    monkeypatch.setattr(runs._Link, "_send", send_and_note)
+    parts = []
+    async for batch in batches(node.api, extent):
+        parts.append(batch)
+        await eventually(lambda: ended)
+    assert b"".join(parts) == extent.payloads[0]
+    assert routes.count("read-run") == 1 and "read" in routes
+
+
+async def test_a_disk_error_in_a_run_is_named_by_the_read_after_it(node, monkeypatch):
+    extent, preadv = await stored(node), os.preadv
+
+    def fail(*_):
+        raise OSError(errno.EIO, "Input/output error")
+
+    monkeypatch.setattr(os, "sendfile", fail)
+    monkeypatch.setattr(os, "preadv", lambda fd, to, at: preadv(fd, to, at) if at else fail())
+    with pytest.raises(PieceDamagedError, match="Input/output"):
+        await read(node.api, extent)
+
+
+async def test_a_run_fails_as_a_read_does(node):
+    extent = await stored(node)
+    with pytest.raises(NodeError, match="no stripes 0 to 99"):
+        await node.api.run(wire.Run(extent.name(), extent.geometry, 0, 99))
+    node.flip(extent.name(), -1)
+    with pytest.raises(PieceDamagedError):
+        await read(node.api, extent)
+    node.remove(extent.name())
+    with pytest.raises(PieceMissingError):
+        await read(node.api, extent)
