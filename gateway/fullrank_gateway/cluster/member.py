@@ -17,9 +17,6 @@ from fullrank_node.wire import Info, Put, Read, Record, Stamp
 log = logging.getLogger("fullrank.cluster")
 
 _RECORD_BATCH_BYTES = 4 << 20
-# In seconds. Each other upload keeps the gateway itself busy for longer than this.
-_LINGER_PER_UPLOAD = 0.0004
-_MOST_LINGER = 0.004
 
 
 class Member:
@@ -47,7 +44,7 @@ class Member:
         )
         # Small pieces. Their futures raise NodeError, and every wait is bounded.
         self.small_reads: Pool[Read, bytes] = Pool(self._read_many)
-        self.small_puts: Pool[Put, None] = Pool(self._put_many, self._linger)
+        self.small_puts: Pool[Put, None] = Pool(self._put_many)
 
     @property
     def zone(self) -> str:
@@ -120,10 +117,6 @@ class Member:
 
     async def drain(self) -> None:
         await self._records.drain()
-
-    def _linger(self) -> float:
-        """The more uploads there are, the more a shared sync saves. A lone one does not wait."""
-        return min(_LINGER_PER_UPLOAD * (len(self.uploads) - 1), _MOST_LINGER)
 
     async def _read_many(self, reads: list[Read]) -> list[bytes | NodeError]:
         async with attending(self):

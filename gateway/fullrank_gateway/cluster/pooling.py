@@ -1,6 +1,7 @@
 """Small requests to one node, sent together."""
 
 import asyncio
+import os
 from collections.abc import Awaitable, Callable, Sequence
 from itertools import islice
 from typing import Generic, TypeVar
@@ -12,6 +13,7 @@ Result = TypeVar("Result")
 
 # That is 2 MiB of small pieces at most.
 _MOST_ITEMS = 64
+GAP = float(os.getenv("GAP", "0"))
 
 
 class Pool(Generic[Item, Result]):
@@ -20,16 +22,11 @@ class Pool(Generic[Item, Result]):
     `exchange` returns a result or an exception for each item. If it raises, those that wait for
     the next fail too, so that none waits for a silent node more than once. Unlike a `Batcher`, this
     drops whatever has been cancelled, so a stalled node piles nothing up.
-
-    Each exchange first waits for company, for as many seconds as `linger` gives.
     """
 
     def __init__(
-        self,
-        exchange: Callable[[list[Item]], Awaitable[Sequence[Result | Exception]]],
-        linger: Callable[[], float] = lambda: 0,
+        self, exchange: Callable[[list[Item]], Awaitable[Sequence[Result | Exception]]]
     ) -> None:
-        self._linger = linger
         self._exchange = exchange
         # Each with the id of the request that it serves.
         self._waiting: dict[asyncio.Future[Result], tuple[Item, str]] = {}
@@ -62,8 +59,8 @@ class Pool(Generic[Item, Result]):
             self._start()
 
     async def _send(self) -> None:
-        if len(self._waiting) < _MOST_ITEMS:
-            await asyncio.sleep(self._linger())
+        if GAP:
+            await asyncio.sleep(GAP)
         if not (answers := list(islice(self._waiting, _MOST_ITEMS))):
             return
         items, requests = zip(*map(self._waiting.pop, answers), strict=True)
