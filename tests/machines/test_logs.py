@@ -60,7 +60,8 @@ async def test_the_id_passes_from_node_to_node_along_a_chain(start, entries):
     )
     with tracing.tracing("job-7"):
         assert (await rebuild(target, order)).done
-    combines = len(helpers) * len(list(extent.geometry.spans()))
+    # Each helper sends the full stripes in one transfer, and the last stripe in another.
+    combines = 2 * len(helpers)
     await eventually(lambda: len(entries(request_id="job-7", path="/v1/combine")) == combines)
     assert tracing.current() == ""
 

@@ -62,7 +62,7 @@ class Member:
     @property
     def writable(self) -> bool:
         """Whether it may be given more."""
-        return self.up and self.node.role == Role.MEMBER and not self.disk_problem
+        return self.up and self.node.role == Role.MEMBER and not (self.info and self.info.problem)
 
     @property
     def disk_problem(self) -> str:
@@ -84,7 +84,7 @@ class Member:
 
     @property
     def shunned(self) -> bool:
-        return asyncio.get_running_loop().time() < self._shunned_until
+        return bool(self._shunned_until) and asyncio.get_running_loop().time() < self._shunned_until
 
     def shun(self) -> None:
         """Have reads prefer other nodes for a while."""

@@ -214,10 +214,12 @@ class ExtentReader:
                 "`fullrank stat` shows which."
             )
 
-        healthy = all(standings.get(index) == Standing.SOUND for index in range(self._code.k))
+        data = range(self._code.k)
+        if {*map(standings.get, data)} == {Standing.SOUND}:
+            return plan_window(self._code, window, data)
         # In turn, so that the windows reach each node in their order.
         async with self._planning:
-            return await compute(cheapest, code=None if healthy else self._code)
+            return await compute(cheapest, code=self._code)
 
     def _source(self, span: Span, index: int, rows: tuple[int, ...]) -> tuple[Member, str, Blocks]:
         piece = self._extent.pieces[index]

@@ -1,9 +1,8 @@
 """Encoding an upload and getting its pieces onto nodes."""
 
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Iterable
-from contextlib import AsyncExitStack, suppress
-from functools import partial
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import AsyncExitStack, aclosing, suppress
 
 from fullrank.codes import Code
 from fullrank.errors import FullrankError
@@ -18,16 +17,14 @@ from fullrank_gateway.cluster.scattering import Demand, scatter
 from fullrank_gateway.errors import ClusterFullError, UnavailableError
 from fullrank_gateway.objects.body import Body
 from fullrank_gateway.objects.choice import count, narrower
+from fullrank_gateway.objects.encoding import Batch, encoded_batches
 from fullrank_gateway.objects.sending import Sender
-from fullrank_gateway.objects.work import compute
 from fullrank_node.errors import NodeError, NodeFullError
 from fullrank_node.tasks import together
 from fullrank_node.upload import PieceUpload
 from fullrank_node.wire import PieceId
 
 Holders = dict[int, Member]
-# Each piece's share, and whether the extent ends with it.
-Batch = tuple[list[memoryview], bool]
 
 
 class FileWriter:
@@ -111,6 +108,10 @@ class FileWriter:
 
     async def condemn(self, *, placed: bool) -> None:
         """Leave to the collector what was sent to nodes that failed, and perhaps all the rest."""
+        if not placed and sum(map(len, self._sent.values())) == sum(
+            map(len, self._holders.values())
+        ):
+            return
         held = {(member.id, name) for member, names in self._sent.items() for name in names}
         if not placed:
             for extent, nodes in self.placement.items():
@@ -125,12 +126,12 @@ class FileWriter:
         extent = new_id()
         encoder = ExtentEncoder(self.code, extent)
         self._failures.clear()
-        encode = partial(self._encode_batch, encoder, body, most)
-        shares, last = await encode()
-        if last:
-            holders = await self._put_whole(encoder, shares)
-        else:
-            holders = await self._stream(extent, encoder, shares, encode, expected)
+        async with aclosing(encoded_batches(encoder, self.code, body, most)) as batches:
+            shares, last = await anext(batches)
+            if last:
+                holders = await self._put_whole(encoder, shares)
+            else:
+                holders = await self._stream(extent, encoder, shares, batches, expected)
         descriptors = encoder.descriptors()
         self._holders[extent] = holders
         self.extents.append(
@@ -145,19 +146,12 @@ class FileWriter:
         )
         self.size += encoder.size
 
-    async def _encode_batch(self, encoder: ExtentEncoder, body: Body, most: int) -> Batch:
-        room = most - encoder.size
-        data = await body.read(min(encoder.batch_bytes, room))
-        # Always asked, so that a wrong digest is found before the last pieces are finished.
-        last = await body.ended() or len(data) == room
-        return await compute(partial(encoder.encode, data), len(data), self.code), last
-
     async def _stream(
         self,
         extent: str,
         encoder: ExtentEncoder,
         shares: list[memoryview],
-        encode: Callable[[], Awaitable[Batch]],
+        batches: AsyncIterator[Batch],
         size: int,
     ) -> Holders:
         uploads: dict[int, PieceUpload] = {}
@@ -183,7 +177,7 @@ class FileWriter:
             while not last:
                 # In place, or the caller would keep the first batch alive throughout.
                 shares.clear()
-                shares[:], last = await encode()
+                shares[:], last = await anext(batches)
                 await self._each(holders, send)
             descriptors = encoder.descriptors()
             for index, member in holders.items():
@@ -194,10 +188,10 @@ class FileWriter:
     async def _put_whole(self, encoder: ExtentEncoder, shares: list[memoryview]) -> Holders:
         descriptors = encoder.descriptors()
 
-        async def put(index: int, member: Member) -> None:
+        def put(index: int, member: Member) -> Awaitable[None]:
             name = PieceId(descriptors[index].extent, index).name
             self._sent[member].add(name)
-            await self._sender(member).put(name, shares[index], descriptors[index])
+            return self._sender(member).put(name, shares[index], descriptors[index])
 
         return await self._scatter(put, len(shares[0]))
 
@@ -233,8 +227,9 @@ class FileWriter:
 
     async def _choose_pieces(self) -> list[int]:
         cluster, code = self._cluster, self.code
-        if len(cluster.writable()) < code.n:
-            await cluster.glance(only_down=True)
+        if len(cluster.writable()) >= code.n:
+            return list(range(code.n))
+        await cluster.glance(only_down=True)
         pieces = most_useful(code, range(code.n), len(cluster.writable()))
         if not self._is_safe(pieces):
             await cluster.refresh()

@@ -22,6 +22,8 @@ _SEED_MASK = (1 << 64) - 1
 def checksums(extent: str, index: int, payload: memoryview, offsets: Sequence[int]) -> bytes:
     """Return the table for `payload`, which is equal blocks from these offsets of the piece."""
     seed = xxh3_64_intdigest(bytes.fromhex(extent) + index.to_bytes(2, "little"))
+    if len(offsets) == 1:
+        return xxh3_64_intdigest(payload, (seed + offsets[0]) & _SEED_MASK).to_bytes(8, "little")
     size = len(payload) // len(offsets)
     sums = [
         xxh3_64_intdigest(payload[start : start + size], (seed + offset) & _SEED_MASK)
@@ -70,8 +72,8 @@ class Blocks:
 
     def verify(self, received: bytes | memoryview) -> Rows:
         """Return the payload as stripes × rows × width. Raises DamagedPieceError."""
-        view = memoryview(received)
-        return self.verify_apart(view[: self.payload_bytes], view[self.payload_bytes :])
+        view, size = memoryview(received), self.payload_bytes
+        return self.verify_apart(view[:size], view[size:])
 
     def verify_apart(self, payload: memoryview, table: bytes | memoryview) -> Rows:
         """Like `verify`, for a payload that its checksums do not follow."""

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from blake3 import blake3
@@ -15,9 +15,11 @@ from fullrank.kernel import Rows
 from fullrank.pieces.descriptor import Descriptor
 from fullrank.pieces.geometry import Geometry, Span, Window
 
+_choose = lru_cache(maxsize=64)(Geometry.choose)
+
 
 def geometry_for(code: Code, size: int) -> Geometry:
-    return Geometry.choose(n=code.n, k=code.k, alpha=code.alpha, size=size)
+    return _choose(n=code.n, k=code.k, alpha=code.alpha, size=size)
 
 
 class ExtentEncoder:
@@ -58,7 +60,7 @@ class ExtentEncoder:
     def descriptors(self) -> list[Descriptor]:
         """Describe the n pieces of what has been encoded."""
         name, version = label_of(self._code), self._code.version
-        shape, data = replace(self._shape, size=self.size), self._extent_digest.digest()
+        shape, data = self._shape.resized(self.size), self._extent_digest.digest()
         return [
             Descriptor(self._extent, index, name, version, shape, digest.digest(), data)
             for index, digest in enumerate(self._piece_digests)

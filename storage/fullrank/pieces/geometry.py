@@ -68,6 +68,9 @@ class Geometry:
         widest = min(wanted, MAX_CODED_STRIPE_BYTES // (n * alpha))
         return cls(n, k, alpha, 1 << widest.bit_length() - 1, size)
 
+    def resized(self, size: int) -> "Geometry":
+        return Geometry(self.n, self.k, self.alpha, self.row_bytes, size)
+
     @property
     def stripe_bytes(self) -> int:
         return self.k * self.alpha * self.row_bytes
@@ -121,5 +124,6 @@ class Geometry:
             start += length
 
     def _stripes(self) -> tuple[int, int]:
-        full, rest = divmod(self.size, self.stripe_bytes)
-        return full, -(-rest // (self.k * self.alpha))
+        rows = self.k * self.alpha
+        full, rest = divmod(self.size, rows * self.row_bytes)
+        return full, -(-rest // rows)
