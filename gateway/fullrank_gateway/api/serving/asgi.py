@@ -36,16 +36,19 @@ async def serve(app: ASGIApp, state: Mapping[str, Any], cycle: Cycle) -> None:
         "state": dict(state),
         _CYCLE: cycle,
     }
-    chunks, has_more = cycle.body(), True
+    chunks, has_more, is_cut_short = cycle.body(), True, False
 
     async def receive() -> Message:
-        nonlocal has_more
+        nonlocal has_more, is_cut_short
         if not has_more:
             await cycle.wait_until_over()
             return {"type": "http.disconnect"}
         try:
             chunk = await anext(chunks, None)
         except (ShortBodyError, TooSlowError):
+            is_cut_short = True
+        # At every call from then on: a generator that has raised goes on as if it had ended.
+        if is_cut_short:
             return {"type": "http.disconnect"}
         has_more = chunk is not None
         return {"type": "http.request", "body": bytes(chunk or b""), "more_body": has_more}

@@ -7,11 +7,15 @@ from contextlib import suppress
 from typing import Any, Protocol
 
 _SCRATCH_BYTES = 256 << 10
+# Each that a search passes over costs system calls.
+_MOST_SPARED = 64
 
 
 class Connection(Protocol):
     @property
     def is_dispensable(self) -> bool: ...
+
+    def undelivered(self) -> int: ...
 
     def shutdown(self) -> None: ...
 
@@ -75,11 +79,17 @@ class Connections:
             await self._emptied.wait()
 
     def _displace_one(self) -> bool:
+        """One whose answer is finished, and still on its way, goes only if no idle one is found."""
+        undelivered: dict[Connection, int] = {}
         for _ in range(len(self._open)):
-            oldest = self._open.popitem(last=False)[0]
+            self._open.move_to_end(oldest := next(iter(self._open)))
             if oldest.is_dispensable:
-                oldest.abort()
-                self.displaced += 1
-                return True
-            self._open[oldest] = None
-        return False
+                undelivered[oldest] = oldest.undelivered()
+                if not undelivered[oldest] or len(undelivered) > _MOST_SPARED:
+                    break
+        if not undelivered:
+            return False
+        del self._open[chosen := min(undelivered, key=undelivered.__getitem__)]
+        chosen.abort()
+        self.displaced += 1
+        return True

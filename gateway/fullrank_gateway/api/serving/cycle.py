@@ -74,8 +74,9 @@ class Cycle:
             headers.get("expect", "").lower() == "100-continue" and version != "1.0"
         )
         self._head = b""
-        # What Content-Length still promises. None means that the answer goes in chunks.
+        # What Content-Length still promises. None means that the answer has none.
         self._owed: int | None = 0
+        self._is_chunked = False
         self._has_body = False
         self._over: asyncio.Event | None = None
 
@@ -115,7 +116,9 @@ class Cycle:
         if self._has_body:
             length = headers.get("content-length")
             self._owed = None if length is None else int(length)
-            if length is None:
+            # In HTTP/1.0, the connection's end is the answer's.
+            self._is_chunked = length is None and self.version != "1.0"
+            if self._is_chunked:
                 lines.append("transfer-encoding: chunked")
         lines += ("", "")
         head = "\r\n".join(lines).encode(errors="surrogateescape")
@@ -135,7 +138,7 @@ class Cycle:
         if self.is_gone:
             return
         parts = self._framed(data)
-        if self._owed is None:
+        if self._is_chunked:
             parts.append(b"0\r\n\r\n")
         elif self._owed:
             raise RuntimeError("The answer is shorter than its Content-Length.")
@@ -170,7 +173,7 @@ class Cycle:
         self._head = b""
         if self._has_body and (size := len(data)):
             if self._owed is None:
-                parts += (b"%x\r\n" % size, data, b"\r\n")
+                parts += (b"%x\r\n" % size, data, b"\r\n") if self._is_chunked else (data,)
             elif size > self._owed:
                 raise RuntimeError("The answer is longer than its Content-Length.")
             else:

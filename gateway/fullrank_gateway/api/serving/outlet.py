@@ -76,6 +76,11 @@ class Outlet:
         buffered, _, acknowledged = self._progress()
         return self._written - buffered if acknowledged is None else acknowledged
 
+    def undelivered(self) -> int:
+        """Return how many bytes are known to wait for the client. Under TLS there may be more."""
+        buffered, in_socket, _ = self._progress()
+        return buffered + (in_socket or 0)
+
     def when_writable(self, callback: Callable[[], None]) -> None:
         if self.writable.is_set():
             callback()

@@ -95,6 +95,9 @@ class HttpProtocol(asyncio.BufferedProtocol):
         cycle = self._answering
         return cycle is None or (cycle.waits_for_client and not self._site.is_admitted(cycle))
 
+    def undelivered(self) -> int:
+        return self.outlet.undelivered()
+
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self.outlet = Outlet(self._transport, self._site.tuning.client_silence)
