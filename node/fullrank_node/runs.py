@@ -2,8 +2,10 @@
 
 import os
 import select
+import socket
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 from fullrank.pieces import Blocks, Span
 from fullrank.pieces.blocks import CHECKSUM_BYTES
@@ -19,12 +21,15 @@ _SENDERS = Threads(256)
 
 
 async def send_run(store: Store, request: Exchange, run: wire.Run) -> None:
-    """Answer the request, unless the piece or the connection is of a kind that has no runs."""
+    """Answer the request, unless the piece or the connection has no runs, or no thread is free."""
     transport, shape = request.connection.transport, run.geometry
     if sys.platform != "linux" or transport.get_extra_info("sslcontext") or transport.is_closing():
         return
     if not shape.holds(Span(run.first, run.until - run.first, shape.row_bytes)):
         raise ValueError(f"{shape} has no stripes {run.first} to {run.until}")
+    # Slow readers can hold them all for a minute, and a plain read waits for none of those.
+    if _SENDERS.are_all_busy:
+        return
     share, table = shape.alpha * shape.row_bytes, shape.alpha * CHECKSUM_BYTES
 
     def send() -> None:
@@ -39,11 +44,9 @@ async def send_run(store: Store, request: Exchange, run: wire.Run) -> None:
                 link.write(checksums)
 
     # The loop may close its own descriptor at any time, and another file then gets the number.
-    link = _Link(os.dup(transport.get_extra_info("socket").fileno()))
-    try:
-        await _SENDERS.finish(send)
-    finally:
-        os.close(link.descriptor)
+    with transport.get_extra_info("socket").dup() as own:
+        link = _Link(own)
+        await _SENDERS.finish(send, link.cut)
 
 
 def _batches(run: wire.Run) -> Iterator[Blocks]:
@@ -57,20 +60,24 @@ def _batches(run: wire.Run) -> Iterator[Blocks]:
 class _Link:
     """A socket that never blocks, for a thread that may."""
 
-    def __init__(self, descriptor: int) -> None:
-        self.descriptor = descriptor
+    def __init__(self, own: socket.socket) -> None:
+        self._socket = own
         self._poll = select.poll()
-        self._poll.register(descriptor, select.POLLOUT)
+        self._poll.register(own, select.POLLOUT)
+
+    def cut(self) -> None:
+        """Have the thread that is sending fail at once."""
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
 
     def write(self, data: bytes) -> None:
-        self._send(lambda done: os.write(self.descriptor, data[done:]), len(data))
+        self._send(lambda done: self._socket.send(data[done:]), len(data))
 
     def copy(self, file: int, offset: int, size: int) -> None:
         # The disk can then fetch the next batch while this one is on its way.
         os.posix_fadvise(file, offset, 2 * size, os.POSIX_FADV_WILLNEED)
-        self._send(
-            lambda done: os.sendfile(self.descriptor, file, offset + done, size - done), size
-        )
+        out = self._socket.fileno()
+        self._send(lambda done: os.sendfile(out, file, offset + done, size - done), size)
 
     def _send(self, step: Callable[[int], int], size: int) -> None:
         done = 0

@@ -27,20 +27,31 @@ class Threads:
         self._forget()
         os.register_at_fork(after_in_child=self._forget)
 
+    @property
+    def are_all_busy(self) -> bool:
+        return len(self._unfinished) >= self._most
+
     def start(self, work: Callable[[], Result]) -> asyncio.Future[Result]:
-        """Cancelling the future stops the work only if it has not begun."""
+        """Cancelling the future stops the work only if it has not begun.
+
+        Raises RuntimeError, and never does the work, if the system allows not even one thread.
+        """
         outcome: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
-        self._jobs.put((work, contextvars.copy_context(), outcome))
-        try:
-            self._idle.pop()
-        except IndexError:
-            if self._started < self._most:
-                self._started += 1
+        if self._started <= len(self._unfinished) and self._started < self._most:
+            try:
                 threading.Thread(target=self._serve, daemon=True).start()
+                self._started += 1
+            except RuntimeError:
+                if not self._started:
+                    raise
+        self._unfinished.append(None)
+        self._jobs.put((work, contextvars.copy_context(), outcome))
         return outcome
 
-    async def finish(self, work: Callable[[], Result]) -> Result:
-        """Run the work. A cancelled call ends only once its thread has."""
+    async def finish(
+        self, work: Callable[[], Result], interrupt: Callable[[], object] = lambda: None
+    ) -> Result:
+        """Run the work. A cancelled call calls `interrupt`, and ends only once its thread has."""
         outcome, cancellation = self.start(work), None
         while not outcome.done():
             ended = outcome.get_loop().create_future()
@@ -49,6 +60,7 @@ class Threads:
                 await ended
             except asyncio.CancelledError as error:
                 cancellation = error
+                interrupt()
         if cancellation:
             outcome.exception()
             raise cancellation
@@ -56,8 +68,8 @@ class Threads:
 
     def _forget(self) -> None:
         self._jobs: SimpleQueue[_Job] = SimpleQueue()
-        # An entry for each thread that will take a job without being started.
-        self._idle: deque[None] = deque(maxlen=self._most)
+        # An entry for each job. Unlike a number, it can be counted up and down without a lock.
+        self._unfinished: deque[None] = deque()
         self._started = 0
 
     def _serve(self) -> None:
@@ -73,7 +85,7 @@ class Threads:
                 result = context.run(work)
         except BaseException as error:
             failure = error
-        self._idle.append(None)
+        self._unfinished.pop()
         # The loop may have closed meanwhile.
         with suppress(RuntimeError):
             outcome.get_loop().call_soon_threadsafe(_settle, outcome, failure, result)

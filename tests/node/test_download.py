@@ -10,6 +10,7 @@ from fullrank_node.client import NodeClient
 from fullrank_node.combining import blocks_of
 from fullrank_node.download import PieceDownload
 from fullrank_node.errors import NodeError, PieceDamagedError, PieceMissingError
+from fullrank_node.threads import Threads
 from tests.harness import MIB, eventually
 from tests.node.support import CLUSTER, Extent, connect, serving
 
@@ -132,3 +133,29 @@ async def test_a_run_fails_as_a_read_does(node):
     node.remove(extent.name())
     with pytest.raises(PieceMissingError):
         await read(node.api, extent)
+
+
+async def stalled_run(node, monkeypatch):
+    """Return a piece too large for the sockets' buffers, and a run of it that is not read."""
+    monkeypatch.setattr(runs, "_PATIENCE_MS", 20_000)
+    extent = await stored(node, 32 * MIB)
+    stripes = extent.geometry.size // extent.geometry.stripe_bytes
+    return extent, await node.api.run(wire.Run(extent.name(), extent.geometry, 0, stripes))
+
+
+async def test_a_slow_reader_does_not_keep_a_node_past_its_shutdown_timeout(start, monkeypatch):
+    node = await start(shutdown_timeout=0)
+    _, run = await stalled_run(node, monkeypatch)
+    with closing(run):
+        stopping = asyncio.create_task(node.stop())
+        assert (await asyncio.wait([stopping], timeout=10))[0]
+        with pytest.raises(EOFError):
+            await run.body.read_rest(32 * MIB)
+
+
+async def test_a_read_does_not_wait_for_the_slow_readers_before_it(node, routes, monkeypatch):
+    monkeypatch.setattr(runs, "_SENDERS", Threads(1))
+    extent, run = await stalled_run(node, monkeypatch)
+    with closing(run):
+        assert await asyncio.wait_for(read(node.api, extent), 10) == extent.payloads[0]
+    assert routes[1:4] == ["read-run", "read-run", "read"]
