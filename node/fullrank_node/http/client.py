@@ -45,10 +45,13 @@ class Answer:
         self.body = Body(connection, head)
         self.head_bytes = head_bytes
         self._keeps_alive = head.keeps_alive
-        self._release = release
+        self._release: Callable[[bool], None] | None = release
 
     def close(self) -> None:
-        self._release(self._keeps_alive and self.body.has_ended)
+        # Only once, since the connection may by then be another request's.
+        if release := self._release:
+            self._release = None
+            release(self._keeps_alive and self.body.has_ended)
 
 
 class Client:

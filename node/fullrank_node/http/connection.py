@@ -92,7 +92,11 @@ class Connection(asyncio.BufferedProtocol):
     def write(self, parts: Sequence[Buffer]) -> None:
         """The parts must not change afterwards. Raises ConnectionResetError."""
         self._require_open()
-        self.transport.writelines(parts)
+        # Early releases of Python 3.12 and 3.13 spin for ever on an empty last part, and check
+        # the limits after `writelines` only if they are set again.
+        self.transport.writelines([part for part in parts if part])
+        if self.transport.get_write_buffer_size() and not self.transport.is_closing():
+            self._limit_writes()
 
     async def drain(self) -> None:
         """Wait until the socket has taken it all. Raises ConnectionResetError."""
@@ -103,8 +107,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
-        # What the socket does not take at once holds the writer up.
-        self.transport.set_write_buffer_limits(1, 0)
+        self._limit_writes()
         if self._on_open:
             self._on_open(self)
 
@@ -137,6 +140,10 @@ class Connection(asyncio.BufferedProtocol):
     def resume_writing(self) -> None:
         self._is_congested = False
         _wake(self._relief)
+
+    def _limit_writes(self) -> None:
+        """What the socket does not take at once holds the writer up."""
+        self.transport.set_write_buffer_limits(1, 0)
 
     def _take(self, size: int) -> memoryview:
         """The view holds only until the next wait."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import selectors
 from contextlib import aclosing, asynccontextmanager, closing
 
 import httpx
@@ -10,6 +11,8 @@ import pytest
 from fullrank_node.http import client as client_module
 from fullrank_node.http.client import Client
 from fullrank_node.http.connection import MalformedError
+from fullrank_node.http.dialling import dial
+from fullrank_node.http.resolving import Resolver
 from fullrank_node.http.server import Server
 from fullrank_node.wire import Address
 from tests.harness import MIB, eventually, noise
@@ -181,3 +184,34 @@ async def test_a_header_cannot_add_a_line(client, echo, connections):
     with pytest.raises(MalformedError, match="line break"):
         await ask(client, echo, [], headers={"X-Fullrank-Node": "a\r\nAuthorization: b"})
     assert connections == []
+
+
+async def test_an_answer_that_is_closed_twice_frees_its_connection_once(client, echo):
+    answer = await client.request("PUT", echo, "/", {}, [])
+    answer.close()
+    answer.close()
+    both = asyncio.gather(ask(client, echo, [b"one"]), ask(client, echo, [b"two"]))
+    assert await asyncio.wait_for(both, 10) == [(200, b"one"), (200, b"two")]
+
+
+async def test_a_peer_that_does_not_read_holds_the_writer_up():
+    async with serving(lambda *_: asyncio.Event().wait()) as url:
+        connection = await dial(url, Resolver(), None)
+        connection.write([b"head", bytes(32 * MIB)])
+        connection.allow(0.01)
+        try:
+            with pytest.raises(TimeoutError):
+                await connection.drain()
+        finally:
+            connection.transport.abort()
+
+
+async def test_an_empty_part_leaves_the_loop_nothing_to_write():
+    async with serving(lambda reader, _: reader.read()) as url:
+        connection = await dial(url, Resolver(), None)
+        connection.write([b"head", b""])
+        watched = asyncio.get_running_loop()._selector.get_key(
+            connection.transport.get_extra_info("socket")
+        )
+        connection.transport.abort()
+    assert watched.events == selectors.EVENT_READ
