@@ -40,14 +40,21 @@ Handler = Callable[[Exchange], Awaitable[Parts]]
 
 
 class Guard:
-    def __init__(self, store: Store, access: Access, requests: Requests) -> None:
+    def __init__(
+        self, store: Store, access: Access, requests: Requests, *, allows_faults: bool
+    ) -> None:
         self._store = store
         self._access = access
         self._requests = requests
         self.meter = RequestMeter("fullrank_node")
         self._versions = wire.versions()
+        self._allows_faults = allows_faults
         self._faults = wire.Faults()
         self._faults_changed = asyncio.Event()
+
+    def require_faults(self) -> None:
+        if not self._allows_faults:
+            raise NodeRefusedError("This node was started without --allow-faults.")
 
     def set_faults(self, faults: wire.Faults) -> None:
         self._faults = faults
@@ -57,6 +64,11 @@ class Guard:
     @property
     def tamper(self) -> wire.Tamper | None:
         return self._faults.tamper
+
+    def tamper_for(self, asked: wire.Tamper | None) -> wire.Tamper | None:
+        if asked:
+            self.require_faults()
+        return asked or self.tamper
 
     async def serve(self, exchange: Exchange, route: str, handler: Handler) -> None:
         """`route` is empty for a request that has none."""

@@ -1,0 +1,116 @@
+"""Storing, reading, listing and deleting pieces."""
+
+from functools import partial
+from urllib.parse import parse_qsl
+
+from msgspec import msgpack
+
+from fullrank.errors import DamagedPieceError, NotDecodableError
+from fullrank.pieces import Descriptor, PieceReader
+from fullrank.subspace.transfer import Check
+from fullrank_node import transit, wire
+from fullrank_node.combining import blocks_of
+from fullrank_node.guard import Guard, Handler, Parts
+from fullrank_node.http.connection import Buffer
+from fullrank_node.http.server import Exchange
+from fullrank_node.routes.bodies import answer_of, each_of, message_of
+from fullrank_node.runs import send_run
+from fullrank_node.store import Store
+from fullrank_node.tasks import in_thread
+from fullrank_node.threads import WORKERS
+from fullrank_node.wire import Frame
+
+
+class PieceRoutes:
+    def __init__(self, store: Store, guard: Guard) -> None:
+        self._store = store
+        self._guard = guard
+        self.routes: dict[str, Handler] = {
+            "put-many": self._put_many,
+            "read": self._read,
+            "read-many": self._read_many,
+            "read-run": self._read_run,
+            "verify": self._verify,
+            "delete": self._delete,
+            "list": self._list,
+        }
+
+    async def put(self, request: Exchange) -> Parts:
+        """Its path ends with the piece's name, so it is not among the `routes`."""
+        query = dict(parse_qsl(request.query))
+        alpha, row_bytes = int(query["alpha"]), int(query["row_bytes"])
+        pieces, name = self._store.pieces, request.path.rpartition("/")[2]
+        reserve = max(0, int(query.get("reserve", 0)))
+        with pieces.receiving(name, alpha, row_bytes, reserve=reserve) as incoming:
+            if "expect" in request.headers:
+                pieces.require_room(alpha * row_bytes + reserve)
+            request.invite_body()
+            corrected = lost = 0
+            while True:
+                request.connection.allow(wire.SILENCE_SECONDS)
+                kind, body = await wire.read_frame(request.body)
+                if kind == Frame.STRIPES:
+                    await incoming.send(body)
+                elif kind == Frame.PACKETS:
+                    stripes, check = await in_thread(_decode_stripes, body)
+                    corrected, lost = corrected + (check != Check()), lost + check.lost
+                    await incoming.send(stripes)
+                elif kind == Frame.DESCRIPTOR:
+                    await request.body.read_rest(0)
+                    await incoming.finish(msgpack.decode(body, type=Descriptor))
+                    return answer_of(wire.Damage("", self._store.node, corrected, corrected, lost))
+
+    async def _put_many(self, request: Exchange) -> Parts:
+        pieces = (await message_of(request, wire.PutMany)).pieces
+        errors = await self._store.pieces.put_small(pieces)
+        return answer_of([self._guard.describe(error) if error else None for error in errors])
+
+    async def _read(self, request: Exchange) -> Parts:
+        return [await WORKERS.start(partial(self._blocks, await message_of(request, wire.Read)))]
+
+    async def _read_many(self, request: Exchange) -> Parts:
+        reads = (await message_of(request, wire.ReadMany)).reads
+        if any(read.geometry.piece_bytes > wire.MAX_BATCHED_BYTES for read in reads):
+            raise ValueError("a batch has only small pieces")
+
+        found = await self._store.pieces.small([wanted.name for wanted in reads])
+        steps = (partial(self._blocks, wanted, found.get(wanted.name)) for wanted in reads)
+        if all(wanted.name in found for wanted in reads):
+            return [each_of(self._guard, steps)]
+        # Those that were not found are looked for on the disk.
+        return [await in_thread(each_of, self._guard, steps)]
+
+    async def _read_run(self, request: Exchange) -> Parts:
+        run = await message_of(request, wire.Run)
+        if not self._guard.tamper:
+            await send_run(self._store, request, run)
+        return []
+
+    async def _verify(self, request: Exchange) -> Parts:
+        pieces = (await message_of(request, wire.Verify)).pieces
+        steps = (partial(self._store.pieces.verify, *piece) for piece in pieces)
+        return [await in_thread(each_of, self._guard, steps)]
+
+    async def _delete(self, request: Exchange) -> Parts:
+        await self._store.pieces.delete((await message_of(request, wire.Delete)).names)
+        return answer_of(None)
+
+    async def _list(self, request: Exchange) -> Parts:
+        wanted = await message_of(request, wire.ListPieces)
+        return answer_of(await in_thread(self._store.pieces.names, wanted))
+
+    def _blocks(self, wanted: wire.Read, stored: bytes | None = None) -> Buffer:
+        blocks = blocks_of(wanted, wanted.rows)
+        if stored is None:
+            with self._store.pieces.open(wanted.name) as reader:
+                content = reader.read(blocks)
+        else:
+            content = PieceReader.of_bytes(stored, f"Piece {wanted.name}").read(blocks)
+        return transit.wrap_blocks(content, wanted.parity, self._guard.tamper_for(wanted.tamper))
+
+
+def _decode_stripes(frame: memoryview) -> tuple[memoryview, Check]:
+    try:
+        return transit.unwrap_packets(frame)
+    except NotDecodableError as error:
+        raise DamagedPieceError(f"A piece arrived damaged. {error}") from None

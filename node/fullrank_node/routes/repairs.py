@@ -1,0 +1,81 @@
+"""Taking part in a repair, as a helper or as its target."""
+
+from contextlib import suppress
+from functools import partial
+
+from msgspec import msgpack
+
+from fullrank_node import helping, transit, wire
+from fullrank_node.batch_rebuilding import rebuild_many
+from fullrank_node.guard import Guard, Handler, Parts
+from fullrank_node.http.server import Exchange
+from fullrank_node.links import Links
+from fullrank_node.rebuilding import rebuild
+from fullrank_node.routes.bodies import answer_of, each_of, message_of
+from fullrank_node.session import Session
+from fullrank_node.store import Store
+from fullrank_node.threads import WORKERS
+from fullrank_node.wire import Frame
+
+
+class RepairRoutes:
+    def __init__(self, store: Store, guard: Guard, session: Session) -> None:
+        self._store = store
+        self._guard = guard
+        self._session = session
+        self.routes: dict[str, Handler] = {
+            "combine": self._combine,
+            "combine-many": self._combine_many,
+            "rebuild": self._rebuild,
+            "rebuild-many": self._rebuild_many,
+        }
+
+    async def _combine(self, request: Exchange) -> Parts:
+        wanted = await message_of(request, wire.Read)
+        tamper = self._guard.tamper_for(wanted.tamper)
+        return await helping.combine(self._store, self._links(), wanted, tamper)
+
+    async def _combine_many(self, request: Exchange) -> Parts:
+        wanted = await message_of(request, wire.CombineMany)
+        if not all(wire.is_small(read.geometry) and not read.chain for read in wanted.reads):
+            raise ValueError("a batch has only small pieces, and no chains")
+
+        def term(read: wire.Read) -> memoryview:
+            return helping.own_term(self._store, read).data.cast("B")
+
+        def combine() -> bytes | memoryview:
+            shares = each_of(self._guard, (partial(term, read) for read in wanted.reads))
+            return transit.wrap(shares, wanted.parity, self._guard.tamper)
+
+        return [await WORKERS.start(combine)]
+
+    async def _rebuild(self, request: Exchange) -> Parts:
+        order = await message_of(request, wire.Rebuild)
+        links = self._links(order.fallback)
+        self._store.pieces.require_room(order.outputs[0].descriptor.geometry.piece_bytes)
+        await request.stream()
+
+        async def report(*, done: bool = False, failure: wire.Failure | None = None) -> None:
+            progress = wire.Progress(links.take_traffic(), done, failure)
+            request.connection.allow(wire.SILENCE_SECONDS)
+            # This raises once the gateway has gone, which ends the rebuild.
+            await request.stream(wire.frame(Frame.PROGRESS, msgpack.encode(progress)))
+
+        failure = None
+        try:
+            await rebuild(self._store, links, order, report)
+        except Exception as error:
+            failure = self._guard.describe(error)
+        with suppress(ConnectionError, TimeoutError):
+            await report(done=failure is None, failure=failure)
+        return []
+
+    async def _rebuild_many(self, request: Exchange) -> Parts:
+        orders = (await message_of(request, wire.RebuildMany)).orders
+        links = self._links(max((order.fallback for order in orders), default=0))
+        errors = await rebuild_many(self._store, links, orders)
+        failures = [self._guard.describe(error) if error else None for error in errors]
+        return answer_of(wire.Rebuilt(links.take_traffic(), failures))
+
+    def _links(self, fallback: int = 0) -> Links:
+        return Links(self._session, self._store.node, self._store.records.cluster, fallback)
