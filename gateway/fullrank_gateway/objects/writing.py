@@ -1,7 +1,8 @@
 """Encoding an upload and getting its pieces onto nodes."""
 
+import asyncio
 from collections import defaultdict
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from contextlib import AsyncExitStack, aclosing, suppress
 
 from fullrank.codes import Code
@@ -20,7 +21,7 @@ from fullrank_gateway.objects.choice import count, narrower
 from fullrank_gateway.objects.encoding import Batch, encoded_batches
 from fullrank_gateway.objects.sending import Sender
 from fullrank_node.errors import NodeError, NodeFullError
-from fullrank_node.tasks import together
+from fullrank_node.tasks import stop, together
 from fullrank_node.upload import PieceUpload
 from fullrank_node.wire import PieceId
 
@@ -44,7 +45,10 @@ class FileWriter:
         self._seed = seed or self.version
         # Each node's room when it was first considered, so that all extents choose alike.
         self._room: dict[str, int] = {}
+        # Of the latest extent.
         self._failures: list[NodeError] = []
+        # The nodes sync one extent while the next is sent. This is that, and what closes it.
+        self._syncing: tuple[asyncio.Task[None], AsyncExitStack] | None = None
         # Every piece that a node may have kept, whatever it answered.
         self._sent: dict[Member, set[str]] = defaultdict(set)
         self._holders: dict[str, Holders] = {}
@@ -66,9 +70,14 @@ class FileWriter:
         # Before the body is touched, so that a refusal is quick.
         await self._choose_pieces()
         start, most = self.size, extent_bytes or self._cluster.tuning.extent_bytes
-        while not await body.ended():
-            left = most if body.size is None else body.size - (self.size - start)
-            await self._write_extent(body, most, min(most, left))
+        try:
+            while not await body.ended():
+                left = most if body.size is None else body.size - (self.size - start)
+                await self._write_extent(body, most, min(most, left))
+            await self._wait_for_sync()
+        finally:
+            if self._syncing:
+                await self._syncing[1].aclose()
 
     async def require_still_safe(self) -> None:
         """A long upload can outlive the nodes that took its first extents."""
@@ -108,9 +117,8 @@ class FileWriter:
 
     async def condemn(self, *, placed: bool) -> None:
         """Leave to the collector what was sent to nodes that failed, and perhaps all the rest."""
-        if not placed and sum(map(len, self._sent.values())) == sum(
-            map(len, self._holders.values())
-        ):
+        sent, kept = (sum(map(len, each.values())) for each in (self._sent, self._holders))
+        if not placed and sent == kept:
             return
         held = {(member.id, name) for member, names in self._sent.items() for name in names}
         if not placed:
@@ -125,7 +133,7 @@ class FileWriter:
     async def _write_extent(self, body: Body, most: int, expected: int) -> None:
         extent = new_id()
         encoder = ExtentEncoder(self.code, extent)
-        self._failures.clear()
+        self._failures = []
         async with aclosing(encoded_batches(encoder, self.code, body, most)) as batches:
             shares, last = await anext(batches)
             if last:
@@ -172,18 +180,28 @@ class FileWriter:
 
         async with AsyncExitStack() as stack:
             holders = await self._scatter(begin, size // self.code.k)
-            await self._each(holders, send)
+            await self._each(holders, send, self._failures)
             last = False
             while not last:
                 # In place, or the caller would keep the first batch alive throughout.
                 shares.clear()
                 shares[:], last = await anext(batches)
-                await self._each(holders, send)
+                await self._each(holders, send, self._failures)
+                if last or (self._syncing and self._syncing[0].done()):
+                    await self._wait_for_sync()
             descriptors = encoder.descriptors()
             for index, member in holders.items():
                 self._sent[member].add(PieceId(extent, index).name)
-            await self._each(holders, finish)
+            finishing = asyncio.create_task(self._each(holders, finish, self._failures))
+            stack.push_async_callback(stop, [finishing])
+            self._syncing = finishing, stack.pop_all()
         return holders
+
+    async def _wait_for_sync(self) -> None:
+        if self._syncing:
+            (finishing, uploads), self._syncing = self._syncing, None
+            async with uploads:
+                await finishing
 
     async def _put_whole(self, encoder: ExtentEncoder, shares: list[memoryview]) -> Holders:
         descriptors = encoder.descriptors()
@@ -211,7 +229,9 @@ class FileWriter:
         self._require_safe(result.holders)
         return result.holders
 
-    async def _each(self, holders: Holders, step: Callable[[int], Awaitable[None]]) -> None:
+    async def _each(
+        self, holders: Holders, step: Callable[[int], Awaitable[None]], failures: list[NodeError]
+    ) -> None:
         """Take the step for every piece, and go on without those whose node fails."""
 
         async def attempt(index: int) -> None:
@@ -219,11 +239,11 @@ class FileWriter:
                 async with attending(holders[index]):
                     await step(index)
             except NodeError as failure:
-                self._failures.append(failure)
+                failures.append(failure)
                 del holders[index]
 
         await together([attempt(index) for index in holders])
-        self._require_safe(holders)
+        self._require_safe(holders, failures)
 
     async def _choose_pieces(self) -> list[int]:
         cluster, code = self._cluster, self.code
@@ -241,17 +261,17 @@ class FileWriter:
         pieces = set(pieces)
         return len(pieces) == self.code.n or (not self._whole and self.code.survives(pieces) >= 1)
 
-    def _require_safe(self, pieces: Iterable[int]) -> None:
-        pieces = set(pieces)
+    def _require_safe(self, pieces: Iterable[int], failures: Sequence[NodeError] = ()) -> None:
+        pieces, failures = set(pieces), failures or self._failures
         if self._is_safe(pieces):
             return
         code, cluster = self.code, self._cluster
-        if full := sum(isinstance(failure, NodeFullError) for failure in self._failures):
+        if full := sum(isinstance(failure, NodeFullError) for failure in failures):
             raise ClusterFullError(
                 f"{code.name} needs room on {code.n} nodes, and {count(full, 'disk')} had none. "
                 "Nothing was stored. Delete files, or add nodes."
             )
-        cause = f" {self._failures[0]}" if self._failures else ""
+        cause = f" {failures[0]}" if failures else ""
         risk = "" if self._whole else ", which would not survive another loss"
         raise UnavailableError(
             f"{code.name} needs {code.n} nodes and {len(pieces)} of {cluster.size} can take a "

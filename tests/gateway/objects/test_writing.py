@@ -11,6 +11,7 @@ from fullrank_gateway.catalog import history
 from fullrank_gateway.catalog.nodes import Role
 from fullrank_gateway.errors import TooSlowError
 from fullrank_gateway.objects import Body, Upload
+from fullrank_node.errors import NodeFullError
 from fullrank_node.store.pieces import IncomingPiece
 from tests.harness import KIB, MIB, eventually, noise, path_of
 
@@ -283,3 +284,36 @@ async def test_an_upload_into_a_bucket_that_is_deleted_meanwhile_leaks_nothing(l
 
     assert (await cluster.http.put(path_of("file", "brief"), content=body())).status_code == 404
     assert await collected(cluster) == []
+
+
+@pytest.mark.parametrize("fails", [False, True])
+async def test_an_extent_is_sent_while_the_last_is_synced_and_the_answer_waits_for_both(
+    launch, monkeypatch, fails
+):
+    cluster = await launch(3, extent_bytes=4 * MIB)
+    data, released, waiting = noise(8 * MIB), asyncio.Event(), []
+    finish, send, sent = IncomingPiece.finish, IncomingPiece.send, set()
+
+    async def note(self, stripes):
+        sent.add(self)
+        await send(self, stripes)
+
+    async def finish_late(self, descriptor):
+        if not released.is_set():
+            waiting.append(descriptor.extent)
+            await released.wait()
+            if fails:
+                raise NodeFullError("The disk is full.")
+        await finish(self, descriptor)
+
+    monkeypatch.setattr(IncomingPiece, "send", note)
+    monkeypatch.setattr(IncomingPiece, "finish", finish_late)
+    upload = asyncio.create_task(cluster.http.put(path_of("file") + "?code=mds-2-1", content=data))
+    await eventually(lambda: (len(waiting), len(sent)) == (3, 6))
+    assert len(set(waiting)) == 1 and not upload.done()
+    released.set()
+    assert (await upload).status_code == (507 if fails else 201)
+    if fails:
+        await eventually(lambda: not cluster.pieces())
+    else:
+        assert await cluster.get("file") == data
