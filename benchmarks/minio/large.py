@@ -1,10 +1,13 @@
 """Uploads and downloads of large files."""
 
+import hashlib
 import os
 import statistics
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations, product
+
+from blake3 import blake3
 
 from benchmarks import curl
 from benchmarks.curl import Source
@@ -81,7 +84,8 @@ class LargeFiles:
             for streams in options.streams
         }
         self._costs: list[Figure] = []
-        self._md5 = self._limit("one core's MD5", lambda: limits.md5(source))
+        self._md5 = self._limit("one core's MD5", lambda: limits.hashing(source, hashlib.md5))
+        self._blake3 = self._limit("one core's BLAKE3", lambda: limits.hashing(source, blake3))
         self._disk = self._limit("a synced write", lambda: limits.synced_write(source))
         self._loopback = {
             streams: self._limit("a loopback copy", lambda n=streams: limits.loopback(source, n))
@@ -148,6 +152,7 @@ class LargeFiles:
         yield from self._costs
         yield stated(f"Limit: {NODES / DATA_PIECES:g} bytes on the disk for each", self._disk)
         yield stated("Limit: the ETag", self._md5)
+        yield stated("Limit: each of Fullrank's digests", self._blake3)
         for streams, samples in self._loopback.items():
             yield stated(f"Limit: {_streams(streams)}", samples)
 

@@ -1,4 +1,4 @@
-"""What the machine allows any store, in MB of the user's file per second."""
+"""What the machine allows any store, in MB of the user's file per second unless it says so."""
 
 import hashlib
 import mmap
@@ -6,10 +6,13 @@ import os
 import socketserver
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from benchmarks import curl
 from benchmarks.curl import Source
@@ -17,10 +20,10 @@ from benchmarks.stores import DATA_PIECES, NODES
 from benchmarks.traffic import MIB
 
 
-def md5(source: Source) -> float:
+def hashing(source: Source, algorithm: Callable[[], Any]) -> float:
     with source.path.open("rb") as file:
         began = time.perf_counter()
-        hashlib.file_digest(file, "md5")
+        hashlib.file_digest(file, algorithm)
         return source.size / (time.perf_counter() - began) / 1e6
 
 
@@ -47,6 +50,22 @@ def synced_write(source: Source) -> float:
     return source.size / min(seconds) / 1e6
 
 
+def rebuild_seconds(helpers: list[Path], size: int, scratch: Path) -> float:
+    """Read these files from the disk while `size` bytes are written and synced, and do no more."""
+    seconds = []
+    for flags in (0, os.O_DIRECT):
+        os.sync()
+        with ThreadPoolExecutor(DATA_PIECES + 1) as threads, suppress(OSError):
+            began = time.perf_counter()
+            writing = threads.submit(_write, size, flags, scratch)
+            list(threads.map(partial(_read, flags), helpers))
+            writing.result()
+            seconds.append(time.perf_counter() - began)
+        scratch.unlink(missing_ok=True)
+    os.sync()
+    return min(seconds)
+
+
 def loopback(source: Source, streams: int) -> float:
     """Serve the file to curl with sendfile."""
 
@@ -66,6 +85,17 @@ def loopback(source: Source, streams: int) -> float:
             return streams * source.size / curl.fetch([url] * streams, source.size) / 1e6
         finally:
             server.shutdown()
+
+
+def _read(flags: int, path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY | flags)
+    try:
+        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+        with mmap.mmap(-1, MIB) as block:
+            while os.readv(descriptor, [block]) == MIB:
+                pass
+    finally:
+        os.close(descriptor)
 
 
 def _write(size: int, flags: int, path: Path) -> None:

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from benchmarks import curl
 from benchmarks.curl import Source
-from benchmarks.figures import Figure, Samples, Target
+from benchmarks.figures import Figure, Samples, Target, stated
+from benchmarks.minio import limits
 from benchmarks.minio.large import paths_of
 from benchmarks.minio.sides import versus
 from benchmarks.options import Options
@@ -25,10 +26,15 @@ def measure(stores: Sequence[Store], directory: Path, options: Options) -> Itera
         curl.upload(store.endpoint, paths, source)
     held = {store: store.digests(_VICTIM) for store in stores}
     seconds: dict[Store, list[float]] = {store: [] for store in stores}
+    helpers = [path for node in range(DATA_PIECES) for path in stores[0].pieces(node)]
+    size, plain = FILES * source.size // DATA_PIECES, []
     for turn in in_turns(stores, options.rounds):
+        stores[0].drop_cache()
+        plain.append(limits.rebuild_seconds(helpers, size, directory / "rebuilt"))
         for store in turn:
             store.drop_cache()
             seconds[store].append(store.replace(_VICTIM))
             store.expect(_VICTIM, held[store])
     what = f"Rebuild of a wiped node with {FILES * options.mebibytes / DATA_PIECES:g} MiB"
     yield versus(what, [Samples(each.name, "s", seconds[each]) for each in stores], TARGET)
+    yield stated("Limit: a rebuild", Samples("its reads and its write alone", "s", plain))
