@@ -15,6 +15,9 @@ from fullrank_node.download import PieceDownload
 from fullrank_node.errors import NodeError
 from fullrank_node.wire import MAX_BATCHED_BYTES, Damage, Read
 
+# Fetches of small pieces that are under way.
+Asked = list[tuple[Blocks, asyncio.Future[bytes]]]
+
 
 class BlockFetcher:
     """`fetched_bytes` counts the payload that came from the nodes."""
@@ -34,7 +37,7 @@ class BlockFetcher:
     def ask(self, member: Member, name: str, blocks: Blocks) -> asyncio.Future[bytes] | None:
         """Begin a fetch that needs no task, if it is of a small piece over a sound link.
 
-        Either verify the result, or pass the future to `fetch`.
+        Pass the future to `verify_all`, or to `fetch`.
         """
         if blocks.geometry.piece_bytes > MAX_BATCHED_BYTES or self._links.parity(
             member.id, GATEWAY
@@ -42,9 +45,16 @@ class BlockFetcher:
             return None
         return member.small_reads.ask(Read(name, blocks.geometry, blocks.span, blocks.rows))
 
-    def verify(self, blocks: Blocks, received: bytes | memoryview) -> Rows:
-        self.fetched_bytes += blocks.payload_bytes
-        return blocks.verify(received)
+    def verify_all(self, asked: Asked) -> dict[int, Rows] | None:
+        """Return each piece's rows, if all have come and are sound."""
+        if not all(answer.done() and not answer.exception() for _, answer in asked):
+            return None
+        try:
+            rows = {blocks.index: blocks.verify(answer.result()) for blocks, answer in asked}
+        except DamagedPieceError:
+            return None
+        self.fetched_bytes += sum(each.size for each in rows.values())
+        return rows
 
     async def fetch(
         self, member: Member, name: str, blocks: Blocks, asked: asyncio.Future[bytes] | None = None
@@ -55,7 +65,7 @@ class BlockFetcher:
         parity = 0 if asked else links.parity(member.id, GATEWAY)
         try:
             if asked:
-                return self.verify(blocks, await asked)
+                return self._verify(blocks, await asked)
             return await self._once(member, name, blocks, parity)
         except DamagedPieceError:
             if parity:
@@ -79,7 +89,7 @@ class BlockFetcher:
             received = await self._download(member, name).read(request)
         if not parity:
             # Checksums alone take less time than a switch of threads.
-            return self.verify(blocks, received)
+            return self._verify(blocks, received)
         self.fetched_bytes += blocks.payload_bytes
 
         def verify() -> tuple[Rows, Check]:
@@ -97,6 +107,10 @@ class BlockFetcher:
         if check != Check():
             self._links.note(Damage(member.id, GATEWAY, 1, 1, check.lost))
         return rows
+
+    def _verify(self, blocks: Blocks, received: bytes | memoryview) -> Rows:
+        self.fetched_bytes += blocks.payload_bytes
+        return blocks.verify(received)
 
     def _download(self, member: Member, name: str) -> PieceDownload:
         if (member.id, name) not in self._downloads:

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncGenerator, Iterable, Mapping
+from collections.abc import AsyncGenerator, Iterable
 from contextlib import aclosing, suppress
 from enum import IntEnum
 
@@ -16,7 +16,7 @@ from fullrank.pieces.coding import assemble_window, plan_window, single_stripes
 from fullrank_gateway.catalog import layout
 from fullrank_gateway.catalog.layout import Piece, PieceState, PlacedExtent
 from fullrank_gateway.cluster import Cluster, Member
-from fullrank_gateway.objects.fetching import BlockFetcher
+from fullrank_gateway.objects.fetching import Asked, BlockFetcher
 from fullrank_gateway.objects.work import compute
 from fullrank_node.errors import NodeError, PieceDamagedError, PieceMissingError
 from fullrank_node.tasks import ahead, stop
@@ -123,30 +123,32 @@ class ExtentReader:
         """Fetch small pieces with no task for each. At the first hitch, `_race` takes over."""
         delay = self._cluster.tuning.hedge_delay
         plan = await self._plan(window, self._standings(set(), set(), set()))
-        sources = {fetch: self._source(window.span, *fetch) for fetch in plan.fetch.items()}
-        asked = {x: each for x, source in sources.items() if (each := self._fetcher.ask(*source))}
         due = asyncio.get_running_loop().time() + delay
+        asked: Asked = []
+        for fetch in plan.fetch.items():
+            member, name, blocks = self._source(window.span, *fetch)
+            if answer := self._fetcher.ask(member, name, blocks):
+                asked.append((blocks, answer))
+        answers = [answer for _, answer in asked]
         try:
-            if len(asked) == len(sources):
-                await asyncio.wait(
-                    asked.values(), timeout=delay, return_when=asyncio.FIRST_EXCEPTION
-                )
-                if all(each.done() and not each.exception() for each in asked.values()):
-                    with suppress(DamagedPieceError):
-                        rows = {x[0]: sources[x][2].verify(asked[x].result()) for x in asked}
-                        self._fetcher.fetched_bytes += sum(each.size for each in rows.values())
-                        return window, plan, rows
-            begun = {x: asyncio.create_task(self._fetch(window.span, *x, asked[x])) for x in asked}
-            return await self._race(window, begun, due)
+            if len(asked) == len(plan.fetch):
+                await asyncio.wait(answers, timeout=delay, return_when=asyncio.FIRST_EXCEPTION)
+                if rows := self._fetcher.verify_all(asked):
+                    return window, plan, rows
+            return await self._race(window, asked, due)
         finally:
-            await stop(asked.values())
+            await stop(answers)
 
     async def _race(
-        self, window: Window, begun: Mapping[Fetch, asyncio.Task[Rows]] = {}, begun_due: float = 0
+        self, window: Window, asked: Asked | None = None, asked_due: float = 0
     ) -> Fetched:
         """Fetch a plan's blocks, and plan again whenever one of them fails or is late."""
         clock, delay = asyncio.get_running_loop().time, self._cluster.tuning.hedge_delay
-        tasks, due = dict(begun), dict.fromkeys(begun, begun_due)
+        tasks: dict[Fetch, asyncio.Task[Rows]] = {}
+        for blocks, answer in asked or ():
+            fetch = blocks.index, blocks.rows
+            tasks[fetch] = asyncio.create_task(self._fetch(window.span, *fetch, answer))
+        due = dict.fromkeys(tasks, asked_due)
         standings, plan = None, None
         try:
             while True:
