@@ -2,20 +2,23 @@
 
 import asyncio
 from contextlib import ExitStack, contextmanager
+from functools import partialmethod
 from unittest.mock import patch
 
 from fullrank_gateway.cluster import Member
 from fullrank_gateway.healing.transfers import Transfers
+from fullrank_gateway.objects.sending import Sender
 from fullrank_node.client import NodeClient
+from fullrank_node.download import PieceDownload
 from fullrank_node.upload import PieceUpload
 
 _POINTS = {
-    "upload": (NodeClient, "put"),
-    "stream": (PieceUpload, "send"),
-    "commit": (Member, "put_record"),
-    "read": (NodeClient, "read"),
-    "recode": (NodeClient, "put"),
-    "repair": (Transfers, "carry_out"),
+    "upload": [(Sender, "put")],
+    "stream": [(PieceUpload, "send")],
+    "commit": [(Member, "put_record")],
+    "read": [(PieceDownload, "read"), (NodeClient, "read_many")],
+    "recode": [(Sender, "put")],
+    "repair": [(Transfers, "carry_out")],
 }
 
 
@@ -37,10 +40,9 @@ class Gate:
 @contextmanager
 def holding(point, *, passed=0, only=lambda *arguments: True):
     """Until the block ends, hold the calls at this point, after the first few that are `passed`."""
-    gate, (owner, name) = Gate(), _POINTS[point]
-    original = getattr(owner, name)
+    gate = Gate()
 
-    async def gated(self, *arguments, **options):
+    async def gated(self, original, *arguments, **options):
         nonlocal passed
         if only(*arguments) and (passed := passed - 1) < 0:
             gate.held.append(arguments)
@@ -49,6 +51,9 @@ def holding(point, *, passed=0, only=lambda *arguments: True):
         return await original(self, *arguments, **options)
 
     with ExitStack() as stack:
-        stack.enter_context(patch.object(owner, name, gated))
+        for owner, name in _POINTS[point]:
+            stack.enter_context(
+                patch.object(owner, name, partialmethod(gated, getattr(owner, name)))
+            )
         stack.callback(gate.opened.set)
         yield gate

@@ -202,6 +202,10 @@ async def _change(world, key, new, request):
 
 async def decide(world, changes):
     """Take each change that may or may not have happened as it is found, and check all of it."""
+    # A gateway goes on with the recode that the one before it had begun.
+    for job in (await world.cluster.json("/v1/jobs"))["jobs"]:
+        if job["kind"] == "recode":
+            await world.finished(job)
     # A cancelled write may still be on its way to the catalog, and its record to the nodes.
     await world.cluster.catalog.write(lambda connection: None)
     await world.cluster.services.janitor.sweep()

@@ -108,11 +108,15 @@ async def _outlive(world, key, label, reader):
     assert await put(world, key=key, size=EXTENT_BYTES + 100, code=_ALWAYS_FITS, label=label)
     first = (await world.extents_of(await world.version(key)))[0]
 
+    def is_of_first(asked):
+        reads = asked if isinstance(asked, list) else [asked]
+        return any(read.name.startswith(first.id) for read in reads)
+
     async def is_collected():
         return not await world.extents_of(between)
 
     async with _alongside(reader()) as task:
-        with holding("read", only=lambda request: request.name.startswith(first.id)) as gate:
+        with holding("read", only=is_of_first) as gate:
             await gate.reached_by(task)
             assert await put(world, key=key, size=100, code=_ALWAYS_FITS, label=-label)
             between = await world.version(key)

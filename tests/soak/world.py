@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import msgspec
 from sqlalchemy import select
 
+from fullrank_gateway.api.serving.protocol import HttpProtocol
 from fullrank_gateway.catalog import layout, schema
 from fullrank_node.access import Access
 from fullrank_node.session import open_session
@@ -116,7 +117,7 @@ class World:
     async def crash_gateway(self):
         """A gateway that is asked to stop would first finish its requests."""
         for task in asyncio.all_tasks():
-            if task.get_coro().__qualname__.endswith("run_asgi"):
+            if task.get_coro().__qualname__ == HttpProtocol._answer.__qualname__:
                 task.cancel()
         await self.cluster.stop_gateway()
 
