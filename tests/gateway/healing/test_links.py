@@ -6,6 +6,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from fullrank import get_code
 from fullrank.pieces.coding import geometry_for
 from fullrank_gateway.cluster import links
+from fullrank_gateway.objects import sending
 from fullrank_node import client, packets, rebuilding, transit, upload, wire
 from fullrank_node.wire import Frame, Tamper
 from tests.gateway.api.support import problem
@@ -231,7 +232,7 @@ def bad_uplink(monkeypatch):
     def damaged_put(name, descriptor, stripes, *rest, put=wire.Put):
         return put(name, descriptor, transit.wrap_blocks(stripes, 0, CORRUPT), *rest)
 
-    monkeypatch.setattr(wire, "Put", damaged_put)
+    monkeypatch.setattr(sending, "Put", damaged_put)
     for module in (client, upload):
         monkeypatch.setattr(module, "stripes_frame", damaged_frame)
 
