@@ -64,9 +64,14 @@ class Batcher(Generic[Item, Result]):
                 self._waiting.clear()
                 raise
             for (_, future, _), result in outcomes:
-                if future.cancelled():
-                    continue
-                if isinstance(result, Exception):
-                    future.set_exception(result)
-                else:
-                    future.set_result(result)
+                deliver(future, result)
+
+
+def deliver(future: asyncio.Future[Result], outcome: Result | Exception) -> None:
+    """Give one item of a batch its outcome, unless nobody waits for it any more."""
+    if future.done():
+        return
+    if isinstance(outcome, Exception):
+        future.set_exception(outcome)
+    else:
+        future.set_result(outcome)

@@ -142,7 +142,7 @@ class Links:
         def decode(received: memoryview, parity: int) -> tuple[list[Rows | NodeError], Check]:
             content, check = transit.unwrap(received, parity)
             with suppress(DecodeError, ValueError):
-                answers = msgpack.decode(content, type=list[bytes | wire.Failure])
+                answers = wire.decode(content, list[bytes | wire.Failure])
                 return [_entry(address, *x) for x in zip(answers, reads, sizes, strict=True)], check
             raise NotDecodableError("The transfer is not a batch.")
 
@@ -244,7 +244,7 @@ def _split_trail(received: memoryview) -> tuple[wire.Trail, memoryview]:
     stop = start + int.from_bytes(received[:start], "little")
     sealed, _ = transit.unwrap(received[start:stop], 0)
     with suppress(DecodeError, ValueError, RecursionError):
-        return msgpack.decode(sealed, type=wire.Trail), received[stop:]
+        return wire.decode(sealed, wire.Trail), received[stop:]
     raise NotDecodableError("The transfer has no trail.")
 
 

@@ -1,19 +1,18 @@
 """Small requests to one node, sent together."""
 
 import asyncio
-import os
 from collections.abc import Awaitable, Callable, Sequence
 from itertools import islice
 from typing import Generic, TypeVar
 
 from fullrank_node import tracing
+from fullrank_node.batching import deliver
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # That is 2 MiB of small pieces at most.
 _MOST_ITEMS = 64
-GAP = float(os.getenv("GAP", "0"))
 
 
 class Pool(Generic[Item, Result]):
@@ -59,8 +58,6 @@ class Pool(Generic[Item, Result]):
             self._start()
 
     async def _send(self) -> None:
-        if GAP:
-            await asyncio.sleep(GAP)
         if not (answers := list(islice(self._waiting, _MOST_ITEMS))):
             return
         items, requests = zip(*map(self._waiting.pop, answers), strict=True)
@@ -75,12 +72,7 @@ class Pool(Generic[Item, Result]):
             results = [error] * len(answers)
         self._sent.clear()
         for answer, result in zip(answers, results, strict=True):
-            if answer.done():
-                continue
-            if isinstance(result, Exception):
-                answer.set_exception(result)
-            else:
-                answer.set_result(result)
+            deliver(answer, result)
 
 
 class _Answer(asyncio.Future[Result]):
