@@ -75,6 +75,11 @@ class FileWriter:
                 left = most if body.size is None else body.size - (self.size - start)
                 await self._write_extent(body, most, min(most, left))
             await self._wait_for_sync()
+        except Exception:
+            # Or a node could keep a piece just after `discard` has deleted it.
+            with suppress(FullrankError):
+                await self._wait_for_sync()
+            raise
         finally:
             if self._syncing:
                 await self._syncing[1].aclose()
