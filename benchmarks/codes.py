@@ -15,7 +15,7 @@ from benchmarks.figures import Figure, Spread
 from benchmarks.turns import ROUNDS, take_turns
 from fullrank import get_code, kernel
 from fullrank.codes import FAMILIES, Code, usual_codes
-from fullrank.codes.families import names_for
+from fullrank.codes.families.table import names_for
 from fullrank.kernel import Program, Rows
 from fullrank.pieces.coding import geometry_for
 from fullrank.pieces.geometry import MAX_CODED_STRIPE_BYTES

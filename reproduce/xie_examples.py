@@ -17,7 +17,7 @@ from fullrank.subspace import (
     LoidreauDecoder,
     trace_interpolation,
 )
-from fullrank.subspace.interpolation import Step
+from fullrank.subspace.algebra.interpolation import Step
 
 Exponent = int | None
 Polynomial = tuple[dict[int, int], ...]

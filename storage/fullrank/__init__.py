@@ -11,7 +11,7 @@ from fullrank.errors import DamagedPieceError, FullrankError, InvalidCodeError, 
 
 if TYPE_CHECKING:
     from fullrank.codes import Code, RepairPlan, get_code
-    from fullrank.codes.matrices import analyse, code_from_matrix
+    from fullrank.codes.own.matrices import analyse, code_from_matrix
     from fullrank.codes.own.study import Study
 
 __all__ = [
@@ -31,7 +31,7 @@ __all__ = [
 def __getattr__(name: str) -> object:
     # Loaded on first use: nodes need no code family, and client commands need no numpy.
     if name in ("Study", "analyse", "code_from_matrix"):
-        return getattr(import_module("fullrank.codes.matrices"), name)
+        return getattr(import_module("fullrank.codes.own.matrices"), name)
     if name in __all__:
         return getattr(import_module("fullrank.codes"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

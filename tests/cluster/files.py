@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from fullrank import get_code
 from fullrank.codes import usual_codes
-from fullrank.codes.families import FAMILIES
+from fullrank.codes.families.table import FAMILIES
 
 MIB = 1 << 20
 # With nine nodes, a code this wide still has room to be rebuilt after two are lost.

@@ -18,7 +18,7 @@ from galois import FieldArray
 
 from fullrank.arraycodes import fields
 from fullrank.errors import InvalidCodeError, NotDecodableError
-from fullrank.subspace.extension import Elements, Field, join, reshape
+from fullrank.subspace.algebra.extension import Elements, Field, join, reshape
 
 # The generator is dense.
 MAX_SYMBOLS = 2_048

@@ -17,7 +17,15 @@ from fullrank.arraycodes import fields
 from fullrank.arraycodes.code import ArrayCode, check_length
 from fullrank.arraycodes.superregular import singular_minor
 from fullrank.errors import InvalidCodeError
-from fullrank.subspace.extension import Extension, Field, extension, join, nonzero, powers, reshape
+from fullrank.subspace.algebra.extension import (
+    Extension,
+    Field,
+    extension,
+    join,
+    nonzero,
+    powers,
+    reshape,
+)
 
 # Elements of GF(q) that are tried at a time as the image of its generator.
 _BATCH = 256

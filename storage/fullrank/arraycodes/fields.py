@@ -13,7 +13,7 @@ from galois import FieldArray
 
 from fullrank.errors import InvalidCodeError
 from fullrank.kernel.field import PRODUCTS, Matrix
-from fullrank.subspace.extension import Field, describe, echelon, join, nonzero, total
+from fullrank.subspace.algebra.extension import Field, describe, echelon, join, nonzero, total
 
 # The subfields of GF(256), which are the fields whose codes a cluster can run.
 STORED_ORDERS = (2, 4, 16, 256)

@@ -15,7 +15,7 @@ from fullrank.arraycodes.search import Search
 from fullrank.arraycodes.tables import MAX_ORDER, Tables
 from fullrank.codes.own.limits import MAX_SCHEME_ROWS
 from fullrank.errors import InvalidCodeError
-from fullrank.subspace.extension import Elements, Field, Seed, extension, join, reshape
+from fullrank.subspace.algebra.extension import Elements, Field, Seed, extension, join, reshape
 
 MAX_HELPERS = 9
 # A step of the search costs about α², and this much of that takes seconds.

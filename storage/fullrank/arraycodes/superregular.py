@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fullrank.arraycodes import fields
 from fullrank.errors import InvalidCodeError
-from fullrank.subspace.extension import nonzero
+from fullrank.subspace.algebra.extension import nonzero
 
 MAX_MINORS = 1_000_000
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fullrank.kernel.field import Matrix
-from fullrank.subspace.extension import Field
+from fullrank.subspace.algebra.extension import Field
 
 MAX_ORDER = 256
 

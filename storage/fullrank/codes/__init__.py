@@ -2,7 +2,7 @@
 
 from fullrank.codes.advice import resolve_code
 from fullrank.codes.code import Code
-from fullrank.codes.families import FAMILIES
+from fullrank.codes.families.table import FAMILIES
 from fullrank.codes.plans import Helper, ReadPlan, RepairPlan
 from fullrank.codes.registry import best_fit, get_code, usual_codes
 

@@ -10,7 +10,7 @@ from itertools import chain, islice
 from fullrank.codes.assignment import margin, most_useful, unsurvivable_kinds
 from fullrank.codes.code import Code
 from fullrank.codes.durability import Assumptions, decodable_fractions, yearly_loss
-from fullrank.codes.families import FAMILIES, names_for
+from fullrank.codes.families.table import FAMILIES, names_for
 from fullrank.codes.registry import bare_family, best_fit, get_code, usual_codes
 from fullrank.codes.topology import Topology
 

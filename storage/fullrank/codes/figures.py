@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cache
 
 from fullrank.codes.code import Code
-from fullrank.codes.families import FAMILIES
+from fullrank.codes.families.table import FAMILIES
 from fullrank.codes.registry import usual_codes
 from fullrank.kernel import Program
 

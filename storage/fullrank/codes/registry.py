@@ -3,7 +3,7 @@
 from functools import lru_cache
 
 from fullrank.codes.code import Code
-from fullrank.codes.families import ALIASES, FAMILIES, Shape
+from fullrank.codes.families.table import ALIASES, FAMILIES, Shape
 from fullrank.codes.own.limits import is_own
 from fullrank.errors import InvalidCodeError, NewerFormatError
 

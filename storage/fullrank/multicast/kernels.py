@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 
 from fullrank import kernel
 from fullrank.codes.arrays import Piece, add
-from fullrank.codes.circular import diagonals
 from fullrank.codes.construction import Builder
+from fullrank.codes.families.circular import diagonals
 from fullrank.errors import InvalidCodeError
 from fullrank.kernel import ProgramBuilder
 from fullrank.kernel.field import Matrix

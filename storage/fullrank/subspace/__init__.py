@@ -7,18 +7,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from fullrank.subspace.algebra.extension import subfield
+    from fullrank.subspace.algebra.interpolation import interpolate, trace_interpolation
+    from fullrank.subspace.algebra.linearized import LinearizedPolynomial
+    from fullrank.subspace.algebra.roots import lrr_roots
+    from fullrank.subspace.algebra.spaces import AffineSpace, Subspace, rank_distance
     from fullrank.subspace.channels import operator_channel, rank_error_channel
     from fullrank.subspace.error_probability import decoding_error_bound
-    from fullrank.subspace.extension import subfield
     from fullrank.subspace.folded import FoldedGabidulinCode, FoldedSubspaceCode
     from fullrank.subspace.gabidulin import GabidulinCode, KKCode
-    from fullrank.subspace.interpolation import interpolate, trace_interpolation
-    from fullrank.subspace.linearized import LinearizedPolynomial
     from fullrank.subspace.loidreau import LoidreauDecoder
     from fullrank.subspace.mahdavifar_vardy import MVCode, OneDimensionalKKCode
     from fullrank.subspace.mds import LinearizedMDSCode
-    from fullrank.subspace.roots import lrr_roots
-    from fullrank.subspace.spaces import AffineSpace, Subspace, rank_distance
 
 __all__ = [
     "AffineSpace",
@@ -45,16 +45,16 @@ __all__ = [
 _EXPORTS = {
     "channels": ("operator_channel", "rank_error_channel"),
     "error_probability": ("decoding_error_bound",),
-    "extension": ("subfield",),
+    "algebra.extension": ("subfield",),
     "folded": ("FoldedGabidulinCode", "FoldedSubspaceCode"),
     "gabidulin": ("GabidulinCode", "KKCode"),
-    "interpolation": ("interpolate", "trace_interpolation"),
-    "linearized": ("LinearizedPolynomial",),
+    "algebra.interpolation": ("interpolate", "trace_interpolation"),
+    "algebra.linearized": ("LinearizedPolynomial",),
     "loidreau": ("LoidreauDecoder",),
     "mahdavifar_vardy": ("MVCode", "OneDimensionalKKCode"),
     "mds": ("LinearizedMDSCode",),
-    "roots": ("lrr_roots",),
-    "spaces": ("AffineSpace", "Subspace", "rank_distance"),
+    "algebra.roots": ("lrr_roots",),
+    "algebra.spaces": ("AffineSpace", "Subspace", "rank_distance"),
 }
 
 

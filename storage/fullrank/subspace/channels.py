@@ -3,8 +3,8 @@
 import numpy as np
 from galois import FieldArray
 
-from fullrank.subspace.extension import Seed, extension, join, total
-from fullrank.subspace.spaces import Subspace, direct_sum
+from fullrank.subspace.algebra.extension import Seed, extension, join, total
+from fullrank.subspace.algebra.spaces import Subspace, direct_sum
 
 
 def operator_channel(

@@ -10,9 +10,9 @@ import numpy as np
 from galois import FieldArray
 
 from fullrank.errors import InvalidCodeError, NotDecodableError
-from fullrank.subspace.extension import Elements, Field, Message, Seed, extension
-from fullrank.subspace.linearized import LinearizedPolynomial
-from fullrank.subspace.spaces import AffineSpace, Subspace, direct_sum, rank_distance
+from fullrank.subspace.algebra.extension import Elements, Field, Message, Seed, extension
+from fullrank.subspace.algebra.linearized import LinearizedPolynomial
+from fullrank.subspace.algebra.spaces import AffineSpace, Subspace, direct_sum, rank_distance
 
 Word = TypeVar("Word", Subspace, FieldArray)
 

@@ -10,7 +10,7 @@ from fractions import Fraction
 from itertools import product
 from math import prod
 
-from fullrank.subspace.extension import Elements, subfield
+from fullrank.subspace.algebra.extension import Elements, subfield
 from fullrank.subspace.mahdavifar_vardy import MVCode, OneDimensionalKKCode
 
 # The distance distribution takes an encoding and a rank for each codeword: minutes at this size.

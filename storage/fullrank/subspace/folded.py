@@ -19,13 +19,21 @@ import numpy as np
 from galois import FieldArray
 
 from fullrank.errors import InvalidCodeError, NotDecodableError
+from fullrank.subspace.algebra.extension import (
+    Elements,
+    Field,
+    Message,
+    join,
+    nonzero,
+    powers,
+    reshape,
+)
+from fullrank.subspace.algebra.interpolation import Engine
+from fullrank.subspace.algebra.linearized import LinearizedPolynomial
+from fullrank.subspace.algebra.minrank import Integers, LowRankSearch, SearchLimitError
+from fullrank.subspace.algebra.roots import folded_roots
+from fullrank.subspace.algebra.spaces import AffineSpace, Subspace
 from fullrank.subspace.code import Code, RankMetricCode, SubspaceCode, Word
-from fullrank.subspace.extension import Elements, Field, Message, join, nonzero, powers, reshape
-from fullrank.subspace.interpolation import Engine
-from fullrank.subspace.linearized import LinearizedPolynomial
-from fullrank.subspace.minrank import Integers, LowRankSearch, SearchLimitError
-from fullrank.subspace.roots import folded_roots
-from fullrank.subspace.spaces import AffineSpace, Subspace
 
 # A step takes up to a few milliseconds.
 MOST_STEPS = 1 << 16

@@ -9,11 +9,11 @@ from typing import cast
 
 from galois import FieldArray
 
+from fullrank.subspace.algebra.extension import Elements, Field, Message, join, reshape
+from fullrank.subspace.algebra.interpolation import interpolate
+from fullrank.subspace.algebra.linearized import LinearizedPolynomial
+from fullrank.subspace.algebra.spaces import Subspace
 from fullrank.subspace.code import Code, RankMetricCode, SubspaceCode, Word
-from fullrank.subspace.extension import Elements, Field, Message, join, reshape
-from fullrank.subspace.interpolation import interpolate
-from fullrank.subspace.linearized import LinearizedPolynomial
-from fullrank.subspace.spaces import Subspace
 
 
 class GabidulinCode(RankMetricCode):

@@ -21,10 +21,10 @@ from typing import cast
 import numpy as np
 from galois import FieldArray
 
-from fullrank.subspace.extension import Message, join, nonzero
+from fullrank.subspace.algebra.extension import Message, join, nonzero
+from fullrank.subspace.algebra.interpolation import Multivariate, Step
+from fullrank.subspace.algebra.linearized import LinearizedPolynomial
 from fullrank.subspace.gabidulin import GabidulinCode, quotients
-from fullrank.subspace.interpolation import Multivariate, Step
-from fullrank.subspace.linearized import LinearizedPolynomial
 
 
 @dataclass(frozen=True)

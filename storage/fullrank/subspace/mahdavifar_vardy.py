@@ -12,8 +12,7 @@ from math import comb
 import numpy as np
 from galois import FieldArray
 
-from fullrank.subspace.code import SubspaceCode
-from fullrank.subspace.extension import (
+from fullrank.subspace.algebra.extension import (
     LARGEST_LISTED_SUBFIELD,
     Field,
     Message,
@@ -22,10 +21,11 @@ from fullrank.subspace.extension import (
     reshape,
     total,
 )
-from fullrank.subspace.interpolation import Engine, interpolate
-from fullrank.subspace.linearized import LinearizedPolynomial
-from fullrank.subspace.roots import lrr_roots
-from fullrank.subspace.spaces import Subspace
+from fullrank.subspace.algebra.interpolation import Engine, interpolate
+from fullrank.subspace.algebra.linearized import LinearizedPolynomial
+from fullrank.subspace.algebra.roots import lrr_roots
+from fullrank.subspace.algebra.spaces import Subspace
+from fullrank.subspace.code import SubspaceCode
 
 
 class MVCode(SubspaceCode):

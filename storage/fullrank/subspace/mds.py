@@ -14,9 +14,9 @@ from typing import cast
 from galois import FieldArray
 
 from fullrank.errors import InvalidCodeError, NotDecodableError
-from fullrank.subspace.extension import Elements, Field, Message, extension, join, total
-from fullrank.subspace.interpolation import interpolate
-from fullrank.subspace.linearized import LinearizedPolynomial
+from fullrank.subspace.algebra.extension import Elements, Field, Message, extension, join, total
+from fullrank.subspace.algebra.interpolation import interpolate
+from fullrank.subspace.algebra.linearized import LinearizedPolynomial
 
 
 class LinearizedMDSCode:

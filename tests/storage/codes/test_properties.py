@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from fullrank import InvalidCodeError, NotDecodableError, get_code
-from fullrank.codes.families import FAMILIES, names_for
+from fullrank.codes.families.table import FAMILIES, names_for
 from tests.storage.codes.support import carry_out, decodable, determines, read, without
 
 seeded = settings(

@@ -8,8 +8,8 @@ import pytest
 
 from fullrank import InvalidCodeError, get_code
 from fullrank.codes import FAMILIES, Code, best_fit, resolve_code, usual_codes
-from fullrank.codes.families import names_for
-from fullrank.codes.mds import mds
+from fullrank.codes.families.mds import mds
+from fullrank.codes.families.table import names_for
 from fullrank.errors import NewerFormatError
 from tests.storage.codes.support import CODES, SMALL, counts_of
 

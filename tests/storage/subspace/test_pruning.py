@@ -8,7 +8,7 @@ import pytest
 
 from fullrank import InvalidCodeError, NotDecodableError
 from fullrank.subspace import FoldedGabidulinCode, FoldedSubspaceCode, Subspace, folded
-from fullrank.subspace.minrank import LowRankSearch
+from fullrank.subspace.algebra.minrank import LowRankSearch
 
 
 def kernel_size(matrix, p):

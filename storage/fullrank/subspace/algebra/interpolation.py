@@ -16,8 +16,8 @@ from typing import TypeAlias
 import numpy as np
 from galois import FieldArray
 
-from fullrank.subspace.extension import Extension, extension, join, nonzero
-from fullrank.subspace.linearized import LinearizedPolynomial
+from fullrank.subspace.algebra.extension import Extension, extension, join, nonzero
+from fullrank.subspace.algebra.linearized import LinearizedPolynomial
 
 Multivariate: TypeAlias = tuple[LinearizedPolynomial, ...]
 

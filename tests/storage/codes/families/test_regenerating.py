@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from fullrank import get_code
-from fullrank.codes.spread import spread
+from fullrank.codes.families.spread import spread
 from tests.storage.codes.support import (
     carry_out,
     generator,

@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 from galois import FieldArray
 
-from fullrank.subspace.extension import Elements, Field, extension, nonzero, reshape, total
+from fullrank.subspace.algebra.extension import Elements, Field, extension, nonzero, reshape, total
 
 
 class LinearizedPolynomial:

@@ -5,15 +5,15 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
-from fullrank.codes.circular import evenodd, rdp
-from fullrank.codes.clay import msr
-from fullrank.codes.companion import array
 from fullrank.codes.construction import Construction
-from fullrank.codes.gabidulin import glrc
-from fullrank.codes.lrc import lrc
-from fullrank.codes.mds import mds, replication
-from fullrank.codes.product_matrix import pm
-from fullrank.codes.spread import spread
+from fullrank.codes.families.circular import evenodd, rdp
+from fullrank.codes.families.clay import msr
+from fullrank.codes.families.companion import array
+from fullrank.codes.families.gabidulin import glrc
+from fullrank.codes.families.lrc import lrc
+from fullrank.codes.families.mds import mds, replication
+from fullrank.codes.families.product_matrix import pm
+from fullrank.codes.families.spread import spread
 from fullrank.errors import InvalidCodeError
 
 Shape = tuple[int | None, ...]

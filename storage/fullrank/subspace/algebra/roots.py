@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 from galois import FieldArray
 
-from fullrank.subspace.extension import (
+from fullrank.subspace.algebra.extension import (
     Extension,
     Message,
     echelon,
@@ -19,9 +19,9 @@ from fullrank.subspace.extension import (
     powers,
     total,
 )
-from fullrank.subspace.interpolation import Multivariate
-from fullrank.subspace.linearized import LinearizedPolynomial
-from fullrank.subspace.spaces import AffineSpace, Subspace
+from fullrank.subspace.algebra.interpolation import Multivariate
+from fullrank.subspace.algebra.linearized import LinearizedPolynomial
+from fullrank.subspace.algebra.spaces import AffineSpace, Subspace
 
 
 def lrr_roots(polynomial: Sequence[LinearizedPolynomial], k: int) -> tuple[Message, ...]:

@@ -8,7 +8,7 @@ import pytest
 from fullrank import NotDecodableError, get_code
 from fullrank.codes import Code
 from fullrank.codes.arrays import ArrayConstruction
-from fullrank.codes.companion import POLYNOMIALS, expand
+from fullrank.codes.families.companion import POLYNOMIALS, expand
 from tests.storage.codes.support import generator, stripe
 
 

@@ -11,7 +11,15 @@ from functools import cached_property
 import numpy as np
 from galois import FieldArray
 
-from fullrank.subspace.extension import Elements, Field, Message, echelon, extension, join, reshape
+from fullrank.subspace.algebra.extension import (
+    Elements,
+    Field,
+    Message,
+    echelon,
+    extension,
+    join,
+    reshape,
+)
 
 
 class Subspace:

@@ -19,7 +19,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fullrank.codes.construction import MAX_ALPHA, Builder, Construction, check_size
-from fullrank.codes.mds import cauchy_rows
+from fullrank.codes.families.mds import cauchy_rows
 from fullrank.errors import InvalidCodeError
 from fullrank.kernel import Value, field
 

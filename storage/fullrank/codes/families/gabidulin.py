@@ -21,8 +21,8 @@ import numpy as np
 
 from fullrank.codes.arrays import Piece, ScheduledConstruction, flatten
 from fullrank.codes.construction import Builder, Construction, check_size
+from fullrank.codes.families.mds import parity_rows
 from fullrank.codes.groups import Groups
-from fullrank.codes.mds import parity_rows
 from fullrank.errors import InvalidCodeError
 from fullrank.kernel import Value, field
 from fullrank.kernel.field import Matrix
