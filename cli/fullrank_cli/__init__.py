@@ -1,1 +1,4 @@
-"""The `fullrank` command. Its interface is its flags; the modules here are internal."""
+"""The `fullrank` command. Its interface is its flags; the modules here are internal.
+
+Start at `main`, which registers the `commands`.
+"""

@@ -1,5 +1,7 @@
 """Fullrank's coding core: MDS, LRC and MSR codes over GF(256).
 
+Start at `codes`, whose plans the `kernel` runs. `pieces` is the format of what a node stores.
+
 The names in `__all__` are the library's stable interface. Submodules are internal, except that
 `arraycodes`, `multicast`, `subspace` and `subspace.deficient` each have their own.
 """

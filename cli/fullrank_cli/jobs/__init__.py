@@ -1,1 +1,1 @@
-"""Waiting for the gateway's jobs, and telling what they did."""
+"""Waiting for the gateway's jobs, and telling what they did. Start at `waiting`."""

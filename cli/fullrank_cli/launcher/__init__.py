@@ -1,4 +1,4 @@
-"""A cluster of real processes on this machine."""
+"""A cluster of real processes on this machine. Start at `cluster`."""
 
 from fullrank_cli.launcher.cluster import LocalCluster, LocalNode
 from fullrank_cli.launcher.throwaway import throwaway

@@ -1,1 +1,1 @@
-"""Moving files and folders between this machine and a cluster."""
+"""Moving files and folders between this machine and a cluster. Start at `uploads`."""

@@ -1,6 +1,6 @@
 """Array codes over galois fields of any characteristic, for study and experiment.
 
-The names in `__all__` are the stable interface. Submodules are internal.
+Start at `code`. The names in `__all__` are the stable interface. Submodules are internal.
 """
 
 from fullrank.arraycodes.code import ArrayCode

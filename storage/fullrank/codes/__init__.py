@@ -1,4 +1,9 @@
-"""Constructions, their registry, and the planner for reads and repairs."""
+"""The store's codes, and the planner for their reads and repairs.
+
+Start at `code`. It wraps a `construction` from the built-in `families` or from a user's `own`
+matrix, and has the `planner` make `plans`. `advice` ranks the codes that fit a cluster, and
+`assignment` spreads a code's pieces over a `topology` of machines and zones.
+"""
 
 from fullrank.codes.advice import resolve_code
 from fullrank.codes.code import Code

@@ -1,4 +1,8 @@
-"""Programs over GF(256), and the back ends that run them."""
+"""Programs over GF(256), and the back ends that run them.
+
+Start at `program`. `backend` runs one, after `schedule` and `packing` have prepared it for the C
+code in `native`.
+"""
 
 from fullrank.kernel.backend import Rows, describe, run
 from fullrank.kernel.builder import ProgramBuilder, Value, matrix_program

@@ -3,7 +3,7 @@
 After section III of Jin, Zhai, Sun and Li, *Circular-shift-based Vector Linear Network Coding and
 Its Application to Array Codes*. The equations were derived to fit that paper's prose.
 
-The names in `__all__` are the stable interface. Submodules are internal.
+Start at `code`. The names in `__all__` are the stable interface. Submodules are internal.
 """
 
 from fullrank.multicast.code import MulticastCode

@@ -1,4 +1,4 @@
-"""Stripe geometry and the self-describing piece format.
+"""Stripe geometry and the self-describing piece format. Start at `geometry`.
 
 `coding` and `folder` need the code families, which nodes do not load, so import them by name.
 """

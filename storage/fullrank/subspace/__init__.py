@@ -1,5 +1,8 @@
 """Subspace and rank-metric codes over galois fields.
 
+Start at `code`, the interface that they share, and then `gabidulin`. They rest on `algebra`.
+`transfer` is the store's link code, and `deficient` decodes from too few packets.
+
 The names in `__all__` are the stable interface. Submodules are internal.
 """
 

@@ -1,6 +1,6 @@
 """Rank-deficient decoding (Xie, chapter 4): sparse data from fewer packets than were sent.
 
-The names in `__all__` are the stable interface. Submodules are internal.
+Start at `decoder`. The names in `__all__` are the stable interface. Submodules are internal.
 """
 
 from fullrank.subspace.deficient.channel import sparse_packets, transmit

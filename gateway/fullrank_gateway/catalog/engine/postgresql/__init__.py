@@ -1,4 +1,4 @@
-"""A catalog in PostgreSQL, which several gateways share and which may go away."""
+"""A catalog in PostgreSQL, which gateways share and which may go away. Start at `backend`."""
 
 from fullrank_gateway.catalog.engine.postgresql.backend import PostgreSQL
 
