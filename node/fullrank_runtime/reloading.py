@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Generic, TypeVar
 
 from fullrank.errors import SetupError
+from fullrank_runtime.threads import in_thread
 
 log = logging.getLogger("fullrank.reload")
 
@@ -36,7 +37,7 @@ class Followed(Generic[Value]):
         """Runs until it is cancelled."""
         while True:
             await asyncio.sleep(_LOOK_SECONDS)
-            await asyncio.to_thread(self.look)
+            await in_thread(self.look)
 
     def look(self) -> None:
         before, self._seen = self._seen, self._marks()

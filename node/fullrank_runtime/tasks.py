@@ -2,14 +2,12 @@
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncGenerator, Callable, Coroutine, Iterable
-from functools import partial
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import AsyncGenerator, Coroutine, Iterable
+from typing import Any, TypeVar
 
-from fullrank_runtime.threads import WORKERS
+from fullrank_runtime.threads import in_thread as in_thread
 
 Result = TypeVar("Result")
-Arguments = ParamSpec("Arguments")
 
 
 async def stop(tasks: Iterable[asyncio.Future[Any]]) -> None:
@@ -25,7 +23,10 @@ async def stop(tasks: Iterable[asyncio.Future[Any]]) -> None:
 
 
 async def together(work: Iterable[Coroutine[Any, Any, Result]]) -> list[Result]:
-    """Return all the results in order. The first error stops the rest, and is raised as it is."""
+    """Return all the results in order. The first error stops the rest, and is raised as it is.
+
+    `asyncio.TaskGroup` would wrap that error, and lose a cancellation if a task's clean-up failed.
+    """
     tasks: list[asyncio.Task[Result]] = []
     try:
         for coroutine in work:
@@ -53,13 +54,3 @@ async def ahead(
             yield await running.popleft()
     finally:
         await stop(running)
-
-
-async def in_thread(
-    function: Callable[Arguments, Result], *args: Arguments.args, **kwargs: Arguments.kwargs
-) -> Result:
-    """Like `asyncio.to_thread`, but a cancelled call ends only once its thread has.
-
-    Otherwise the caller's clean-up would close a file under the thread that writes it.
-    """
-    return await WORKERS.finish(partial(function, *args, **kwargs))

@@ -1,113 +1,92 @@
-"""Handing blocking work to threads.
+"""The way from the event loop into a thread.
 
-A byte path does so for every megabyte, and an executor's futures and locks then cost as much as
-the checksums. This is a queue one way and a callback the other.
+`asyncio.to_thread` returns at once when it is cancelled. The caller's clean-up would then close a
+file under the thread that is writing it. Here a call never ends before its work has.
 """
 
 import asyncio
 import contextvars
 import os
-import threading
-from collections import deque
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
-from queue import SimpleQueue
-from typing import Any, TypeVar
+from typing import ParamSpec, TypeVar
 
+Params = ParamSpec("Params")
 Result = TypeVar("Result")
-_Job = tuple[Callable[[], Any], contextvars.Context, asyncio.Future[Any]]
+
+# A few more than the cores, since some of them wait.
+DEFAULT_THREADS = min(32, (os.cpu_count() or 1) + 4)
 
 
 class Threads:
-    """Up to `most` of them, started as they are needed. Work begins in the order given."""
+    """A pool for work that must not wait behind other work. For the rest, there is `in_thread`."""
 
-    def __init__(self, most: int) -> None:
+    def __init__(self, most: int = DEFAULT_THREADS) -> None:
         self.most = most
-        self._started = 0
-        self._forget()
-        os.register_at_fork(after_in_child=self._forget)
+        self._executor = ThreadPoolExecutor(most)
 
-    @property
-    def are_all_busy(self) -> bool:
-        return len(self._unfinished) >= self.most
+    async def run(
+        self,
+        work: Callable[Params, Result],
+        /,
+        *args: Params.args,
+        **kwargs: Params.kwargs,
+    ) -> Result:
+        """Cancelling the call drops work that has not begun, and waits for work that has."""
+        job: Future[Result] = Future()
+        call = partial(work, *args, **kwargs)
+        try:
+            self._executor.submit(contextvars.copy_context().run, _do, call, job)
+        except RuntimeError:
+            # An executor that cannot start a thread has queued the work all the same.
+            if job.cancel():
+                raise
+        try:
+            return await asyncio.wrap_future(job)
+        except asyncio.CancelledError:
+            job.cancel()
+            while not job.done():
+                with suppress(asyncio.CancelledError, Exception):
+                    await asyncio.wrap_future(job)
+            raise
 
-    def start(self, work: Callable[[], Result]) -> asyncio.Future[Result]:
-        """Cancelling the future stops the work only if it has not begun.
+    def close(self) -> None:
+        """Have the threads end once they have done what they were given."""
+        self._executor.shutdown(wait=False)
 
-        Raises RuntimeError, and never does the work, if the system allows not even one thread.
-        """
-        outcome: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
-        if self._started <= len(self._unfinished) and self._started < self.most:
-            try:
-                threading.Thread(target=self._serve, daemon=True).start()
-                self._started += 1
-            except RuntimeError:
-                if not self._started:
-                    raise
-        self._unfinished.append(None)
-        self._jobs.put((work, contextvars.copy_context(), outcome))
-        return outcome
+    async def start(self, work: Callable[[], Result]) -> Result:
+        return await self.run(work)
 
     async def finish(
         self, work: Callable[[], Result], interrupt: Callable[[], object] = lambda: None
     ) -> Result:
-        """Run the work. A cancelled call calls `interrupt`, and ends only once its thread has."""
-        outcome, cancellation = self.start(work), None
-        while not outcome.done():
-            ended = outcome.get_loop().create_future()
-            outcome.add_done_callback(partial(_settle, ended, None))
-            try:
-                await ended
-            except asyncio.CancelledError as error:
-                cancellation = error
-                interrupt()
-        if cancellation:
-            outcome.exception()
-            raise cancellation
-        return outcome.result()
-
-    def close(self) -> None:
-        """Have the threads end once they have done what they were given."""
-        for _ in range(self._started):
-            self._jobs.put(None)
-        self._started = 0
-
-    def _forget(self) -> None:
-        self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
-        # An entry for each job. Unlike a number, it can be counted up and down without a lock.
-        self._unfinished: deque[None] = deque()
-        self._started = 0
-
-    def _serve(self) -> None:
-        while job := self._jobs.get():
-            self._run(*job)
-            # Or its buffers would stay until the next one comes.
-            del job
-
-    def _run(
-        self, work: Callable[[], Any], context: contextvars.Context, outcome: asyncio.Future[Any]
-    ) -> None:
-        result = failure = None
+        task = asyncio.create_task(self.run(work))
+        self._busy += 1
         try:
-            if not outcome.cancelled():
-                result = context.run(work)
+            return await asyncio.shield(task)
+        except asyncio.CancelledError:
+            interrupt()
+            task.cancel()
+            await asyncio.gather(task, return_exceptions=True)
+            raise
+        finally:
+            self._busy -= 1
+
+    _busy = 0
+
+    @property
+    def are_all_busy(self) -> bool:
+        return self._busy >= self.most
+
+
+def _do(work: Callable[[], Result], job: Future[Result]) -> None:
+    if job.set_running_or_notify_cancel():
+        try:
+            job.set_result(work())
         except BaseException as error:
-            failure = error
-        self._unfinished.pop()
-        # The loop may have closed meanwhile.
-        with suppress(RuntimeError):
-            outcome.get_loop().call_soon_threadsafe(_settle, outcome, failure, result)
+            job.set_exception(error)
 
 
-def _settle(outcome: asyncio.Future[Any], failure: BaseException | None, result: object) -> None:
-    if outcome.done():
-        return
-    if failure:
-        outcome.set_exception(failure)
-    else:
-        outcome.set_result(result)
-
-
-# For arithmetic, and a gateway's files. A few more than the cores, since some of them wait.
-WORKERS = Threads(min(32, (os.cpu_count() or 1) + 4))
+in_thread = Threads().run

@@ -1,11 +1,10 @@
 import asyncio
-import threading
 from contextlib import aclosing
 
 import pytest
 
 from fullrank_runtime.batching import Batcher
-from fullrank_runtime.tasks import ahead, in_thread, stop, together
+from fullrank_runtime.tasks import ahead, stop, together
 
 
 async def settle():
@@ -73,24 +72,6 @@ async def test_closing_ahead_stops_what_is_under_way():
     async with aclosing(ahead([value("a", 1), endless(cleaned)], 2)) as results:
         assert await anext(results) == "a"
     assert cleaned == [1]
-
-
-async def test_in_thread_passes_on_results_and_errors():
-    assert await in_thread(int, "ff", base=16) == 255
-    with pytest.raises(ValueError, match="zz"):
-        await in_thread(int, "zz")
-
-
-async def test_in_thread_outlasts_its_thread_however_often_it_is_cancelled():
-    release = threading.Event()
-    task = asyncio.create_task(in_thread(release.wait))
-    for _ in range(3):
-        await settle()
-        task.cancel()
-    ended_early = task.done()
-    release.set()
-    await asyncio.wait([task])
-    assert (ended_early, task.cancelled()) == (False, True)
 
 
 class Flushes:

@@ -4,25 +4,42 @@ import threading
 import pytest
 
 from fullrank_runtime import tracing
-from fullrank_runtime.threads import Threads
+from fullrank_runtime.tasks import stop
+from fullrank_runtime.threads import Threads, in_thread
 
 
-async def test_threads_start_as_they_are_needed_up_to_their_number():
-    threads, meeting = Threads(3), threading.Barrier(3, timeout=30)
-    assert len({await threads.start(threading.get_ident) for _ in range(5)}) == 1
+async def test_results_and_errors_reach_the_caller():
+    assert await in_thread(int, "ff", base=16) == 255
+    with pytest.raises(ValueError, match="zz"):
+        await in_thread(int, "zz")
 
-    def meet():
-        meeting.wait()
-        return threading.get_ident()
 
-    assert len(set(await asyncio.gather(*(threads.start(meet) for _ in range(9))))) == 3
+async def test_a_call_outlasts_its_work_however_often_it_is_cancelled():
+    began, release = threading.Event(), threading.Event()
+
+    def work():
+        began.set()
+        release.wait()
+        raise OSError("too late to matter")
+
+    task = asyncio.create_task(in_thread(work))
+    await in_thread(began.wait)
+    for _ in range(9):
+        task.cancel()
+        await asyncio.sleep(0)
+    ended_early = task.done()
+    release.set()
+    await asyncio.wait([task])
+    assert (ended_early, task.cancelled()) == (False, True)
 
 
 async def test_work_that_is_cancelled_before_its_turn_is_not_done():
     threads, release, done = Threads(1), threading.Event(), []
-    first = threads.start(release.wait)
-    threads.start(lambda: done.append("cancelled")).cancel()
-    last = threads.start(lambda: done.append("last"))
+    first = asyncio.create_task(threads.run(release.wait))
+    cancelled = asyncio.create_task(threads.run(done.append, "cancelled"))
+    last = asyncio.create_task(threads.run(done.append, "last"))
+    await asyncio.sleep(0)
+    await stop([cancelled])
     release.set()
     await asyncio.gather(first, last)
     assert done == ["last"]
@@ -30,25 +47,19 @@ async def test_work_that_is_cancelled_before_its_turn_is_not_done():
 
 async def test_work_logs_under_its_requests_id():
     with tracing.tracing("request-1"):
-        assert await Threads(1).start(tracing.current) == "request-1"
+        assert await in_thread(tracing.current) == "request-1"
 
 
-async def test_work_is_done_or_refused_when_the_system_has_no_more_threads(monkeypatch):
-    """Work that was refused and done all the same would use what its caller has closed."""
+async def test_work_that_is_refused_for_lack_of_a_thread_is_never_done(monkeypatch):
+    """It would use what its caller has closed."""
 
     def refuse(_):
         raise RuntimeError("can't start new thread")
 
-    threads, release, done = Threads(3), threading.Event(), []
+    threads, done = Threads(1), []
     with monkeypatch.context() as patch:
         patch.setattr(threading.Thread, "start", refuse)
-        for _ in range(3):
-            with pytest.raises(RuntimeError, match="new thread"):
-                await threads.start(lambda: done.append("refused"))
-    first = threads.start(release.wait)
-    with monkeypatch.context() as patch:
-        patch.setattr(threading.Thread, "start", refuse)
-        last = threads.start(lambda: done.append("queued"))
-    release.set()
-    await asyncio.wait_for(asyncio.gather(first, last), 30)
-    assert done == ["queued"]
+        with pytest.raises(RuntimeError, match="new thread"):
+            await threads.run(done.append, "refused")
+    await threads.run(done.append, "later")
+    assert done == ["later"]

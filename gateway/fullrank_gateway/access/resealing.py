@@ -28,6 +28,7 @@ from fullrank_gateway.errors import CatalogDamagedError, CatalogStalledError, Un
 from fullrank_node.protocol.errors import NodeError
 from fullrank_node.protocol.wire import Record, Stamp
 from fullrank_runtime.tasks import together
+from fullrank_runtime.threads import in_thread
 
 # A sweep can put an old seal on a node just after the new one went there. So all is done again.
 _AGAIN_SECONDS = 600
@@ -210,8 +211,8 @@ def describe_unusable(ids: Sequence[str]) -> str:
 
 
 async def erase_from_old_catalogs(directory: Path, keyring: Keyring) -> None:
-    for path in await asyncio.to_thread(clear_copies.in_old_catalogs, directory):
-        await asyncio.to_thread(clear_copies.erase_from_old_catalog, path, await keyring.sealer())
+    for path in await in_thread(clear_copies.in_old_catalogs, directory):
+        await in_thread(clear_copies.erase_from_old_catalog, path, await keyring.sealer())
 
 
 async def _replace(member: Member, records: list[Record], stamp: Stamp) -> None:

@@ -19,6 +19,7 @@ from fullrank_node.protocol.errors import NodeError
 from fullrank_node.protocol.wire import Epoch, Peers
 from fullrank_runtime.batching import Batcher
 from fullrank_runtime.tasks import together
+from fullrank_runtime.threads import in_thread
 
 log = logging.getLogger("fullrank.cluster")
 
@@ -59,7 +60,7 @@ class KnownNodes:
                 file.write(text)
 
         try:
-            await asyncio.to_thread(write)
+            await in_thread(write)
         except OSError as error:
             log.warning("%s cannot be written: %s.", self._path, error.strerror)
         return requests

@@ -23,6 +23,7 @@ from fullrank_gateway.healing.repair.worker import RepairWorker
 from fullrank_gateway.healing.report import Report
 from fullrank_gateway.objects.files import Files
 from fullrank_runtime.tasks import ahead
+from fullrank_runtime.threads import in_thread
 
 log = logging.getLogger("fullrank.healing")
 
@@ -73,7 +74,7 @@ class Rebalance:
         while (balance.may_move() or topology_of(self._cluster).kinds) and (
             page := await catalog.read(placed_extents.by_file_after, after, _EXTENTS_PER_PAGE)
         ):
-            self._moves = await asyncio.to_thread(self._plan, balance, page)
+            self._moves = await in_thread(self._plan, balance, page)
             work = map(self._move, batches(extent for extent, _ in self._moves.values()))
             async with aclosing(ahead(work, _BATCHES_AT_ONCE)) as moves:
                 async for _ in moves:

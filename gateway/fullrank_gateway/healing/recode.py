@@ -18,6 +18,7 @@ from fullrank_gateway.healing.throttle import Throttle
 from fullrank_gateway.objects.files import Files
 from fullrank_gateway.objects.limits import MAX_PAGE
 from fullrank_runtime.tasks import ahead
+from fullrank_runtime.threads import in_thread
 
 # Small files mostly wait for syncs, which they can share. A large one takes a stream's memory.
 _FILES_AT_ONCE = 16
@@ -59,7 +60,7 @@ class Recode:
                 if not wanted.issubset(survivable_kinds(code, topology))
             }
 
-        counts = await asyncio.to_thread(weaker)
+        counts = await in_thread(weaker)
         self._report.total_files = self._report.recoded_files + sum(counts.values())
         for bucket in await cluster.catalog.read(files.all_buckets) if counts else ():
             with suppress(NoBucketError):

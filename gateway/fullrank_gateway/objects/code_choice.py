@@ -1,6 +1,5 @@
 """Which code an upload gets on this cluster."""
 
-import asyncio
 from contextlib import suppress
 
 from cachetools import LRUCache
@@ -14,6 +13,7 @@ from fullrank_gateway.catalog.namespace import codes
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.cluster.placement.topology import topology_of
 from fullrank_gateway.errors import BadRequestError, ForbiddenError, UnavailableError
+from fullrank_runtime.threads import in_thread
 
 # Only the first search for an answer is slow enough to need a thread.
 _chosen: LRUCache[tuple[str | None, Topology, int], Code] = LRUCache(32)
@@ -83,7 +83,7 @@ async def weakness(cluster: Cluster, name: str) -> str | None:
     code = await cluster.catalog.read(codes.own, name) if is_own(name) else get_code(name)
     question = code, default, topology_of(cluster)
     if question not in _weaknesses:
-        _weaknesses[question] = await asyncio.to_thread(_weakness, *question)
+        _weaknesses[question] = await in_thread(_weakness, *question)
     return _weaknesses[question]
 
 
@@ -117,7 +117,7 @@ async def _fitting(cluster: Cluster, name: str | None) -> Code:
     elif (question := (name, topology_of(cluster), cluster.tuning.min_survives)) in _chosen:
         code = _chosen[question]
     else:
-        code = _chosen[question] = await asyncio.to_thread(_built_in, *question)
+        code = _chosen[question] = await in_thread(_built_in, *question)
     if code.n > nodes:
         raise BadRequestError(
             f"{code.name} needs {code.n} nodes and the cluster has {nodes}. "

@@ -12,6 +12,7 @@ from fullrank_gateway.catalog.namespace.entries import AddedCode
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.errors import NotFoundError
 from fullrank_gateway.objects.committer import Committer
+from fullrank_runtime.threads import in_thread
 
 
 class OwnCodes:
@@ -36,10 +37,10 @@ class OwnCodes:
         """Return the code, notes on how its file was read, and whether it is new."""
         self._cluster.require_current()
         async with self._analysing:
-            code, notes = await asyncio.to_thread(read_code, content, name=name)
+            code, notes = await in_thread(read_code, content, name=name)
             added = await self._cluster.catalog.read(codes.find, code.name)
             added = added or AddedCode(code.name, code.definition, history.now())
-            kept = await asyncio.to_thread(load, added.definition)
+            kept = await in_thread(load, added.definition)
         if kept.digest != code.digest:
             raise codes.taken(code.name, f"another matrix, whose digest is {kept.digest}")
         if kept.given_repairs != code.given_repairs:

@@ -1,6 +1,5 @@
 """Replacing a stopped gateway's catalog with one that is made from what the nodes hold."""
 
-import asyncio
 import secrets
 import time
 from collections.abc import Sequence
@@ -26,6 +25,7 @@ from fullrank_gateway.settings import Tuning
 from fullrank_node.client.session import open_session
 from fullrank_node.protocol.access import Access
 from fullrank_node.protocol.urls import node_url
+from fullrank_runtime.threads import in_thread
 
 
 async def rebuild_catalog(
@@ -61,7 +61,7 @@ async def rebuild_catalog(
         if shared:
             report.old_catalog = await _install_shared(draft, shared, tuning)
         else:
-            report.old_catalog = await asyncio.to_thread(_install, draft, directory / FILE_NAME)
+            report.old_catalog = await in_thread(_install, draft, directory / FILE_NAME)
         await erase_from_old_catalogs(directory, keyring)
     return report
 
@@ -69,11 +69,11 @@ async def rebuild_catalog(
 async def _leads(
     directory: Path, urls: Sequence[str], backup: Path | None, shared: Catalog | None
 ) -> Leads:
-    in_backup = await asyncio.to_thread(sqlite.read_nodes, backup) if backup else []
+    in_backup = await in_thread(sqlite.read_nodes, backup) if backup else []
     # Later sources are newer, and so replace what earlier ones say of a node.
     at_hand: list[Node] = []
     with suppress(FullrankError):
-        at_hand += await asyncio.to_thread(sqlite.read_nodes, directory / FILE_NAME)
+        at_hand += await in_thread(sqlite.read_nodes, directory / FILE_NAME)
     if shared:
         with suppress(CatalogDamagedError):
             at_hand += await shared.read(nodes.all_nodes)

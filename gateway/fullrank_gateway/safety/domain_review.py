@@ -1,6 +1,5 @@
 """Whether the loss of each machine and zone is survived, and what to do where it is not."""
 
-import asyncio
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from fullrank_gateway.cluster.placement.topology import staying, topology_of
 from fullrank_gateway.objects.code_choice import count, default_code
 from fullrank_gateway.safety.domains import NodeGroup
 from fullrank_gateway.safety.exposure import Exposure, Risk
+from fullrank_runtime.threads import in_thread
 
 _MOST_LISTED = 3
 
@@ -101,7 +101,7 @@ async def review(cluster: Cluster, exposure: Exposure) -> Review:
         return Review(verdicts, problems, notices)
 
     # The first search for a code's best placement can take a while.
-    return await asyncio.to_thread(conclude)
+    return await in_thread(conclude)
 
 
 async def weakness_without(cluster: Cluster, leaving: Member) -> str | None:
@@ -118,7 +118,7 @@ async def weakness_without(cluster: Cluster, leaving: Member) -> str | None:
         ]
 
     for kind in before.kinds:
-        if names := await asyncio.to_thread(weakened, kind):
+        if names := await in_thread(weakened, kind):
             return (
                 f"Without node {leaving.id}, files under {_listed(names)} can be lost with a "
                 f"{kind}. `fullrank status` says what to do."

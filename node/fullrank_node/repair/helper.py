@@ -1,7 +1,5 @@
 """A helper's side of a repair: its own term, added to the sum of the helpers before it."""
 
-from functools import partial
-
 from fullrank.kernel import Rows
 from fullrank.subspace.transfer import Check
 from fullrank_node.protocol import transit, wire
@@ -32,9 +30,9 @@ async def combine(
         return transit.seal(parcel, tamper)
 
     if not request.chain:
-        return await readers.start(wrap)
+        return await readers.run(wrap)
     if not parity:
-        parts = await readers.start(partial(wrap, await links.fetch(*upstream)))
+        parts = await readers.run(wrap, await links.fetch(*upstream))
         return [links.trail(Check(), []), *parts]
     arrival = await links.relay(*upstream, add_to)
     return [links.trail(arrival.check, arrival.carried), arrival.content]

@@ -19,7 +19,7 @@ from fullrank_node.client.node_client import NodeClient, within
 from fullrank_node.client.session import Session
 from fullrank_node.protocol import packets, transit, wire
 from fullrank_node.protocol.errors import GarbledError, NodeError, error_of
-from fullrank_runtime.threads import WORKERS
+from fullrank_runtime.threads import in_thread
 
 # Below the time for which a gateway waits for progress, so that the right node gets the blame.
 PEER_SECONDS = wire.SILENCE_SECONDS / 2
@@ -212,7 +212,7 @@ class Links:
                     trail, received = _split_trail(received)
                     self._traffic.add(trail.traffic)
                     before, carried = trail.check, trail.carried
-                content, check = await WORKERS.start(partial(interpret, received, parity))
+                content, check = await in_thread(interpret, received, parity)
             except NotDecodableError:
                 damage = wire.Damage(address.node, self._node, damaged=1)
                 # Only corruption can have been past the radius before this link: too many losses

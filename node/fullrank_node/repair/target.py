@@ -14,7 +14,8 @@ from fullrank_node.protocol.errors import NodeError
 from fullrank_node.repair.combinations import add, combine, load_program
 from fullrank_node.repair.links import PEER_SECONDS, Links
 from fullrank_node.store import Store
-from fullrank_runtime.tasks import ahead, in_thread, together
+from fullrank_runtime.tasks import ahead, together
+from fullrank_runtime.threads import in_thread
 
 # A request costs each node as much time as a batch's arithmetic, so it carries several batches.
 _BATCHES_PER_TRANSFER = 4

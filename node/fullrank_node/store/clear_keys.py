@@ -15,7 +15,7 @@ from functools import partial
 from fullrank.errors import FullrankError
 from fullrank_node.protocol.wire import Record
 from fullrank_node.store.database.database import Database
-from fullrank_runtime.tasks import in_thread
+from fullrank_runtime.threads import in_thread
 
 log = logging.getLogger("fullrank.node")
 

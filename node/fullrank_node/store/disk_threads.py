@@ -3,12 +3,13 @@
 import asyncio
 import time
 from collections.abc import Callable
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 from fullrank_node.protocol.errors import NodeError
 from fullrank_node.protocol.wire import HUNG_SECONDS
-from fullrank_runtime.threads import Threads
+from fullrank_runtime.threads import DEFAULT_THREADS, Threads
 
+Params = ParamSpec("Params")
 Result = TypeVar("Result")
 
 _MEMORY_SECONDS = 60.0
@@ -17,7 +18,7 @@ _MEMORY_SECONDS = 60.0
 class DiskThreads(Threads):
     """They know how long the disk has kept them waiting, and refuse work once it has hung."""
 
-    def __init__(self, most: int) -> None:
+    def __init__(self, most: int = DEFAULT_THREADS) -> None:
         super().__init__(most)
         # When each piece of work that is in a thread began.
         self._began: dict[object, float] = {}
@@ -36,7 +37,13 @@ class DiskThreads(Threads):
         seconds, ended = self._longest
         return max(self.wait, seconds if time.monotonic() - ended < _MEMORY_SECONDS else 0.0)
 
-    def start(self, work: Callable[[], Result]) -> asyncio.Future[Result]:
+    async def run(
+        self,
+        work: Callable[Params, Result],
+        /,
+        *args: Params.args,
+        **kwargs: Params.kwargs,
+    ) -> Result:
         """Raises NodeError if every thread is stuck, so that requests do not pile up."""
         if len(began := self._began.copy()) >= self.most:
             self._require_recent(max(began.values()))
@@ -44,18 +51,18 @@ class DiskThreads(Threads):
         def timed() -> Result:
             self._began[key := object()] = time.monotonic()
             try:
-                return work()
+                return work(*args, **kwargs)
             finally:
                 now = time.monotonic()
                 seconds, (longest, ended) = now - self._began.pop(key), self._longest
                 if seconds >= longest or now - ended >= _MEMORY_SECONDS:
                     self._longest = seconds, now
 
-        return super().start(timed)
+        return await super().run(timed)
 
     async def clean_up(self, work: Callable[[], object]) -> None:
         """Have the work done in any case, even if the disk hangs or the caller is cancelled."""
-        await asyncio.shield(super().start(work))
+        await asyncio.shield(super().run(work))
 
     def require_moving(self) -> None:
         """Raises NodeError if any work has hung."""

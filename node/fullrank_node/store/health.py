@@ -103,7 +103,7 @@ class DiskHealth:
         self._is_suspect = True
 
     async def start(self) -> None:
-        await self._threads.finish(self._reserve.fill)
+        await self._threads.run(self._reserve.fill)
         await self.look()
 
     async def look(self) -> None:
@@ -133,7 +133,7 @@ class DiskHealth:
         self._is_suspect = False
         await self.look()
         try:
-            await self._threads.start(lambda: self._write(size))
+            await self._threads.run(self._write, size)
             self._failure = None
         except OSError as error:
             self._failure = self._failure if concerns_process(error) else error
@@ -155,7 +155,7 @@ class DiskHealth:
             self._database.look()
 
         try:
-            await self._threads.start(look)
+            await self._threads.run(look)
             self.absence = ""
         except NodeError as error:
             self.absence = str(error)

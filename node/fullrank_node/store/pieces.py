@@ -8,7 +8,6 @@ import sqlite3
 import struct
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import ExitStack, asynccontextmanager, closing, contextmanager, suppress
-from functools import partial
 from pathlib import Path
 
 from fullrank.errors import DamagedPieceError
@@ -23,7 +22,6 @@ from fullrank_node.store.os_errors import cause_of, concerns_process
 from fullrank_node.store.piece_files import PieceFiles
 from fullrank_node.store.reserve import Reserve
 from fullrank_node.store.spool import SMALL_PIECE_BYTES, Spool
-from fullrank_runtime.threads import WORKERS
 
 _INSERT = "INSERT OR REPLACE INTO pieces VALUES (?, ?)"
 _NAME = re.compile(NAME_PATTERN)
@@ -42,14 +40,14 @@ class PieceStore:
         self._reserve = Reserve(directory)
         self.bad_folders = self._files.bad_folders
         self.readers = database.readers
-        self.writers = DiskThreads(WORKERS.most)
+        self.writers = DiskThreads()
         self.incoming = directory / "incoming"
         shutil.rmtree(self.incoming, ignore_errors=True)
         with suppress(OSError):
             self.incoming.unlink()
 
     async def require_room(self, size: int) -> None:
-        await self.writers.start(partial(self._require_room, size))
+        await self.writers.run(self._require_room, size)
 
     @contextmanager
     def open(self, name: str) -> Iterator[PieceReader]:
@@ -127,7 +125,7 @@ class PieceStore:
         def delete_files() -> list[tuple[str]]:
             return [(name,) for name in names if not self._files.delete(name)]
 
-        if small := await self.writers.finish(delete_files):
+        if small := await self.writers.run(delete_files):
             statement = "DELETE FROM pieces WHERE name = ?"
             await self._database.delete(lambda rows, own: own.executemany(statement, rows), small)
 
@@ -154,7 +152,7 @@ class PieceStore:
 
     async def _keep(self, name: str, spool: Spool, reserve: int) -> None:
         if spool.is_file:
-            await self.writers.finish(partial(self._keep_file, name, spool))
+            await self.writers.run(self._keep_file, name, spool)
         else:
             row, room = (name, spool.memory), len(spool.memory) + reserve
             await self._database.write(lambda own: own.execute(_INSERT, row), room=room)
@@ -211,14 +209,14 @@ class IncomingPiece:
         if self._is_small(len(stripes)):
             self._writer.write(stripes)
         else:
-            await self._store.writers.finish(partial(self._write, stripes))
+            await self._store.writers.run(self._write, stripes)
 
     async def finish(self, descriptor: Descriptor, *, keep: bool = True) -> None:
         """Return once the piece is synced. Raises DamagedPieceError if it is not as described."""
         if self._is_small(0):
             self._writer.finish(descriptor)
         else:
-            await self._store.writers.finish(partial(self._writer.finish, descriptor))
+            await self._store.writers.run(self._writer.finish, descriptor)
         if keep:
             await self._store._keep(self._name, self._spool, self._reserve)
 

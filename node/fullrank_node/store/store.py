@@ -3,7 +3,6 @@
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,8 +30,8 @@ class Store:
     async def join(self, cluster: str) -> None:
         """Belong to this cluster from now on, unless the node already belongs to one."""
         await self.records.join(cluster)
-        keep = partial(identity.keep_copy, self.directory, self.node, self.records.cluster)
-        await self.database.writer.finish(keep)
+        cluster = self.records.cluster
+        await self.database.writer.run(identity.keep_copy, self.directory, self.node, cluster)
 
     def upkeep(self) -> list[Coroutine[Any, Any, None]]:
         """Return the loops that must run for as long as it serves."""

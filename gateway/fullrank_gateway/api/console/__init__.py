@@ -1,12 +1,13 @@
 """The console: static files, which need no token and call the REST API like any other client."""
 
-import asyncio
 import hashlib
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 from fastapi import APIRouter, HTTPException, Request, Response
+
+from fullrank_runtime.threads import in_thread
 
 router = APIRouter(include_in_schema=False)
 
@@ -40,12 +41,12 @@ class _Asset(NamedTuple):
 
 @router.api_route("/", methods=["GET", "HEAD"])
 async def show_console(request: Request) -> Response:
-    return _answer(request, (await asyncio.to_thread(_assets))["index.html"])
+    return _answer(request, (await in_thread(_assets))["index.html"])
 
 
 @router.api_route("/console/{name:path}", methods=["GET", "HEAD"])
 async def show_asset(request: Request, name: str) -> Response:
-    assets = await asyncio.to_thread(_assets)
+    assets = await in_thread(_assets)
     if name == "index.html" or name not in assets:
         raise HTTPException(404)
     return _answer(request, assets[name])

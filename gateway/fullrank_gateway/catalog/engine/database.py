@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
@@ -21,7 +20,8 @@ from fullrank_gateway.catalog.engine.damage import Damage
 from fullrank_gateway.catalog.engine.sqlite import GatewaySQLite, SQLite
 from fullrank_gateway.errors import CatalogDamagedError
 from fullrank_runtime.batching import Batcher
-from fullrank_runtime.tasks import in_thread, stop
+from fullrank_runtime.tasks import stop
+from fullrank_runtime.threads import Threads, in_thread
 
 FILE_NAME = "catalog.db"
 
@@ -76,13 +76,15 @@ class Catalog:
         self.problem = backend.problem
         self.is_ready = backend.is_ready
         self.damage = Damage()
-        self._readers = ThreadPoolExecutor(_READERS, "catalog-read")
-        self._finder = ThreadPoolExecutor(1, "catalog-look-up")
-        self._writer = ThreadPoolExecutor(1, "catalog-write")
+        self._readers = Threads(_READERS)
+        self._finder = Threads(1)
+        self._writer = Threads(1)
         self._look_ups: Batcher[_Step, Any] = Batcher(self._look_up_all, limit=_LOOK_UPS_PER_TRIP)
         self._batcher: Batcher[_Write, Any] = Batcher(self._commit, limit=_WRITES_PER_SYNC)
-        # For each group of threads, the latest work that was given up after it had begun.
-        self._given_up: dict[ThreadPoolExecutor, Future[Any]] = {}
+        # For each pool, the calls that were given up and are still in their threads.
+        self._given_up: dict[Threads, set[asyncio.Task[Any]]] = {
+            threads: set() for threads in (self._writer, self._finder, self._readers)
+        }
 
     async def look_up(
         self, query: Query[Arguments, Result], /, *args: Arguments.args, **kwargs: Arguments.kwargs
@@ -175,8 +177,9 @@ class Catalog:
     async def close(self) -> None:
         await self._look_ups.drain()
         await self._batcher.drain()
-        for threads in (self._writer, self._finder, self._readers):
-            await asyncio.to_thread(threads.shutdown)
+        for threads, given_up in self._given_up.items():
+            await stop(given_up)
+            threads.close()
 
     def _step(
         self, query: Query[Arguments, Result], /, *args: Arguments.args, **kwargs: Arguments.kwargs
@@ -238,22 +241,22 @@ class Catalog:
             self._clock.begin_write(connection)
             return [write(connection) for write in writes]
 
-    async def _run_in(self, threads: ThreadPoolExecutor, work: Callable[[], Result]) -> Result:
+    async def _run_in(self, threads: Threads, work: Callable[[], Result]) -> Result:
         # The threads may all be trying to connect, and this need not wait for them.
         self.require_present()
-        if (earlier := self._given_up.get(threads)) and not earlier.done():
+        if given_up := self._given_up[threads]:
             self._backend.require_progress()
-        job = threads.submit(work)
-        outcome = asyncio.wrap_future(job)
+        job = asyncio.create_task(threads.run(work))
         try:
-            while not (await asyncio.wait([outcome], timeout=_PROGRESS_SECONDS))[0]:
+            while not (await asyncio.wait([job], timeout=_PROGRESS_SECONDS))[0]:
                 self._backend.require_progress()
-            return outcome.result()
+            return job.result()
         except DBAPIError as error:
             raise self.failure(error) from error
         finally:
-            if outcome.cancel() and not job.cancel():
-                self._given_up[threads] = job
+            if job.cancel():
+                given_up.add(job)
+                job.add_done_callback(given_up.discard)
 
 
 def _in_savepoint(write: _Step, connection: Connection) -> Any:
@@ -287,7 +290,7 @@ async def open_catalog(place: Path | str, *, serving: bool = False) -> AsyncIter
     """
     backend = GatewaySQLite(place) if serving and isinstance(place, Path) else _backend_for(place)
     async with AsyncExitStack() as stack:
-        stack.push_async_callback(asyncio.to_thread, backend.close)
+        stack.push_async_callback(in_thread, backend.close)
         try:
             clock = await in_thread(_prepare, backend)
         except DBAPIError as error:

@@ -7,7 +7,6 @@ import sqlite3
 import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -27,6 +26,8 @@ from fullrank_gateway.errors import (
     UnavailableError,
 )
 from fullrank_runtime.sqlite_version import require_recent_sqlite
+from fullrank_runtime.tasks import stop
+from fullrank_runtime.threads import in_thread
 
 log = logging.getLogger("fullrank.catalog")
 
@@ -227,20 +228,19 @@ class GatewaySQLite(SQLite):
             raise CatalogFullError(_FULL)
 
     async def watch(self) -> None:
-        thread, loop = ThreadPoolExecutor(1, "catalog-test"), asyncio.get_running_loop()
-        test: asyncio.Future[None] | None = None
+        test: asyncio.Task[None] | None = None
         logged = ""
         try:
             while True:
                 if (test is None or test.done()) and (logged or time.monotonic() > self._test_due):
                     self._test_due = time.monotonic() + _TEST_SECONDS
-                    test = loop.run_in_executor(thread, self._test)
+                    test = asyncio.create_task(in_thread(self._test))
                 await asyncio.sleep(_RETEST_SECONDS)
                 if (problem := self.problem()) != logged:
                     level = logging.ERROR if (logged := problem) else logging.INFO
                     log.log(level, "%s", problem or "The disk that holds the catalog works again.")
         finally:
-            await asyncio.to_thread(thread.shutdown)
+            await stop([test] if test else [])
 
     def close(self) -> None:
         if self._read_only:

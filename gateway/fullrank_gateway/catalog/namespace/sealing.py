@@ -21,6 +21,7 @@ from msgspec import msgpack
 
 from fullrank_gateway.catalog.namespace.entries import AccessKey, Seal, SealedKey, StoredKey
 from fullrank_node.protocol.access import Access
+from fullrank_runtime.threads import in_thread
 
 # These belong to the record's version. A run takes 16 MiB.
 _SCRYPT = {"n": 1 << 14, "r": 8, "p": 2}
@@ -81,7 +82,7 @@ class Keyring:
                 if self._secrets != (held := self.access.secrets):
                     ciphers = {}
                     for secret in held:
-                        label, cipher = await asyncio.to_thread(_derive, secret, self._cluster)
+                        label, cipher = await in_thread(_derive, secret, self._cluster)
                         ciphers[label] = cipher
                     # So that a secret which is replaced in one step breaks no key.
                     self._sealer = Sealer(frozenset(ciphers), {**self._sealer.ciphers, **ciphers})

@@ -15,6 +15,7 @@ from fullrank_gateway.catalog.engine import copying, sqlite
 from fullrank_gateway.catalog.engine.database import FILE_NAME, Catalog, open_catalog
 from fullrank_gateway.catalog.journal import epochs, history
 from fullrank_gateway.catalog.upkeep import gateways
+from fullrank_runtime.threads import in_thread
 
 MOVED_NAME = f"{FILE_NAME}.moved"
 _POLL_SECONDS = 0.1
@@ -72,7 +73,7 @@ async def move_catalog(directory: Path, url: str, gateway_timeout: float) -> Mov
             if not (await source.read(epochs.standing)).is_copy:
                 await source.write(epochs.vouch)
             rows = await copy(source, target, require_replaceable)
-        await asyncio.to_thread(_set_aside, place, aside)
+        await in_thread(_set_aside, place, aside)
     return Moved(rows, str(aside))
 
 

@@ -10,7 +10,7 @@ from fullrank_gateway.catalog.layout.nodes import Node, Role
 from fullrank_gateway.cluster.cluster import Cluster
 from fullrank_gateway.cluster.member import Member
 from fullrank_gateway.cluster.placement.nodes import site_of
-from fullrank_runtime.threads import WORKERS
+from fullrank_runtime.threads import in_thread
 
 Result = TypeVar("Result")
 
@@ -31,7 +31,7 @@ def topology_of(cluster: Cluster) -> Topology:
 
 async def searching(code: Code, search: Callable[[], Result]) -> Result:
     """Run a search for a placement. Only an MDS code's is always too short to need a thread."""
-    return search() if code.survives() == code.n - code.k else await WORKERS.start(search)
+    return search() if code.survives() == code.n - code.k else await in_thread(search)
 
 
 # Each upload asks several times.

@@ -6,7 +6,6 @@ full. The extent then waits in the repair queue, and is tried again whenever the
 A rebalance finds the extents that could be spread better since the cluster has grown.
 """
 
-import asyncio
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
 
@@ -16,6 +15,7 @@ from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.placement.nodes import Demand
 from fullrank_gateway.cluster.placement.pieces import crowded_kinds, place, respread
 from fullrank_gateway.cluster.placement.topology import searching, staying
+from fullrank_runtime.threads import in_thread
 
 # A file's extents rotate among this many choices. More would spread the rebuilding of one
 # large file further, and leave it on more sets of nodes, each of which can fail.
@@ -66,7 +66,7 @@ async def crowded_among(
     if not (extents and topology.kinds):
         return []
     placed = [(extent, _holders(extent, cluster.members)) for extent in extents]
-    return await asyncio.to_thread(
+    return await in_thread(
         lambda: [x for x, held in placed if held and crowded_kinds(x.shape[0], held, topology)]
     )
 

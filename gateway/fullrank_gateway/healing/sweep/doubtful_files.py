@@ -26,7 +26,8 @@ from fullrank_gateway.catalog.namespace.changes import BUCKET_COPIES
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.objects.margins import survives
 from fullrank_node.protocol.wire import PieceId
-from fullrank_runtime.tasks import in_thread, together
+from fullrank_runtime.tasks import together
+from fullrank_runtime.threads import in_thread
 
 log = logging.getLogger("fullrank.healing")
 

@@ -35,7 +35,8 @@ from fullrank_gateway.healing.sweep.record_merging import is_trusted, usable_rec
 from fullrank_gateway.objects.code_choice import count
 from fullrank_node.protocol.errors import NodeError
 from fullrank_node.protocol.wire import PieceId, Record
-from fullrank_runtime.tasks import in_thread, together
+from fullrank_runtime.tasks import together
+from fullrank_runtime.threads import in_thread
 
 log = logging.getLogger("fullrank.healing")
 

@@ -34,7 +34,7 @@ from fullrank_node.store.os_errors import (
 )
 from fullrank_node.store.reserve import Reserve
 from fullrank_runtime.batching import Batcher
-from fullrank_runtime.threads import WORKERS, Threads
+from fullrank_runtime.threads import Threads
 
 log = logging.getLogger("fullrank.node")
 
@@ -74,7 +74,7 @@ class Database:
         self.failure: BaseException | None = None
         # What is wrong with the file, until it has been salvaged.
         self.damage = ""
-        self.readers = DiskThreads(WORKERS.most)
+        self.readers = DiskThreads()
         self.writer = DiskThreads(1)
         self._checker = Threads(1)
         self._reader = sqlite3.connect(":memory:", check_same_thread=False)
@@ -92,12 +92,12 @@ class Database:
         self._room = 0
         self._checking: asyncio.Task[None] | None = None
         self._batcher: Batcher[_Request, None] = Batcher(
-            lambda requests: self.writer.start(partial(self._commit, requests)),
+            lambda requests: self.writer.run(self._commit, requests),
             limit=_WRITES_PER_SYNC,
         )
 
     async def open(self) -> None:
-        await self.writer.finish(self._reopen)
+        await self.writer.run(self._reopen)
 
     def query(self, statement: str, *parameters: object) -> list[Any]:
         """Return the rows. Blocks, so call it in a thread. Raises sqlite3.Error."""
@@ -111,10 +111,10 @@ class Database:
     async def read(self, work: Callable[[], Result]) -> Result:
         """Make queries in a thread. If they meet damage, make them again after the salvage."""
         with suppress(sqlite3.DatabaseError):
-            return await self.readers.finish(work)
+            return await self.readers.run(work)
         self.is_suspect = True
         await self.probe()
-        return await self.readers.finish(work)
+        return await self.readers.run(work)
 
     async def write(self, write: Write, *, room: int | None = None) -> None:
         """Return once the write is synced. It may be rolled back and run a second time.
@@ -154,7 +154,7 @@ class Database:
         """Read the whole file from the disk, and salvage it if need be. Callers share the task."""
 
         async def check() -> None:
-            cause = "" if self.damage else await self._checker.finish(self._find_damage)
+            cause = "" if self.damage else await self._checker.run(self._find_damage)
             if cause:
                 self.is_suspect = True
                 await self.probe()
@@ -177,7 +177,7 @@ class Database:
             self._file.interrupt_check()
             await asyncio.wait([self._checking])
         await self._batcher.drain()
-        await self.writer.finish(self._close)
+        await self.writer.run(self._close)
         for threads in (self.readers, self.writer, self._checker):
             threads.close()
 

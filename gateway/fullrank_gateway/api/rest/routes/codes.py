@@ -1,6 +1,5 @@
 """/v1/codes."""
 
-import asyncio
 from dataclasses import asdict
 from functools import lru_cache
 from typing import Annotated
@@ -19,6 +18,7 @@ from fullrank_gateway.api.rest.schemas import timestamp
 from fullrank_gateway.api.services import Services
 from fullrank_gateway.catalog.namespace.entries import AddedCode
 from fullrank_gateway.objects.code_choice import default_code
+from fullrank_runtime.threads import in_thread
 
 router = APIRouter(prefix="/v1/codes", tags=["codes"])
 
@@ -41,7 +41,7 @@ async def list_codes(caller: AnyCaller) -> schemas.Codes:
         codes = [schemas.Code(**each, fits=each["n"] <= nodes) for each in figures]
         return schemas.Codes(codes=codes, nodes=nodes, default=default.name if default else None)
 
-    return await asyncio.to_thread(describe)
+    return await in_thread(describe)
 
 
 @router.get(
@@ -54,7 +54,7 @@ async def show_own_code(caller: AnyCaller, request: Request, name: _Name) -> sch
     """Show the analysis and the matrix of a code that was added."""
     requests.allow_only(request)
     added = await caller.services.own_codes.get(name)
-    return await asyncio.to_thread(_document, caller.services, added, [])
+    return await in_thread(_document, caller.services, added, [])
 
 
 @router.put(
@@ -88,7 +88,7 @@ async def add_own_code(
     added, notes, created = await services.own_codes.add(name, content)
     response.status_code = 201 if created else 200
     response.headers["location"] = f"/v1/codes/{added.name}"
-    return await asyncio.to_thread(_document, services, added, notes)
+    return await in_thread(_document, services, added, notes)
 
 
 @lru_cache(maxsize=1024)

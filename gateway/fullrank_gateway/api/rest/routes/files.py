@@ -1,6 +1,5 @@
 """/v1/files and /v1/layout."""
 
-import asyncio
 from typing import Annotated
 from urllib.parse import quote
 
@@ -31,6 +30,7 @@ from fullrank_gateway.objects.code_choice import choose_code, weakness
 from fullrank_gateway.objects.limits import MAX_PAGE
 from fullrank_gateway.objects.write.body import Body
 from fullrank_gateway.objects.write.uploads import Upload
+from fullrank_runtime.threads import in_thread
 
 router = APIRouter(tags=["files"])
 
@@ -278,7 +278,7 @@ async def show_layout(services: InBucket, request: Request) -> schemas.Layout:
         survives = min((extent.survives for extent in extents), default=code.survives())
         return schemas.Layout(**dict(schemas.File.of(version)), survives=survives, extents=extents)
 
-    return await asyncio.to_thread(describe)
+    return await in_thread(describe)
 
 
 async def _stored(

@@ -1,6 +1,5 @@
 """Sign-in codes, which let a link open the console without holding the API token."""
 
-import asyncio
 import hmac
 import os
 import secrets
@@ -22,6 +21,7 @@ from fullrank_gateway.api.rest.schemas import Time, example, timestamp
 from fullrank_gateway.api.services import Services, services_of
 from fullrank_gateway.catalog.namespace import sign_in_codes
 from fullrank_gateway.errors import UnauthorizedError, UnavailableError
+from fullrank_runtime.threads import in_thread
 
 router = APIRouter(tags=["keys"])
 
@@ -106,7 +106,7 @@ async def sign_in(request: Request, response: Response, bearer: _Bearer) -> Sign
 async def _require_own_user(request: Request) -> None:
     """A local code may be in a log, so only a user who can read the token anyway may use it."""
     client, server = request.scope["client"], request.scope["server"]
-    if not (client and server and await asyncio.to_thread(_is_own_user, client, server)):
+    if not (client and server and await in_thread(_is_own_user, client, server)):
         raise UnauthorizedError(
             "This sign-in link may be in a log, so it works only for the user who runs the "
             "gateway, on its machine. `fullrank console` prints one that works anywhere."

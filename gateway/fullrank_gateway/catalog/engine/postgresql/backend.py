@@ -29,6 +29,7 @@ from fullrank_gateway.errors import (
     CatalogFullError,
     UnavailableError,
 )
+from fullrank_runtime.threads import in_thread
 
 # While the disk is full.
 _VACUUM_SECONDS = 2.0
@@ -143,9 +144,9 @@ class PostgreSQL(Backend):
         try:
             while True:
                 await asyncio.sleep(_VACUUM_SECONDS)
-                self._has_room_inside = self._is_full and await asyncio.to_thread(self._reclaim)
+                self._has_room_inside = self._is_full and await in_thread(self._reclaim)
         finally:
-            await asyncio.to_thread(self._monitor.stop)
+            await in_thread(self._monitor.stop)
 
     @property
     def _is_full(self) -> bool:
