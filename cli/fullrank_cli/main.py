@@ -11,24 +11,17 @@ import typer
 from fullrank_cli import exits
 from fullrank_cli.arguments.options import add_ca_flag
 from fullrank_cli.commands import (
-    browsing,
+    access,
     buckets,
     catalog,
     codes,
-    console,
-    demo,
-    drill,
+    drills,
     files,
-    folders,
     health,
-    init,
     jobs,
-    keys,
     members,
+    pieces,
     servers,
-    token,
-    up,
-    upkeep,
 )
 
 # Help in plain text appears sooner, as it needs no rich.
@@ -39,34 +32,34 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (
-    demo.demo,
-    up.up,
+    drills.demo,
+    servers.up,
     files.put,
     files.get,
-    browsing.ls,
-    browsing.stat,
+    buckets.ls,
+    files.stat,
     files.rm,
     buckets.mb,
     buckets.rb,
     health.status,
     health.nodes,
     jobs.jobs,
-    upkeep.repair,
-    upkeep.scrub,
-    upkeep.recode,
+    jobs.repair,
+    jobs.scrub,
+    jobs.recode,
     members.drain,
     members.maintenance,
-    drill.drill,
+    drills.drill,
     servers.gateway,
     servers.node,
-    init.init,
-    token.token,
-    console.console,
-    folders.encode,
-    folders.decode,
+    servers.init,
+    access.token,
+    access.console,
+    pieces.encode,
+    pieces.decode,
 ):
     app.command()(_command)
-app.add_typer(keys.app, name="keys")
+app.add_typer(access.app, name="keys")
 app.add_typer(codes.app, name="codes")
 app.add_typer(catalog.app, name="catalog")
 

@@ -13,7 +13,7 @@ from tests.cli.support import after, cause, finish, spawned, started
 
 pytestmark = pytest.mark.slow
 
-FOUR_NODES = "from fullrank_cli.commands import demo; demo._NODES, demo._CODES = 4, ['rep-3']"
+FOUR_NODES = "from fullrank_cli.commands import drills; drills._NODES, drills._CODES = 4, ['rep-3']"
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""`fullrank put`, `get` and `rm`."""
+"""`fullrank put`, `get`, `stat` and `rm`."""
 
 from functools import partial
 from pathlib import Path
@@ -20,7 +20,8 @@ from fullrank_cli.arguments.options import (
 from fullrank_cli.arguments.remote import Remote
 from fullrank_cli.output.progress import count_bar, progress_bar
 from fullrank_cli.output.results import note, print_json, say
-from fullrank_cli.output.units import human_size
+from fullrank_cli.output.tables import print_fields, print_table
+from fullrank_cli.output.units import counted, human_size, moment
 from fullrank_cli.streams import bytes_left, is_terminal, local_path, reading, save
 
 RemoteArgument = Annotated[str, typer.Argument(metavar="REMOTE", help="BUCKET/KEY.")]
@@ -123,6 +124,52 @@ def get(
         print_json({"bucket": remote.bucket, "key": remote.key, "size": size, "file": file})
     elif not to_stdout:
         say(f"Fetched {remote} into {file}: {human_size(size)}.")
+
+
+def stat(
+    place: Annotated[str, typer.Argument(metavar="REMOTE", help="BUCKET/KEY.")],
+    url: UrlOption = None,
+    token: TokenOption = None,
+    data: DataOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Describe a file, and show where its pieces are."""
+    from fullrank_cli.transfers.selection import unless_folder
+
+    remote = Remote.parse_file(place)
+    with (
+        connect(url, token, data) as client,
+        unless_folder(client, remote, "`fullrank ls` lists it."),
+    ):
+        layout = client.layout(remote.bucket, remote.key)
+    if as_json:
+        print_json(layout)
+        return
+    survives = layout["survives"]
+    print_fields(
+        {
+            "File": remote,
+            "Size": f"{human_size(layout['size'])} ({counted(layout['size'], 'byte')})",
+            "Code": layout["code"],
+            "Survives": f"the loss of {counted(survives, 'more node')}"
+            if survives >= 0
+            else "nothing: it cannot be read now",
+            "Modified": moment(layout["modified"]),
+            "Type": layout["content_type"],
+            "ETag": layout["etag"],
+            "Digest": layout["digest"],
+            **{f"Metadata {name}": value for name, value in layout["metadata"].items()},
+        }
+    )
+    rows = [
+        (number, piece["index"], human_size(extent["piece_size"]), piece["node"], piece["state"])
+        for number, extent in enumerate(layout["extents"])
+        for piece in extent["pieces"]
+    ]
+    if rows:
+        headers = ("Extent", "Piece", "Size", "Node", "State")
+        say()
+        print_table(headers, rows, right=headers[:3])
 
 
 def rm(

@@ -1,8 +1,9 @@
-"""`fullrank node` and `fullrank gateway`: one process each."""
+"""`fullrank up`, `node`, `gateway` and `init`: starting the servers."""
 
 import os
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from pathlib import Path
 from typing import Annotated
 from urllib.parse import urlsplit
 
@@ -13,10 +14,11 @@ from fullrank_cli import cluster_file, directories
 from fullrank_cli.arguments.options import JsonOption
 from fullrank_cli.output.kernel import checked_kernel
 from fullrank_cli.output.results import note, print_json, say
-from fullrank_cli.programs import become
-from fullrank_cli.settings import GATEWAY, NODE, Given
+from fullrank_cli.programs import as_argument, become, module_command
+from fullrank_cli.settings import GATEWAY, NODE, UP, Given
 from fullrank_cli.settings.flags import configured
 from fullrank_cli.settings.given import misspelt_variables
+from fullrank_cli.streams import local_path
 from fullrank_gateway.settings import GatewaySettings
 from fullrank_node.settings import NodeSettings
 
@@ -167,3 +169,61 @@ async def _published_gateway(
             yield {"url": url, "s3_url": s3_url}
         finally:
             cluster_file.withdraw(settings.data)
+
+
+@configured(UP)
+def up(
+    nodes: Annotated[
+        int | None,
+        typer.Option("--nodes", metavar="N", help="Default: 9, or as many as the directory has."),
+    ] = None,
+    *,
+    given: Given,
+    as_json: JsonOption = False,
+) -> None:
+    """Run a gateway and its nodes here, until Ctrl-C.
+
+    Run again, it reopens the same data. A node that dies is not restarted: after the grace
+    period its pieces are rebuilt on the others.
+    """
+    for warning in misspelt_variables():
+        note(warning)
+    options = {name: given[name] for name in ("port", "allow_faults", "token_file")}
+    options |= {"data": given.directory, "nodes": nodes, "s3": given.s3, "tuning": given.tuning}
+    options |= {"token_is_variable": bool(given["token"]), "as_json": as_json}
+    become(
+        module_command("fullrank_cli.launcher.up_process", as_argument(options)),
+        FULLRANK_TOKEN=given.token or "",
+        FULLRANK_CATALOG=given.catalog or "",
+    )
+
+
+def init(
+    names: Annotated[list[str], typer.Argument(metavar="DIR...", help="One for each node.")],
+    as_json: JsonOption = False,
+) -> None:
+    """Make empty directories new nodes, without starting them.
+
+    Run it as the user that the nodes will run as, with their disks mounted. A directory that is a
+    node already stays as it is.
+    """
+    nodes = []
+    for directory in [local_path(name).absolute() for name in names]:
+        node, is_new = _make_node(directory)
+        nodes.append({"id": node, "dir": str(directory), "new": is_new})
+        if not as_json:
+            say(f"{directory} is {'now' if is_new else 'already'} node {node}.")
+    if as_json:
+        print_json({"nodes": nodes})
+
+
+def _make_node(directory: Path) -> tuple[str, bool]:
+    from fullrank.disk import owning
+    from fullrank_node.store.identity import load_or_create
+
+    directories.refuse_foreign(directory, "node")
+    # It may be running, and would then hold the lock.
+    if directories.owner_of(directory):
+        return load_or_create(directory), False
+    with owning(directory):
+        return load_or_create(directory), True

@@ -1,7 +1,7 @@
 """The program that `fullrank up` replaces itself with, once its flags have been parsed.
 
 Typer and the pydantic that it loads would take a third of the launcher's memory. Its one argument
-is the JSON that `commands/up.py` writes.
+is the JSON that `commands/servers.py` writes.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""`fullrank keys`: access keys for S3, each with a token for REST."""
+"""`fullrank keys`, `token` and `console`: the credentials that open a cluster."""
 
 import shlex
 from contextlib import suppress
@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fullrank.errors import SetupError
-from fullrank_cli import cluster_file
+from fullrank_cli import cluster_file, directories
 from fullrank_cli.arguments.options import DataOption, JsonOption, TokenOption, UrlOption, connect
 from fullrank_cli.arguments.remote import Remote
 from fullrank_cli.output.results import note, print_json, say
 from fullrank_cli.output.tables import print_fields, print_table
 from fullrank_cli.output.units import moment
+from fullrank_cli.settings import GATEWAY, Given
+from fullrank_cli.settings.flags import configured
 
 if TYPE_CHECKING:
     from fullrank_cli.client import Document
@@ -154,3 +156,56 @@ def _access(key: "Document") -> str:
 def _buckets(key: "Document") -> str:
     # A bucket can be named "all".
     return ", ".join(key["buckets"]) or "(all)"
+
+
+@configured(GATEWAY, only=("data", "token_file"))
+def token(*, given: Given, as_json: JsonOption = False) -> None:
+    """Print the gateway's API token.
+
+    Run it where the gateway runs, with the same --data or --config. It never makes a token.
+    """
+    from fullrank_runtime.secret_text import check_secret
+
+    found = _find(given)
+    check_secret(found, "API token")
+    if as_json:
+        print_json({"token": found})
+    else:
+        say(found)
+
+
+def _find(given: Given) -> str:
+    from fullrank_gateway.credentials import TOKEN_FILE, read_token
+
+    directory = given.directory
+    # A running gateway knows best: this shell's FULLRANK_TOKEN may be for another cluster.
+    is_named = given.origins.get("token_file") == "--token-file"
+    if not is_named and (running := cluster_file.read(directory)):
+        return running.token
+    if (found := given.token) is not None:
+        return found
+    for path in (directory / TOKEN_FILE, directory / directories.GATEWAY / TOKEN_FILE):
+        if path.exists():
+            return read_token(path)
+    raise SetupError(
+        f"{directory} holds no token. Start the gateway first, "
+        "or name its directory with --data or its settings with --config."
+    )
+
+
+def console(
+    url: UrlOption = None,
+    token: TokenOption = None,
+    data: DataOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Print a link that signs you in to the console.
+
+    The link works once, within ten minutes. This needs the API token.
+    """
+    with connect(url, token, data) as client:
+        link = client.sign_in_link()
+    if as_json:
+        print_json(link)
+    else:
+        say(link["url"])
