@@ -2,7 +2,6 @@
 
 import time
 from contextlib import contextmanager
-from unittest.mock import patch
 
 from fullrank_gateway.catalog import clock
 
@@ -10,15 +9,24 @@ DAY = 24 * 60 * 60
 YEAR = 365 * DAY
 
 
-@contextmanager
-def wall_clock_jump(seconds):
-    """Have the date of this whole process off by so much, for the length of the block."""
-    real, real_ns = time.time, time.time_ns
-    with (
-        patch.object(time, "time", lambda: real() + seconds),
-        patch.object(time, "time_ns", lambda: real_ns() + int(seconds * 1e9)),
-    ):
-        yield
+class WallClock:
+    """The date as a gateway sees it. The monotonic clock goes on as it was."""
+
+    def __init__(self, error=0):
+        # In seconds.
+        self.error = error
+
+    def __call__(self):
+        return time.time() + self.error
+
+    @contextmanager
+    def jump(self, seconds):
+        """Have the date off by so much more, for the length of the block."""
+        self.error += seconds
+        try:
+            yield
+        finally:
+            self.error -= seconds
 
 
 async def pass_time(seconds, *gateways):

@@ -20,6 +20,7 @@ from fullrank_node.protocol.access import Access
 from fullrank_node.protocol.wire import Faults
 from fullrank_node.server import running_node
 from fullrank_node.settings import NodeSettings
+from tests.clocks import WallClock
 
 SECRET = "a-cluster-secret-for-tests"
 ACCESS = Access(SECRET)
@@ -67,8 +68,9 @@ class Node:
     def __init__(self, directory, session, **settings):
         self.directory = directory
         self._session = session
-        self._settings = {"port": 0, "shutdown_timeout": 0, "init": True, "allow_faults": True}
-        self._settings |= settings
+        # The fields of NodeSettings, for the next start.
+        self.settings = {"port": 0, "shutdown_timeout": 0, "init": True, "allow_faults": True}
+        self.settings |= settings
         self._stack = AsyncExitStack()
         self._placeholder = None
         self.address = None
@@ -81,9 +83,9 @@ class Node:
     async def start(self):
         """Start on a free port, or start again on the same one."""
         self.release_port()
-        settings = NodeSettings(data=self.directory, **{"secret": SECRET, **self._settings})
+        settings = NodeSettings(data=self.directory, **{"secret": SECRET, **self.settings})
         self.address = await self._stack.enter_async_context(running_node(settings))
-        self._settings["port"] = int(self.address.url.rpartition(":")[2])
+        self.settings["port"] = int(self.address.url.rpartition(":")[2])
         self.running = True
 
     async def stop(self):
@@ -93,7 +95,7 @@ class Node:
             await self._stack.aclose()
             self._placeholder = socket.socket()
             self._placeholder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            self._placeholder.bind(("127.0.0.1", self._settings["port"]))
+            self._placeholder.bind(("127.0.0.1", self.settings["port"]))
 
     def release_port(self):
         if self._placeholder:
@@ -153,11 +155,14 @@ class Harness:
         self.settings = {}
         self.tuning = tuning
         self.catalog_url = catalog_url
-        self._session = session
+        self.session = session
+        self.clock = WallClock()
+        # The source of ids for the next start. By default it is not seeded.
+        self.ids = None
         self._gateway = AsyncExitStack()
 
     async def add_node(self, **settings):
-        node = Node(self.directory / f"node{len(self.nodes)}", self._session, **settings)
+        node = Node(self.directory / f"node{len(self.nodes)}", self.session, **settings)
         await node.start()
         self.nodes.append(node)
         return node
@@ -176,7 +181,9 @@ class Harness:
             tuning=self.tuning,
             **{"s3_port": 0, "shutdown_timeout": 5, "secret": SECRET, **self.settings},
         )
-        gateway = await self._gateway.enter_async_context(running_gateway(settings))
+        gateway = await self._gateway.enter_async_context(
+            running_gateway(settings, wall_clock=self.clock, ids=self.ids)
+        )
         self.url, self.s3_url, self.services = gateway.url, gateway.s3_url, gateway.services
         self.cluster, self.catalog = gateway.services.cluster, gateway.services.cluster.catalog
         self.http = await self._gateway.enter_async_context(

@@ -1,5 +1,7 @@
 """S3 requests from within a harness's event loop, signed by botocore."""
 
+from datetime import UTC, datetime
+from unittest.mock import patch
 from urllib.parse import quote, urlencode
 from xml.etree import ElementTree
 
@@ -13,7 +15,10 @@ async def s3(gateway, method, key, content=b"", headers=None, bucket="default", 
     root, http = gateway.services.credentials.root_key, gateway.http
     url = f"{gateway.s3_url}/{bucket}/{quote(key)}?{urlencode(query, quote_via=quote)}".rstrip("?")
     request = AWSRequest(method, url, headers, content)
-    S3SigV4Auth(Credentials(root.id, root.secret), "s3", "us-east-1").add_auth(request)
+    # S3 refuses a signature from a client whose clock differs.
+    date = datetime.fromtimestamp(gateway.services.cluster.catalog.date(), UTC)
+    with patch("botocore.auth.get_current_datetime", lambda: date):
+        S3SigV4Auth(Credentials(root.id, root.secret), "s3", "us-east-1").add_auth(request)
     if http.is_closed:
         raise httpx.ConnectError("The gateway has stopped.")
     return await http.request(method, url, content=content, headers=dict(request.headers))

@@ -9,6 +9,8 @@ from fullrank_gateway.api.admission import Admission
 from fullrank_gateway.api.metering import Meter
 from fullrank_gateway.api.services import Services
 from fullrank_gateway.background import in_background
+from fullrank_gateway.catalog.clock import WallClock
+from fullrank_gateway.catalog.namespace.ids import Ids
 from fullrank_gateway.catalog.upkeep.moving import open_own_catalog
 from fullrank_gateway.cluster import open_cluster
 from fullrank_gateway.cluster.known_nodes import KnownNodes
@@ -38,17 +40,23 @@ from fullrank_node.protocol.urls import node_url
 
 @asynccontextmanager
 async def open_services(
-    settings: GatewaySettings, credentials: Credentials, access: Access
+    settings: GatewaySettings,
+    credentials: Credentials,
+    access: Access,
+    wall_clock: WallClock,
+    ids: Ids | None,
 ) -> AsyncIterator[Services]:
     """The caller owns the data directory. Raises SetupError or NewerFormatError."""
     urls, tuning = [node_url(text) for text in settings.nodes], settings.tuning
     async with AsyncExitStack() as stack:
         catalog = await stack.enter_async_context(
-            open_own_catalog(settings.data, settings.catalog_url)
+            open_own_catalog(settings.data, settings.catalog_url, wall_clock)
         )
         known_nodes, sweeps = KnownNodes(settings.data), SweepRequests()
         cluster = await stack.enter_async_context(
-            open_cluster(catalog, urls, access, tuning, known_nodes, on_return=sweeps.ask_here)
+            open_cluster(
+                catalog, urls, access, tuning, known_nodes, on_return=sweeps.ask_here, ids=ids
+            )
         )
         await stack.enter_async_context(in_background(CatalogWatch(cluster).run()))
         leases = Leases(catalog, tuning.garbage_delay)

@@ -21,6 +21,8 @@ from fullrank_gateway.api.services import Services
 from fullrank_gateway.api.serving import asgi
 from fullrank_gateway.api.serving.protocol import HttpProtocol, Site
 from fullrank_gateway.assembly import open_services
+from fullrank_gateway.catalog.clock import SYSTEM_CLOCK, WallClock
+from fullrank_gateway.catalog.namespace.ids import Ids
 from fullrank_gateway.credentials import load_credentials
 from fullrank_gateway.settings import GatewaySettings
 from fullrank_runtime.accepting import accepting, followed_certificate
@@ -46,7 +48,9 @@ class Gateway:
 
 
 @asynccontextmanager
-async def running_gateway(settings: GatewaySettings) -> AsyncIterator[Gateway]:
+async def running_gateway(
+    settings: GatewaySettings, *, wall_clock: WallClock = SYSTEM_CLOCK, ids: Ids | None = None
+) -> AsyncIterator[Gateway]:
     """Serve until the block ends. Raises SetupError or NewerFormatError if it cannot start."""
     kernel.describe()
     certificate = followed_certificate(settings.tls_cert, settings.tls_key)
@@ -66,7 +70,7 @@ async def running_gateway(settings: GatewaySettings) -> AsyncIterator[Gateway]:
         )
         stack.push_async_callback(stop, [asyncio.create_task(credentials.access.follow())])
         services = await stack.enter_async_context(
-            open_services(settings, credentials, credentials.access)
+            open_services(settings, credentials, credentials.access, wall_clock, ids)
         )
         await stack.enter_async_context(_serving(services, settings, (listener, s3), certificate))
         url = url_of(listener, secure=bool(certificate))

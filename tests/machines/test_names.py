@@ -78,6 +78,6 @@ async def test_a_name_is_followed_as_it_vanishes_and_moves(dns, node, session):
     del dns.names["node.test"]
     with pytest.raises(NodeDownError, match="its name does not resolve"):
         await client.info()
-    node._settings["host"] = dns.names["node.test"] = "127.0.0.2"
+    node.settings["host"] = dns.names["node.test"] = "127.0.0.2"
     await node.start()
     assert (await client.info()).node == node.id

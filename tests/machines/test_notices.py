@@ -93,6 +93,10 @@ async def test_a_loopback_address_is_named_once_the_cluster_has_a_second_machine
     local, remote = members = [cluster.cluster.members[node.id] for node in cluster.nodes]
     remote.node = structs.replace(remote.node, url="http://b.test:8100")
     (notice,) = setup_notices(
-        cluster.services.credentials, members, SealingStatus([], [], False), for_operator=True
+        cluster.services.credentials,
+        members,
+        SealingStatus([], [], False),
+        cluster.clock(),
+        for_operator=True,
     )
     assert f"loopback address of node {local.id}." in notice

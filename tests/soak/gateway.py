@@ -5,6 +5,7 @@ import io
 import json
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from weakref import WeakSet
 
 import aiohttp
@@ -35,8 +36,9 @@ class Answer:
 class Gateway:
     """It is given no addresses: nodes join it, and it remembers them."""
 
-    def __init__(self, data, tuning):
+    def __init__(self, data, tuning, clock, ids):
         self.data, self.tuning = data, tuning
+        self._start = partial(running_gateway, wall_clock=clock, ids=ids)
         self.http, self.is_closed = self, True
         self._stack = AsyncExitStack()
         self._responses = WeakSet()
@@ -51,7 +53,7 @@ class Gateway:
             shutdown_timeout=5,
             tuning=self.tuning,
         )
-        running = await self._stack.enter_async_context(running_gateway(settings))
+        running = await self._stack.enter_async_context(self._start(settings))
         self.url, self.s3_url, self.services = running.url, running.s3_url, running.services
         self.cluster, self.catalog = running.services.cluster, running.services.cluster.catalog
         self._session = aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=300))

@@ -70,13 +70,13 @@ async def soak(directory, seed, operation_count, fault_count, kinds=tuple(FAULTS
             patcher.setattr(name, value)
         session = await stack.enter_async_context(open_session(ACCESS))
         world = _Stepper(directory, session, seed, figures, log)
-        stack.enter_context(world.clock.installed())
         stack.push_async_callback(world.close)
         try:
             await world.gateway.start()
             for place in first_layout(seed):
                 await world.add_node(place)
             for number in range(len(steps)):
+                world.begin_step(number)
                 await world.take(steps[number])
                 await operations.decide(world)
                 await node_faults.read_flipped(world)

@@ -15,8 +15,9 @@ from fullrank_gateway.catalog import schema
 from fullrank_gateway.catalog.layout import placed_extents
 from fullrank_gateway.recovery.restoration import rebuild_catalog
 from fullrank_node.protocol.wire import Faults, Join
+from tests.clocks import WallClock
 from tests.harness import ACCESS, NEVER, QUIET, SECRET, Node
-from tests.soak.clock import WallClock
+from tests.ids import init_node, seeded_ids
 from tests.soak.gateway import Gateway
 from tests.soak.model import Table
 from tests.soak.plan import EXTENT_BYTES
@@ -78,7 +79,10 @@ class World:
         self.directory = directory
         self.figures = figures
         self.log = log
-        self.chance = random.Random(f"world/{seed}")
+        self.seed = seed
+        # One for the choices of the soak, and one for those of the gateways.
+        self.chance, self.ids = random.Random(), seeded_ids(random.Random())
+        self.begin_step("setup")
         self.clock = WallClock()
         self._gateways = []
         self.gateway = self.add_gateway()
@@ -116,6 +120,11 @@ class World:
         # The keys whose changes were cut off, and those whose first byte was just damaged.
         self.undecided, self.flipped = set(), []
         self._session = session
+
+    def begin_step(self, name):
+        """Seed anew, so that a race in one step does not shift the draws of all later steps."""
+        self.chance.seed(f"world/{self.seed}/{name}")
+        self.ids.random.seed(f"ids/{self.seed}/{name}")
 
     @property
     def layout(self):
@@ -175,11 +184,12 @@ class World:
         return job
 
     def add_gateway(self):
-        self._gateways.append(Gateway(self.new_path("gateway"), TUNING))
+        self._gateways.append(Gateway(self.new_path("gateway"), TUNING, self.clock, self.ids))
         return self._gateways[-1]
 
     async def start_node(self, place, directory=None, **settings):
-        directory = directory or self.new_path("node")
+        if not directory:
+            init_node(directory := self.new_path("node"), self.chance)
         node = Node(directory, self._session, zone=place.zone, machine=place.machine, **settings)
         node.place = place
         self.all_nodes.append(node)
@@ -233,7 +243,9 @@ class World:
     async def rebuild_catalog(self):
         """Make the stopped gateway's catalog anew, from the running nodes, and start it."""
         urls = [node.address.url for node in self.running]
-        await rebuild_catalog(self.gateway.data, urls, ACCESS, self.gateway.tuning)
+        await rebuild_catalog(
+            self.gateway.data, urls, ACCESS, self.gateway.tuning, wall_clock=self.clock
+        )
         self.unfinished.clear()
         # It takes pieces by their names, and so may take back a damaged one.
         self.has_hidden_damage = self.was_rebuilt = True

@@ -5,7 +5,6 @@ import secrets
 from collections.abc import Iterable
 
 from fullrank_gateway.access.tokens import ID, id_from, id_in
-from fullrank_gateway.catalog.journal import history
 from fullrank_gateway.catalog.namespace import keys
 from fullrank_gateway.catalog.namespace.changes import BUCKET_COPIES, Proposal
 from fullrank_gateway.catalog.namespace.entries import AccessKey, KeyRevoked, StoredKey
@@ -46,7 +45,7 @@ class Keys:
         for bucket in allowed:
             check_bucket(bucket)
         key_id, secret = id_from(secrets.token_bytes(12)), secrets.token_hex(20)
-        key = AccessKey(key_id, secret, name, read_only, allowed, history.now())
+        key = AccessKey(key_id, secret, name, read_only, allowed, self._cluster.catalog.date_ms())
         sealer = await self._cluster.keyring.sealer()
         await self._committer.commit(Proposal(sealer.seal(key), BUCKET_COPIES))
         return key

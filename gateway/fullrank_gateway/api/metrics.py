@@ -235,7 +235,7 @@ def _backlog(services: Services, backlog: Backlog) -> Iterator[Metric]:
         yield gauge(
             "fullrank_scrub_age_seconds",
             "Since the last whole scrub ended, or else since the first began.",
-            round(max(0.0, time.time() - since), 3),
+            round(max(0.0, services.cluster.catalog.date() - since), 3),
         )
 
 

@@ -10,6 +10,7 @@ import math
 import secrets
 import time
 import zlib
+from collections.abc import Callable
 from typing import NamedTuple
 
 from sqlalchemy import Connection, delete, insert, select, update
@@ -24,6 +25,10 @@ _DATE_TOLERANCE_SECONDS = 0.5
 _DEFAULT_GARBAGE_DELAY = 30.0
 MAX_MAINTENANCE_SECONDS = 30 * 24 * 60 * 60
 
+# Gives the seconds since 1970. A gateway reads the date only from the one that it is started with.
+WallClock = Callable[[], float]
+SYSTEM_CLOCK: WallClock = time.time  # noqa: TID251
+
 
 class Reading(NamedTuple):
     # Names the clock. A catalog that is copied over another brings its own, with its deadlines.
@@ -32,23 +37,28 @@ class Reading(NamedTuple):
 
 
 class Clock:
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, date: WallClock) -> None:
         """Go on from the saved reading. A new clock starts at the date, as format 4 has dates."""
+        self.date = date
         stored = load(connection)
         self.is_new = stored is None
-        reading = stored or Reading(secrets.token_hex(8), time.time())
+        reading = stored or Reading(secrets.token_hex(8), date())
         self._id = reading.id
         self._offset = reading.seconds - time.monotonic()
         self._saved = -math.inf
-        self._date_offset = time.time() - self.time()
+        self._date_offset = date() - self.time()
 
     def time(self) -> float:
         """Return the seconds on the clock. They are no date."""
         return time.monotonic() + self._offset
 
+    def date_ms(self) -> int:
+        """Return the milliseconds since 1970, as dates are stored."""
+        return int(self.date() * 1000)
+
     def date_of(self, moment: float) -> float:
         """Return the seconds since 1970 at which the clock will show this, if it keeps running."""
-        offset = time.time() - self.time()
+        offset = self.date() - self.time()
         if abs(offset - self._date_offset) > _DATE_TOLERANCE_SECONDS:
             self._date_offset = offset
         return moment + self._date_offset
@@ -75,6 +85,12 @@ def now(connection: Connection) -> float:
     """Return the clock's time, within a write."""
     clock: Clock = connection.info[Clock]
     return clock.time()
+
+
+def date_ms(connection: Connection) -> int:
+    """Return the date as it is stored, within a write."""
+    clock: Clock = connection.info[Clock]
+    return clock.date_ms()
 
 
 def load(connection: Connection) -> Reading | None:

@@ -10,6 +10,7 @@ from msgspec import structs
 from fullrank.errors import FullrankError
 from fullrank_gateway.catalog import Catalog
 from fullrank_gateway.catalog.layout import nodes
+from fullrank_gateway.catalog.namespace.ids import Ids
 from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.cluster.authority import Authority
 from fullrank_gateway.cluster.counters import Counters
@@ -39,8 +40,10 @@ class Cluster(Membership):
         freshness: CatalogFreshness,
         known_nodes: KnownNodes | None,
         on_return: Callable[[], None],
+        ids: Ids,
     ) -> None:
         super().__init__(catalog, session, urls, tuning, freshness, known_nodes, on_return)
+        self.ids = ids
         self.keyring = Keyring(session.access, self.id)
         self.prober = Prober(self)
         self.authority = Authority(self, self.prober)
@@ -145,11 +148,14 @@ async def open_cluster(
     tuning: Tuning,
     known_nodes: KnownNodes | None = None,
     on_return: Callable[[], None] = lambda: None,
+    ids: Ids | None = None,
 ) -> AsyncIterator[Cluster]:
     """Ask every node once, then keep watching them. `on_return` is as in `Membership`."""
     async with open_session(access) as session:
         freshness = await begin_run(catalog)
-        cluster = Cluster(catalog, session, urls, tuning, freshness, known_nodes, on_return)
+        cluster = Cluster(
+            catalog, session, urls, tuning, freshness, known_nodes, on_return, ids or Ids()
+        )
         await cluster.load()
         watcher = None
         try:

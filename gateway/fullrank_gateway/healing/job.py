@@ -8,7 +8,6 @@ import msgspec
 from sqlalchemy import Connection
 
 from fullrank.codes.topology import Kind
-from fullrank_gateway.catalog.journal import history
 from fullrank_gateway.catalog.upkeep import jobs
 from fullrank_gateway.errors import CatalogDamagedError
 from fullrank_gateway.healing.report import Report
@@ -43,7 +42,7 @@ class Job:
     automatic: bool = False
     id: str = field(default_factory=lambda: secrets.token_hex(8))
     # Milliseconds since 1970.
-    started: int = field(default_factory=history.now)
+    started: int = 0
     # The same by the cluster's clock, which puts jobs in order.
     submitted: float = 0.0
     state: State = "running"

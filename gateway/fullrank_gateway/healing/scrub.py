@@ -1,7 +1,6 @@
 """Having the nodes read every piece, so that damage is found while it can still be repaired."""
 
 import logging
-import time
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -89,7 +88,9 @@ class Scrub:
         await node_checks.note_success(self._cluster, verified, Check.CONTENTS)
         # One that was asked for stands in for the regular one, if it has seen everything.
         if regular or not report.skipped_pieces:
-            await self._catalog.write(scrubbing.save, Bookmark(mark.began, None, time.time()))
+            await self._catalog.write(
+                scrubbing.save, Bookmark(mark.began, None, self._catalog.date())
+            )
 
     async def _check_databases(self) -> None:
         async def check(member: Member) -> None:

@@ -40,7 +40,7 @@ class Jobs:
         With `sole`, return instead the job of this kind and subject that is under way, if any.
         """
 
-        job.submitted = self._catalog.time()
+        job.started, job.submitted = self._catalog.date_ms(), self._catalog.time()
 
         def queue(connection: Connection) -> Job:
             others = _under_way(connection)

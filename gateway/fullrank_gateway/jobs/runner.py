@@ -104,7 +104,7 @@ class Runner:
         job = next(same, None)
         if job is None:
             job = Job(kind, automatic=True, gateway=self._cluster.freshness.run)
-            job.submitted = self._catalog.time()
+            job.started, job.submitted = self._catalog.date_ms(), self._catalog.time()
             self._start(job)
         return await self.wait(job.id)
 

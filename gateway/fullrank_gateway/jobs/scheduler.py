@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
@@ -94,7 +93,7 @@ class Scheduler:
         self._catalog.damage.require_none()
         mark = await self._catalog.read(scrubbing.load)
         # Disks also decay while no gateway runs. A wrong date costs one more scrub at worst.
-        is_old = mark.ended is None or not 0 <= time.time() - mark.ended < interval
+        is_old = mark.ended is None or not 0 <= self._catalog.date() - mark.ended < interval
         if mark.position is not None or is_old or self._catalog.time() - mark.began >= interval:
             await self._runner.run_automatic("scrub")
 

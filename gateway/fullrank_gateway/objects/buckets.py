@@ -8,7 +8,6 @@ from sqlalchemy import Connection
 
 from fullrank.codes.own.limits import is_own
 from fullrank.codes.registry import bare_family
-from fullrank_gateway.catalog.journal import history
 from fullrank_gateway.catalog.namespace import entries, files
 from fullrank_gateway.catalog.namespace.changes import BUCKET_COPIES, Proposal, Revision
 from fullrank_gateway.catalog.namespace.entries import Bucket, BucketDeleted, CorsRule
@@ -64,7 +63,7 @@ class Buckets:
         def revise(connection: Connection) -> Bucket:
             if old := files.find_bucket(connection, name):
                 return old if keeps else structs.replace(old, code=chosen, family=family)
-            return Bucket(name, chosen, history.now(), region, family=family)
+            return Bucket(name, chosen, self._cluster.catalog.date_ms(), region, family=family)
 
         return await self._commit(name, revise)
 

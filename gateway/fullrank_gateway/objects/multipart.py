@@ -1,7 +1,6 @@
 """Files that arrive in parts."""
 
 import re
-import secrets
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,7 +9,6 @@ from msgspec import structs
 from sqlalchemy import Connection
 
 from fullrank.codes import Code
-from fullrank_gateway.catalog.journal import history
 from fullrank_gateway.catalog.layout import garbage, placed_extents
 from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent, Replacement
 from fullrank_gateway.catalog.namespace import codes, entries, files, multipart
@@ -60,9 +58,9 @@ class Multipart:
         self._committer = committer
 
     async def begin(self, upload: Upload, *, composite: bool = False) -> MultipartUpload:
-        code, now = await check_upload(self._cluster, upload), history.now()
+        code, now = await check_upload(self._cluster, upload), self._catalog.date_ms()
         begun = MultipartUpload(
-            id=f"{now:012x}{secrets.token_hex(14)}",
+            id=f"{now:012x}{self._cluster.ids.random.randbytes(14).hex()}",
             bucket=upload.bucket,
             key=upload.key,
             began=now,
@@ -91,7 +89,9 @@ class Multipart:
         code = await self._catalog.read(codes.named, upload.code, upload.code_version)
         said = Upload(bucket=upload.bucket, key=upload.key, checksum=upload.algorithm)
         # All parts go to the same nodes. Otherwise nearly any few failures would lose some part.
-        async with VersionWriter(self._cluster, code, committer.liveness, seed=upload.id) as writer:
+        async with VersionWriter(
+            self._cluster, code, committer.liveness, seed=_seed(upload.id)
+        ) as writer:
             part = await writer.write(said, body)
             digests = {algorithm: value.hex() for algorithm, value in body.digests.items()}
             part = structs.replace(part, metadata=digests)
@@ -117,12 +117,12 @@ class Multipart:
         """Return the durable file. After an error, the upload can be completed again."""
         await self._check_name(bucket, key, upload)
 
-        def prepare(connection: Connection) -> Assembled | None:
+        def prepare(connection: Connection, version_id: str) -> Assembled | None:
             found, completed = multipart.find(connection, bucket, key, upload)
             if completed:
                 return None
             chosen = wanted.choose(found, multipart.parts_of(connection, upload))
-            return assemble(connection, found, chosen)
+            return assemble(connection, found, chosen, version_id, self._catalog.date_ms())
 
         def repeat(connection: Connection) -> Version:
             completed = multipart.find(connection, bucket, key, upload)[1]
@@ -132,7 +132,7 @@ class Multipart:
             wanted.approve(current)
             return current
 
-        while new := await self._catalog.read(prepare):
+        while new := await self._catalog.read(prepare, self._cluster.ids.new()):
             wanted.approve(new.file.version)
             await self._make_safe(upload, new.code, new.extents)
             copies = new.code.survives() + 1
@@ -178,7 +178,7 @@ class Multipart:
     async def _replace_lost_pieces(self, upload: str, extent: PlacedExtent, margin: int) -> None:
         cluster, candidates = self._cluster, self._cluster.writable()
         room = {member.id: member.free_bytes - cluster.reserve for member in candidates}
-        demand = Demand(upload, room, extent.shape[1].piece_bytes)
+        demand = Demand(_seed(upload), room, extent.shape[1].piece_bytes)
         rebuild = SpareRebuild(cluster, extent, new_names=True)
         try:
             holders, _ = await rebuild.run(candidates, demand, margin)
@@ -200,3 +200,8 @@ class Multipart:
         if not _ID.fullmatch(upload):
             await self._catalog.read(files.require_bucket, bucket)
             raise NoUploadError(upload)
+
+
+def _seed(upload: str) -> str:
+    """Return the random digits of an upload's id. Its date has no say in where the parts go."""
+    return upload[12:]

@@ -7,12 +7,10 @@ from msgspec import structs
 from sqlalchemy import Connection
 
 from fullrank.codes import Code
-from fullrank_gateway.catalog.journal import history
 from fullrank_gateway.catalog.layout import placed_extents
 from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.catalog.namespace import codes, multipart, versions
 from fullrank_gateway.catalog.namespace.entries import Checksum, Extent, File, Part, Version
-from fullrank_gateway.catalog.namespace.ids import new_id
 from fullrank_gateway.catalog.namespace.multipart import Assembly, MultipartUpload
 from fullrank_gateway.objects.limits import check_size
 from fullrank_gateway.objects.write.digests import digest_of, joined_crc
@@ -33,7 +31,11 @@ def multipart_etag(digests: Sequence[bytes]) -> str:
 
 
 def assemble(
-    connection: Connection, upload: MultipartUpload, chosen: Mapping[int, Version]
+    connection: Connection,
+    upload: MultipartUpload,
+    chosen: Mapping[int, Version],
+    version_id: str,
+    modified: int,
 ) -> Assembled:
     """`chosen` has the parts by number, in their order."""
     check_size(sum(part.size for part in chosen.values()))
@@ -46,7 +48,7 @@ def assemble(
     extents = _in_a_row(extent for own in bare.values() for extent in own)
     parts = tuple(Part(number, part.size, _checksum_of(part)) for number, part in chosen.items())
     version = Version(
-        id=new_id(),
+        id=version_id,
         bucket=upload.bucket,
         key=upload.key,
         size=sum(part.size for part in parts),
@@ -54,7 +56,7 @@ def assemble(
         code_version=upload.code_version,
         digest=file_digest(extents),
         etag=multipart_etag([bytes.fromhex(part.etag) for part in chosen.values()]),
-        modified=history.now(),
+        modified=modified,
         headers=upload.headers,
         metadata=upload.metadata,
         tags=upload.tags,

@@ -5,7 +5,6 @@ import asyncio
 from fullrank.codes.own.code import load
 from fullrank.codes.own.design import read_code
 from fullrank.codes.own.limits import full_name, is_own
-from fullrank_gateway.catalog.journal import history
 from fullrank_gateway.catalog.namespace import codes
 from fullrank_gateway.catalog.namespace.changes import BUCKET_COPIES, Proposal
 from fullrank_gateway.catalog.namespace.entries import AddedCode
@@ -39,7 +38,7 @@ class OwnCodes:
         async with self._analysing:
             code, notes = await in_thread(read_code, content, name=name)
             added = await self._cluster.catalog.read(codes.find, code.name)
-            added = added or AddedCode(code.name, code.definition, history.now())
+            added = added or AddedCode(code.name, code.definition, self._cluster.catalog.date_ms())
             kept = await in_thread(load, added.definition)
         if kept.digest != code.digest:
             raise codes.taken(code.name, f"another matrix, whose digest is {kept.digest}")

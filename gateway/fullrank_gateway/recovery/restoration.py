@@ -10,6 +10,7 @@ from fullrank.disk import owning, sync_directory
 from fullrank.errors import FullrankError
 from fullrank_gateway.access.resealing import erase_from_old_catalogs
 from fullrank_gateway.catalog import Catalog, open_catalog
+from fullrank_gateway.catalog.clock import SYSTEM_CLOCK, WallClock
 from fullrank_gateway.catalog.engine import sqlite
 from fullrank_gateway.catalog.engine.database import FILE_NAME
 from fullrank_gateway.catalog.journal import history
@@ -36,6 +37,7 @@ async def rebuild_catalog(
     *,
     backup: Path | None = None,
     catalog_url: str | None = None,
+    wall_clock: WallClock = SYSTEM_CLOCK,
 ) -> Restored:
     """Replace a stopped gateway's catalog. It changes no piece or record, and keeps the old one.
 
@@ -48,7 +50,9 @@ async def rebuild_catalog(
         stack.enter_context(owning(directory))
         shared = None
         if catalog_url:
-            shared = await stack.enter_async_context(open_catalog(catalog_url))
+            shared = await stack.enter_async_context(
+                open_catalog(catalog_url, wall_clock=wall_clock)
+            )
             await moving.await_unused(shared, tuning.gateway_timeout)
         else:
             moving.require_not_moved(directory)
@@ -56,7 +60,7 @@ async def rebuild_catalog(
         search = await search_nodes(session, await _leads(directory, urls, backup, shared), tuning)
         keyring = Keyring(access, search.cluster)
         sqlite.move(draft, None)
-        async with open_catalog(draft) as catalog:
+        async with open_catalog(draft, wall_clock=wall_clock) as catalog:
             report = await Rebuild(catalog, session, search, keyring, tuning).run()
         if shared:
             report.old_catalog = await _install_shared(draft, shared, tuning)

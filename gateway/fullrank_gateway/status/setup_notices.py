@@ -1,6 +1,5 @@
 """What is unfinished, or about to fail, in the way that the processes are set up."""
 
-import time
 from collections.abc import Iterator, Sequence
 
 from fullrank_gateway.access.resealing import SealingStatus, describe_unusable
@@ -15,11 +14,12 @@ def setup_notices(
     credentials: Credentials,
     members: Sequence[Member],
     sealing: SealingStatus,
+    now: float,
     *,
     for_operator: bool,
 ) -> Iterator[str]:
     """`members` are those that are up."""
-    yield from _certificates(credentials, members)
+    yield from _certificates(credentials, members, now)
     # With the fingerprints, a key's holder could try guesses at the cluster secret.
     if for_operator:
         yield from _secrets(credentials, members, sealing)
@@ -28,8 +28,7 @@ def setup_notices(
     yield from _addresses(members)
 
 
-def _certificates(credentials: Credentials, members: Sequence[Member]) -> Iterator[str]:
-    now = time.time()
+def _certificates(credentials: Credentials, members: Sequence[Member], now: float) -> Iterator[str]:
     if credentials.certificate and (end := credentials.certificate.value.validity.warning(now)):
         yield f"This gateway's certificate {end}"
     by_end: dict[str, list[Member]] = {}

@@ -94,8 +94,8 @@ def require_node(directory: Path) -> None:
         ) from None
 
 
-def load_or_create(directory: Path) -> str:
-    """Return the node's id, and give it one if the directory is empty."""
+def load_or_create(directory: Path, new_id: str | None = None) -> str:
+    """Return the node's id, and give it `new_id` or a random one if the directory is empty."""
     path = directory / FILE_NAME
     if copy := _read_copy(directory):
         with suppress(SetupError, OSError):
@@ -113,7 +113,7 @@ def load_or_create(directory: Path) -> str:
                     f"{directory} has no {FILE_NAME} and is not empty: it holds {entry.name!r}. "
                     "A new node needs an empty directory."
                 )
-        _save(directory, secrets.token_hex(8))
+        _save(directory, new_id or secrets.token_hex(8))
     return _load(directory)
 
 

@@ -49,7 +49,7 @@ async def restart_with(cluster, secret):
     for node in cluster.nodes:
         if node.running:
             await node.stop()
-            node._settings["secret"] = secret
+            node.settings["secret"] = secret
             await node.start()
     cluster.settings["secret"] = secret
     await cluster.start_gateway()

@@ -171,7 +171,7 @@ def questions(model, key, upload):
         return multipart.parts_of(connection, upload.id)
 
     def assembled(connection):
-        file = assemble(connection, upload, parts(connection)).file
+        file = assemble(connection, upload, parts(connection), "0" * 32, 0).file
         return file.extents, file.parts
 
     def content(connection, name):

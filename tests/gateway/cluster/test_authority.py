@@ -27,7 +27,7 @@ async def beside():
     """Return a second gateway, not yet started, with a backup of the first one's catalog."""
 
     async def prepare(first):
-        second = Harness(first.directory, first._session, first.tuning, None)
+        second = Harness(first.directory, first.session, first.tuning, None)
         second.data, second.nodes = first.directory / "second", first.nodes
         second.data.mkdir()
         (second.data / "catalog.db").write_bytes((await first.http.get("/v1/catalog")).content)
@@ -173,7 +173,7 @@ async def test_a_node_keeps_its_epoch_and_refuses_a_gateway_that_has_none(launch
     await cluster.stop_gateway()
     await node.stop()
     await node.start()
-    old = NodeClient(cluster._session, node.address, cluster.cluster.id)
+    old = NodeClient(cluster.session, node.address, cluster.cluster.id)
     for command in (old.delete(node.pieces()), old.put_records([], Stamp()), old.drop_records([])):
         with pytest.raises(DeposedError):
             await command

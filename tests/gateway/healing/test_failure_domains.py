@@ -154,7 +154,7 @@ async def test_an_lrc_is_placed_by_rank_and_stored_again_where_no_move_spreads_i
     for name, nodes in zip("xy", groups, strict=True):
         await stop_all(cluster, nodes)
         for node in nodes:
-            node._settings["machine"] = name
+            node.settings["machine"] = name
         await start_all(cluster, nodes)
     assert "file0" in await unreadable_without(cluster, groups[0], files)
     if found_by == "repair":

@@ -19,7 +19,7 @@ async def pair(launch):
 
     async def start(nodes, **options):
         first = await launch(nodes, **options)
-        second = Harness(first.directory, first._session, first.tuning, first.catalog_url)
+        second = Harness(first.directory, first.session, first.tuning, first.catalog_url)
         second.data, second.nodes = first.directory / "second", first.nodes
         stack.push_async_callback(second.stop_gateway)
         await second.start_gateway([])

@@ -5,13 +5,13 @@ import pytest
 from fullrank_gateway.catalog import open_catalog
 from fullrank_gateway.catalog.upkeep import gateways, moving
 from fullrank_gateway.catalog.upkeep.gateways import Gateway
-from tests.clocks import DAY, YEAR, pass_time, wall_clock_jump
+from tests.clocks import DAY, YEAR, WallClock, pass_time
 from tests.gateway.shared.support import heartbeat
 
 
 async def test_a_gateway_follows_the_others_whatever_its_date(pair):
     first, second = await pair(2)
-    with wall_clock_jump(YEAR):
+    with second.clock.jump(YEAR):
         await second.start_gateway([])
         await heartbeat(second)
     before = second.catalog.time()
@@ -24,9 +24,8 @@ async def test_a_gateway_follows_the_others_whatever_its_date(pair):
 
 async def test_a_catalog_that_is_copied_over_another_brings_its_clock(catalog_url, tmp_path):
     async with open_catalog(tmp_path / "source.db") as source:
-        with wall_clock_jump(YEAR):
-            async with open_catalog(catalog_url) as target:
-                await moving.copy(source, target)
+        async with open_catalog(catalog_url, wall_clock=WallClock(YEAR)) as target:
+            await moving.copy(source, target)
         async with open_catalog(catalog_url) as target:
             assert target.time() == pytest.approx(source.time(), abs=60)
 

@@ -2,7 +2,9 @@
 
 import asyncio
 import logging
+import time
 from contextlib import closing
+from unittest import mock
 
 import psycopg
 import pytest
@@ -21,7 +23,7 @@ from fullrank_gateway.catalog.engine.postgresql import (
     reserve,
 )
 from fullrank_gateway.errors import CatalogAwayError
-from tests.clocks import YEAR, wall_clock_jump
+from tests.clocks import YEAR
 from tests.gateway.api.rest.support import problem
 from tests.harness import NEVER, eventually, path_of
 from tests.postgresql import PASSWORD, running_postgresql
@@ -359,7 +361,11 @@ async def test_connections_are_kept_after_a_loss_during_a_clock_jump(database):
         link.exec_driver_sql("SELECT pg_terminate_backend(pg_backend_pid())")
 
     async with open_catalog(database) as catalog:
-        with wall_clock_jump(YEAR), pytest.raises(CatalogAwayError):
+        # SQLAlchemy's pool reads the machine's date, and not the gateway's.
+        with (
+            mock.patch("time.time", return_value=time.time() + YEAR),
+            pytest.raises(CatalogAwayError),
+        ):
             await catalog.read(end_session)
         assert len({await catalog.read(session_of) for _ in range(20)}) <= 7
 

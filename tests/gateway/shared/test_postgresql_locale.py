@@ -1,13 +1,15 @@
 """Ids sort as bytes, in a database whose locale puts "aa" after "z"."""
 
+from random import Random
+
 import pytest
 from sqlalchemy import Text, select
 
 from fullrank_gateway.catalog import schema
-from fullrank_gateway.catalog.namespace import ids
 from fullrank_gateway.healing.sweep import inventory
 from tests.gateway.healing.support import assert_whole, put_files, run, status
 from tests.gateway.test_releases import check_everything
+from tests.ids import seeded_ids
 from tests.releases.frozen import RELEASES, frozen_cluster
 
 pytestmark = pytest.mark.postgresql
@@ -34,14 +36,22 @@ def expected_collations():
     return {(x.table.name, x.name, "C") for x in columns if isinstance(x.type, Text)}
 
 
+class StartingWith(Random):
+    def __init__(self, digits):
+        super().__init__(digits)
+        self.start = int(digits, 16) << 24
+
+    def getrandbits(self, bits):
+        return self.start if bits == 32 else super().getrandbits(bits)
+
+
 async def test_a_sweep_finds_every_piece(launch, danish, monkeypatch):
     monkeypatch.setattr(inventory, "_EXTENTS_PER_PAGE", 3)
     cluster, files = await launch(2, catalog_url=danish), {}
     for start in ("00", "aa", "ab", "ff"):
-        with monkeypatch.context() as patch:
-            patch.setattr(ids.secrets, "randbits", lambda _, x=start: int(x, 16) << 24)
-            patch.setattr(ids.new_id.__self__, "_until", -1.0)
-            files |= await put_files(cluster, 2, 100, "rep-2", prefix=start)
+        cluster.ids = seeded_ids(StartingWith(start))
+        await cluster.start_gateway()
+        files |= await put_files(cluster, 2, 100, "rep-2", prefix=start)
     extents = await cluster.catalog.read(lambda x: x.scalars(select(schema.extents.c.id)).all())
     assert {extent[:2] for extent in extents} == {"00", "aa", "ab", "ff"}
     await cluster.services.sweeper.sweep()

@@ -2,12 +2,9 @@
 
 import asyncio
 import os
-import time
-from types import SimpleNamespace
 
 import pytest
 
-from fullrank_gateway.api.rest.routes import sign_in
 from tests.gateway.keys import bearer
 from tests.harness import TOKEN
 
@@ -39,10 +36,10 @@ async def test_a_code_works_on_any_gateway_and_only_once(pair):
 
 
 @pytest.mark.parametrize(("later", "status"), [(540, 200), (601, 401), (-365 * 86400, 401)])
-async def test_a_code_lasts_ten_minutes(launch, monkeypatch, later, status):
+async def test_a_code_lasts_ten_minutes(launch, later, status):
     gateway = await launch(0)
     code = await new_code(gateway)
-    monkeypatch.setattr(sign_in, "time", SimpleNamespace(time=lambda: time.time() + later))
+    gateway.clock.error = later
     assert (await use(gateway, code)).status_code == status
 
 

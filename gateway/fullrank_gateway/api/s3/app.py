@@ -31,7 +31,7 @@ class S3App:
         cycle.common["x-amz-request-id"] = cycle.common["x-amz-id-2"] = tracing.current()
         request = None
         try:
-            request = Request(cycle, self._domains)
+            request = Request(cycle, self._domains, self._services.cluster.catalog.date())
             exchange = Exchange(request, self._services, self._storage_classes, cycle)
             if request.method == "OPTIONS":
                 cycle.operation = "OptionsObject"

@@ -1,7 +1,5 @@
 """Conditions on reads, copies and writes, where S3 departs from plain HTTP."""
 
-import time
-
 from fullrank_gateway.api import conditions
 from fullrank_gateway.api.s3.errors import S3Error, not_implemented
 from fullrank_gateway.api.s3.request import Request
@@ -79,7 +77,9 @@ def _require_absent(current: Version | None) -> None:
 def _conditional_headers(request: Request, prefix: str) -> Headers:
     def counts(name: str, value: str) -> bool:
         # A date in the future is from a wrong clock, and would hide changes until then.
-        return name != "if-modified-since" or (conditions.parse_date(value) or 0) <= time.time()
+        return (
+            name != "if-modified-since" or (conditions.parse_date(value) or 0) <= request.received
+        )
 
     asked = Headers()
     for name in _CONDITIONS:

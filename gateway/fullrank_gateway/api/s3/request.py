@@ -28,7 +28,9 @@ _EMPTY_CRC32 = "x-amz-checksum-crc32", "AAAAAA=="
 class Request:
     """`bucket` and `key` are empty if the request names none. Raises S3Error."""
 
-    def __init__(self, cycle: Cycle, domains: tuple[str, ...]) -> None:
+    def __init__(self, cycle: Cycle, domains: tuple[str, ...], received: float) -> None:
+        # By the gateway's wall clock.
+        self.received = received
         self.method = cycle.method
         self.scheme = cycle.scheme
         self.raw_path = cycle.raw_path

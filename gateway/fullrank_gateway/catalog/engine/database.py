@@ -13,7 +13,7 @@ from sqlalchemy import Connection
 from sqlalchemy.exc import DBAPIError
 
 from fullrank.errors import FullrankError, SetupError
-from fullrank_gateway.catalog.clock import Clock
+from fullrank_gateway.catalog.clock import SYSTEM_CLOCK, Clock, WallClock
 from fullrank_gateway.catalog.engine import versioning
 from fullrank_gateway.catalog.engine.backend import Backend
 from fullrank_gateway.catalog.engine.damage import Damage
@@ -70,6 +70,7 @@ class Catalog:
         self.shared = backend.shared
         self._clock = clock
         self.time, self.date_of = clock.time, clock.date_of
+        self.date, self.date_ms = clock.date, clock.date_ms
         self.generation = backend.generation
         self.require_present = backend.require_present
         self.require_room = backend.require_room
@@ -282,7 +283,9 @@ def _making_room(backend: Backend, write: Callable[[], Result]) -> Result:
 
 
 @asynccontextmanager
-async def open_catalog(place: Path | str, *, serving: bool = False) -> AsyncIterator[Catalog]:
+async def open_catalog(
+    place: Path | str, *, serving: bool = False, wall_clock: WallClock = SYSTEM_CLOCK
+) -> AsyncIterator[Catalog]:
     """Open a SQLite file or a PostgreSQL URL, and bring its schema up to date.
 
     When it is `serving` a gateway, a SQLite file's disk is watched, and the file is opened even if
@@ -292,7 +295,7 @@ async def open_catalog(place: Path | str, *, serving: bool = False) -> AsyncIter
     async with AsyncExitStack() as stack:
         stack.push_async_callback(in_thread, backend.close)
         try:
-            clock = await in_thread(_prepare, backend)
+            clock = await in_thread(_prepare, backend, wall_clock)
         except DBAPIError as error:
             raise backend.refusal(error) from None
         except UnicodeDecodeError:
@@ -311,12 +314,12 @@ async def _keep_saving_time(catalog: Catalog) -> None:
         await catalog.save_time()
 
 
-def _prepare(backend: Backend) -> Clock:
+def _prepare(backend: Backend, wall_clock: WallClock) -> Clock:
     def migrate() -> Clock:
         with backend.opening(), backend.engine.begin() as connection:
             backend.begin_migration(connection)
             versioning.migrate(connection)
-            if (clock := Clock(connection)).is_new:
+            if (clock := Clock(connection, wall_clock)).is_new:
                 clock.synchronize(connection)
             return clock
 
@@ -328,7 +331,7 @@ def _prepare(backend: Backend) -> Clock:
         with backend.connect() as connection:
             if versioning.version_of(connection) < versioning.FORMAT_VERSION:
                 raise
-            return Clock(connection)
+            return Clock(connection, wall_clock)
 
 
 def _backend_for(place: Path | str) -> Backend:

@@ -1,12 +1,12 @@
 """The cluster's id and the numbering of its changes, which show when a catalog is behind."""
 
 import secrets
-import time
 from collections.abc import Collection
 
 from msgspec import Struct, structs
 from sqlalchemy import Connection, bindparam, insert, select, update
 
+from fullrank_gateway.catalog import clock
 from fullrank_gateway.catalog.engine.statement import Statement
 from fullrank_gateway.catalog.namespace.entries import Bucket
 from fullrank_gateway.catalog.namespace.files import row_of_bucket
@@ -40,7 +40,7 @@ def current(connection: Connection) -> State:
 
 def found_cluster(connection: Connection, first: State, created: int = 0) -> None:
     connection.execute(insert(state).values(structs.asdict(first)))
-    bucket = Bucket(DEFAULT_BUCKET, None, created or now())
+    bucket = Bucket(DEFAULT_BUCKET, None, created or clock.date_ms(connection))
     connection.execute(insert(buckets).values(row_of_bucket(bucket)))
 
 
@@ -109,8 +109,3 @@ def raise_horizon(connection: Connection, horizon: int) -> None:
 def mark_doubtful_through(connection: Connection, number: int) -> None:
     """For a rebuild from nodes on which 0.1.0 may have dropped any tombstone."""
     connection.execute(update(state).values(floor=number, horizon=number, doubtful=number))
-
-
-def now() -> int:
-    """Milliseconds since 1970."""
-    return time.time_ns() // 1_000_000

@@ -5,24 +5,29 @@ that are committed together then share the pages of the catalog's and the nodes'
 wholly random ids would have each write pages of its own. Over time, ids still spread evenly.
 """
 
-import secrets
 import time
 from collections.abc import Callable
+from random import Random, SystemRandom
 
 _REDRAW_SECONDS = 0.25
 
 
 class Ids:
-    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+    """A gateway's source of ids and other random choices. The ids decide where pieces go.
+
+    A test may seed `random`, so no secret, token or nonce may come from it.
+    """
+
+    def __init__(
+        self, random: Random | None = None, clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        self.random = random or SystemRandom()
         self._clock = clock
         self._number = 0
         self._until = -1.0
 
     def new(self) -> str:
         if (now := self._clock()) > self._until:
-            self._number, self._until = secrets.randbits(32), now + _REDRAW_SECONDS
+            self._number, self._until = self.random.getrandbits(32), now + _REDRAW_SECONDS
         self._number = (self._number + 1) % 2**32
-        return f"{self._number:08x}{secrets.token_hex(12)}"
-
-
-new_id = Ids().new
+        return f"{self._number:08x}{self.random.randbytes(12).hex()}"

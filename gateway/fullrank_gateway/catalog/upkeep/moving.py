@@ -11,6 +11,7 @@ from sqlalchemy.exc import DBAPIError
 
 from fullrank.disk import owning, sync_directory
 from fullrank.errors import SetupError
+from fullrank_gateway.catalog.clock import WallClock
 from fullrank_gateway.catalog.engine import copying, sqlite
 from fullrank_gateway.catalog.engine.database import FILE_NAME, Catalog, open_catalog
 from fullrank_gateway.catalog.journal import epochs, history
@@ -28,11 +29,15 @@ class Moved:
 
 
 @asynccontextmanager
-async def open_own_catalog(directory: Path, url: str | None) -> AsyncIterator[Catalog]:
+async def open_own_catalog(
+    directory: Path, url: str | None, wall_clock: WallClock
+) -> AsyncIterator[Catalog]:
     """Open a gateway's catalog, unless that would be a blank one beside the real one."""
     if url is None:
         require_not_moved(directory)
-    async with open_catalog(url or directory / FILE_NAME, serving=True) as catalog:
+    async with open_catalog(
+        url or directory / FILE_NAME, serving=True, wall_clock=wall_clock
+    ) as catalog:
         if url and (directory / FILE_NAME).exists() and await catalog.read(history.is_blank):
             raise SetupError(
                 f"The catalog in PostgreSQL is empty, and {directory} holds one. "

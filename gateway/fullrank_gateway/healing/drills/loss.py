@@ -1,10 +1,10 @@
 """Rehearsing the loss of a node, a machine or a zone. Nothing is stored, moved or deleted."""
 
-import random
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import aclosing
 from functools import partial
+from random import Random
 
 from fullrank.codes.topology import Kind
 from fullrank.errors import DamagedPieceError, NotDecodableError
@@ -41,10 +41,10 @@ async def choose_victim(cluster: Cluster, named: Member | None, code: str | None
         who = f"Node {named.id} holds no" if named else "No node that is up holds a"
         under = f" under {code}" if code else ""
         raise ConflictError(f"{who} piece of a file{under}, so there is nothing to drill.")
-    return random.choice(candidates)
+    return cluster.ids.random.choice(candidates)
 
 
-def weakest_domain(exposure: Exposure, kind: Kind) -> NodeGroup:
+def weakest_domain(exposure: Exposure, kind: Kind, random: Random) -> NodeGroup:
     """Return one whose loss is not expected to be survived, or else any that holds something."""
     domains = [domain for domain in exposure.risks if domain.kind == kind]
     if not domains:

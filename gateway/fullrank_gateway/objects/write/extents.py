@@ -21,7 +21,6 @@ from fullrank.pieces import Descriptor
 from fullrank.pieces.coding import ExtentEncoder
 from fullrank_gateway.catalog.layout.placed_extents import Piece, PieceState, PlacedExtent
 from fullrank_gateway.catalog.namespace.entries import Extent
-from fullrank_gateway.catalog.namespace.ids import new_id
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import attending
 from fullrank_gateway.cluster.placement.nodes import Demand
@@ -100,7 +99,7 @@ class ExtentWriter:
         return [index for index, member in self.holders[extent.id].items() if member.usable]
 
     async def _write_extent(self, body: Body, most: int, expected: int) -> None:
-        extent = new_id()
+        extent = self._cluster.ids.new()
         encoder = ExtentEncoder(self._code, extent)
         self._quorum.failures = []
         async with aclosing(_encode(encoder, self._code, body, most)) as batches:

@@ -22,11 +22,9 @@ from fullrank.codes import Code
 from fullrank.codes.own.code import OwnCode
 from fullrank.codes.topology import Topology
 from fullrank.errors import FullrankError
-from fullrank_gateway.catalog.journal import history
 from fullrank_gateway.catalog.layout import garbage
 from fullrank_gateway.catalog.namespace.changes import Condition, Proposal
 from fullrank_gateway.catalog.namespace.entries import Checksum, Extent, File, Part, Version
-from fullrank_gateway.catalog.namespace.ids import new_id
 from fullrank_gateway.catalog.namespace.versions import Placement
 from fullrank_gateway.catalog.upkeep import repair_queue
 from fullrank_gateway.cluster import Cluster, Member
@@ -63,7 +61,7 @@ class VersionWriter:
         self._cluster = cluster
         self._code = code
         self.began_in = began_in
-        self.id = new_id()
+        self.id = cluster.ids.new()
         self._quorum = WriteQuorum(cluster, code, whole=whole)
         self._written = ExtentWriter(cluster, self._quorum, self.id, seed or self.id)
         self._may_be_committed = False
@@ -115,7 +113,7 @@ class VersionWriter:
             code_version=self._code.version,
             digest=digest,
             etag=etag,
-            modified=history.now(),
+            modified=self._cluster.catalog.date_ms(),
             headers=dict(upload.headers),
             metadata=dict(upload.metadata),
             tags=dict(upload.tags),

@@ -1,11 +1,11 @@
 import gzip
+import hmac
+import json
 import time
 
 import httpx
 import pytest
 
-from fullrank_gateway.api.rest.routes import download_urls
-from fullrank_gateway.catalog.namespace.entries import AccessKey
 from tests.gateway.api.rest.support import SHARED_LOOP, problem
 from tests.gateway.keys import bearer, make_key, revoke
 from tests.harness import TOKEN, path_of
@@ -18,6 +18,14 @@ async def url_for(cluster, bucket, key, token=TOKEN):
     assert response.status_code == 200, response.text
     assert token not in response.text
     return httpx.URL(response.json()["url"])
+
+
+def signed_by(key, bucket, name, expires):
+    """Sign as the holder of a key could, without asking the gateway."""
+    claim = json.dumps(["fullrank download", bucket, name, expires])
+    signature = hmac.digest(key["secret_key"].encode(), claim.encode(), "sha256").hex()
+    query = {"bucket": bucket, "key": name, "signer": key["id"], "expires": expires}
+    return query | {"signature": signature}
 
 
 async def follow(cluster, url, **headers):
@@ -59,23 +67,22 @@ async def test_a_url_with_any_part_changed_is_refused(cluster, bucket):
         assert "not valid" in problem(await follow(cluster, url.copy_set_param(name, value)), 403)
 
 
-async def test_a_url_ends_with_its_time_or_its_key(cluster, bucket, monkeypatch):
+async def test_a_url_ends_with_its_time_or_its_key(cluster, bucket):
     await cluster.put("f", b"x", bucket=bucket)
     key = await make_key(cluster, read_only=True, buckets=[bucket])
     url = await url_for(cluster, bucket, "f", key["token"])
     assert (await follow(cluster, url)).content == b"x"
     await revoke(cluster, key)
     assert "revoked" in problem(await follow(cluster, url), 403)
-    monkeypatch.setattr(download_urls, "LIFETIME_SECONDS", -1)
-    assert "expired" in problem(await follow(cluster, await url_for(cluster, bucket, "f")), 403)
+    url = await url_for(cluster, bucket, "f")
+    with cluster.clock.jump(301):
+        assert "expired" in problem(await follow(cluster, url), 403)
 
 
 async def test_a_key_cannot_sign_its_way_out_of_its_buckets(cluster, bucket):
     await cluster.put("f", b"private", bucket=bucket)
     key = await make_key(cluster, buckets=["default"])
-    own = AccessKey(key["id"], key["secret_key"], "", False, (), 0)
-    query = {"bucket": bucket, "key": "f", "signer": own.id, "expires": 1 << 40}
-    query["signature"] = download_urls._sign(own, bucket, "f", 1 << 40)
+    query = signed_by(key, bucket, "f", 1 << 40)
     response = await follow(cluster, httpx.URL("/download", params=query))
     assert "does not open" in problem(response, 403)
 
@@ -84,9 +91,7 @@ async def test_a_key_cannot_sign_its_way_out_of_its_buckets(cluster, bucket):
 async def test_a_url_outlasts_five_minutes_only_as_clocks_differ(cluster, bucket, lifetime, status):
     await cluster.put("f", b"x", bucket=bucket)
     key, expires = await make_key(cluster), int(time.time()) + lifetime
-    own = AccessKey(key["id"], key["secret_key"], "", False, (), 0)
-    query = {"bucket": bucket, "key": "f", "signer": own.id, "expires": expires}
-    query["signature"] = download_urls._sign(own, bucket, "f", expires)
+    query = signed_by(key, bucket, "f", expires)
     assert (await follow(cluster, httpx.URL("/download", params=query))).status_code == status
 
 

@@ -4,11 +4,9 @@ They hold the gateway, and the tests' own signer, to something that neither has 
 """
 
 import re
-from types import SimpleNamespace
 
 import pytest
 
-from fullrank_gateway.api.s3.auth import authentication
 from fullrank_gateway.catalog.namespace.entries import AccessKey
 from tests.gateway.api.s3.signing import SIGNED_CHUNKS, SIGNED_TRAILER, Signer, sha256
 from tests.gateway.api.s3.support import NOT_IMPLEMENTED, OK
@@ -114,7 +112,6 @@ def test_the_gateway_accepts_the_published_requests(own_cluster, monkeypatch):
     assert bucket.raw.request("PUT", "/examplebucket").outcome == OK
     assert bucket.raw.request("PUT", "/examplebucket/test.txt", bytes(20)).outcome == OK
     monkeypatch.setitem(vars(cluster.services.credentials), "root_key", KEY)
-    clock = SimpleNamespace(**vars(authentication.time) | {"time": lambda: MOMENT})
-    monkeypatch.setattr(authentication, "time", clock)
+    cluster.clock.error = MOMENT - cluster.clock()
     for name, (request, _, outcome) in EXAMPLES.items():
         assert bucket.raw.send(*request).outcome == outcome, name

@@ -41,7 +41,11 @@ async def show_status(services: Observer, caller: AnyCaller, request: Request) -
     status, cluster = await services.monitor.status(), services.cluster
     exposure, sealing = status.exposure, await services.resealer.status()
     setup = setup_notices(
-        services.credentials, cluster.usable(), sealing, for_operator=caller.is_operator
+        services.credentials,
+        cluster.usable(),
+        sealing,
+        cluster.catalog.date(),
+        for_operator=caller.is_operator,
     )
     return schemas.Status(
         state=status.state,

@@ -2,7 +2,6 @@
 
 import hmac
 import json
-import time
 from typing import Annotated
 from urllib.parse import quote, urlencode
 
@@ -53,7 +52,7 @@ async def make_download_url(caller: AnyCaller, request: Request, response: Respo
     keys.require(caller.key, bucket, write=False)
     requests.allow_only(request)
     async with caller.services.files.open(bucket, key):
-        expires = int(time.time()) + LIFETIME_SECONDS
+        expires = int(caller.services.cluster.catalog.date()) + LIFETIME_SECONDS
     # All of it is in the query, which is never logged.
     query = {"bucket": bucket, "key": key, "signer": caller.key.id, "expires": expires}
     query["signature"] = _sign(caller.key, bucket, key, expires)
@@ -91,11 +90,11 @@ async def download_by_url(
         signature.encode(), _sign(holder, bucket, key, expires).encode()
     ):
         raise ForbiddenError("This URL is not valid, or its key has been revoked. Ask for another.")
-    if time.time() > expires:
+    if (now := services.cluster.catalog.date()) > expires:
         raise ForbiddenError("This URL has expired. Ask for another.")
     # A key's holder has its secret, and so can sign any name and any time.
     keys.require(holder, bucket, write=False)
-    if expires > time.time() + LIFETIME_SECONDS + _SKEW_SECONDS:
+    if expires > now + LIFETIME_SECONDS + _SKEW_SECONDS:
         raise ForbiddenError(
             "This URL would last too long. Ask for another, and check the gateways' clocks."
         )

@@ -173,7 +173,7 @@ async def start_drill(
         return _accepted(await submitter.link_drill(kind, code, bandwidth), response)
     if kind in _DOMAIN_DRILLS:
         domain = named_group(services.cluster, order["machine"], order["zone"]) or weakest_domain(
-            await services.monitor.exposure(), _DOMAIN_DRILLS[kind]
+            await services.monitor.exposure(), _DOMAIN_DRILLS[kind], services.cluster.ids.random
         )
         return _accepted(await submitter.domain_drill(domain, code, bandwidth), response)
     named = None if order["node"] is None else services.cluster.find(order["node"])

@@ -4,7 +4,6 @@ import hmac
 import os
 import secrets
 import sys
-import time
 from contextlib import suppress
 from ipaddress import IPv4Address
 from pathlib import Path
@@ -65,7 +64,7 @@ async def make_sign_in_code(
 ) -> SignInCode:
     """Make a code that any gateway exchanges for the API token, once and within ten minutes."""
     requests.allow_only(request, "local")
-    code, now = (_LOCAL if local else "") + secrets.token_hex(16), time.time()
+    code, now = (_LOCAL if local else "") + secrets.token_hex(16), services.cluster.catalog.date()
     await services.cluster.catalog.write(sign_in_codes.add, _digest(services, code), now)
     response.headers["cache-control"] = "no-store"
     expires = int(now + sign_in_codes.LIFETIME_SECONDS)
@@ -84,11 +83,11 @@ async def sign_in(request: Request, response: Response, bearer: _Bearer) -> Sign
     catalog, digest = services.cluster.catalog, _digest(services, code)
     try:
         # Read before writing, so that a wrong code causes no write.
-        if is_valid := await catalog.look_up(sign_in_codes.is_valid, digest, time.time()):
+        if is_valid := await catalog.look_up(sign_in_codes.is_valid, digest, catalog.date()):
             requests.allow_only(request)
             if code.startswith(_LOCAL):
                 await _require_own_user(request)
-            is_valid = await catalog.write(sign_in_codes.use, digest, time.time())
+            is_valid = await catalog.write(sign_in_codes.use, digest, catalog.date())
     except UnavailableError:
         # The cause can name the database, and the caller is not yet authenticated.
         raise UnavailableError(

@@ -134,9 +134,11 @@ def _v4_in_url(request: Request) -> _V4Fields:
         raise S3Error(_BAD_QUERY, "X-Amz-Date must be like 20260131T235959Z.")
     if not (_SECONDS.fullmatch(expires) and 0 <= int(expires) <= _MOST_EXPIRY_SECONDS):
         raise S3Error(_BAD_QUERY, f"X-Amz-Expires is from 0 to {_MOST_EXPIRY_SECONDS} seconds.")
-    if moment > time.time() + _MOST_SKEW_SECONDS:
-        raise S3Error("AccessDenied", "Request is not yet valid", ServerTime=_iso_time(time.time()))
-    _require_unexpired(moment + int(expires))
+    if moment > request.received + _MOST_SKEW_SECONDS:
+        raise S3Error(
+            "AccessDenied", "Request is not yet valid", ServerTime=_iso_time(request.received)
+        )
+    _require_unexpired(request, moment + int(expires))
     # Only a hash that was signed counts: the URL's author need not know the body.
     is_signed = PAYLOAD_HEADER in signed.split(";") or PAYLOAD_HEADER not in request.sent_headers
     payload = request.headers.get(PAYLOAD_HEADER) if is_signed else None
@@ -185,7 +187,7 @@ def _v2_in_url(request: Request) -> tuple[str, str, str]:
     name, expires, signature = (request.query.get(each) for each in V2_PARAMETERS)
     if not (name and expires and signature and _SECONDS.fullmatch(expires)):
         raise S3Error("AccessDenied", f"A presigned URL needs {', '.join(V2_PARAMETERS)}.")
-    _require_unexpired(int(expires))
+    _require_unexpired(request, int(expires))
     return name, signature, expires
 
 
@@ -202,7 +204,7 @@ async def _check_v2(
 def _require_timely(request: Request) -> float:
     """Return when the request says that it was signed."""
     text = request.sent_headers.get("x-amz-date", request.sent_headers.get("date", ""))
-    moment, now = _parse_timestamp(text) or parse_date(text), time.time()
+    moment, now = _parse_timestamp(text) or parse_date(text), request.received
     if moment is None or moment < 0:
         raise S3Error("AccessDenied", "A signed request needs a valid x-amz-date or Date header.")
     if abs(moment - now) > _MOST_SKEW_SECONDS:
@@ -216,8 +218,8 @@ def _require_timely(request: Request) -> float:
     return moment
 
 
-def _require_unexpired(end: float) -> None:
-    if (now := time.time()) > end:
+def _require_unexpired(request: Request, end: float) -> None:
+    if (now := request.received) > end:
         ended = _iso_time(max(end, 0))
         raise S3Error(
             "AccessDenied", "Request has expired", Expires=ended, ServerTime=_iso_time(now)

@@ -3,7 +3,6 @@
 import base64
 import json
 import re
-import time
 from collections.abc import Mapping
 from datetime import datetime
 
@@ -44,10 +43,10 @@ async def authenticate(services: Services, fields: Mapping[str, str]) -> AccessK
     return key
 
 
-def enforce(fields: Mapping[str, str]) -> tuple[int, int]:
+def enforce(fields: Mapping[str, str], now: float) -> tuple[int, int]:
     """Check the fields against their policy. Return the file's least and greatest size."""
     expiry, conditions = _parse_policy(fields["policy"])
-    if time.time() > expiry:
+    if now > expiry:
         raise _denied("It has expired.")
     least, most, covered = 0, MAX_BYTES, set(_EXEMPT)
     for condition in conditions:

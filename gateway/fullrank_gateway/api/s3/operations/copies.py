@@ -19,7 +19,7 @@ from fullrank_gateway.api.s3.object_headers import CLASS_HEADER, CODE, REDIRECT_
 from fullrank_gateway.api.s3.operations import multipart
 from fullrank_gateway.api.s3.operations.deletes import no_such_version
 from fullrank_gateway.api.s3.payload import MAX_BYTES
-from fullrank_gateway.catalog.journal import history
+from fullrank_gateway.catalog import Catalog
 from fullrank_gateway.catalog.namespace.changes import Condition
 from fullrank_gateway.catalog.namespace.entries import Version
 from fullrank_gateway.errors import ConflictError
@@ -87,7 +87,9 @@ async def _copy(call: Call, file: OpenFile) -> Version:
         if await _keeps_its_code(call, source, upload):
             # So that a client which only sets a time, as rclone does, moves no data.
             if checksums.ALGORITHM_HEADER not in call.request.headers:
-                return await call.services.files.amend(*call.name, partial(_amended, upload))
+                return await call.services.files.amend(
+                    *call.name, partial(_amended, upload, call.services.cluster.catalog)
+                )
             upload = replace(upload, code=source.code)
     async with _bytes_of(call, file, range(source.size)) as body:
         return (await call.services.files.put(upload, body))[0]
@@ -140,12 +142,12 @@ async def _keeps_its_code(call: Call, source: Version, upload: Upload) -> bool:
     return upload.code == before or (await call.services.files.check(upload)).name == source.code
 
 
-def _amended(upload: Upload, current: Version) -> Version:
+def _amended(upload: Upload, catalog: Catalog, current: Version) -> Version:
     if upload.condition:
         upload.condition(current)
     return structs.replace(
         current,
-        modified=history.now(),
+        modified=catalog.date_ms(),
         headers=dict(upload.headers),
         metadata=dict(upload.metadata),
         tags=dict(upload.tags),

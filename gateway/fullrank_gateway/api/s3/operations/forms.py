@@ -53,7 +53,7 @@ async def upload(exchange: Exchange) -> Reply:
         reader = FormReader(boundary, form)
         fields = await _fields_before_file(reader, request.bucket)
         caller = await form_policies.authenticate(exchange.services, fields)
-        least, most = form_policies.enforce(fields)
+        least, most = form_policies.enforce(fields, exchange.services.cluster.catalog.date())
         keys.require(caller, request.bucket, write=True)
         await exchange.services.admission.admit(exchange.cycle, exchange.cycle.size)
         body = Body(payload.bounded(_file_in(reader), least, most))
