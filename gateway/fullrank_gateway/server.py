@@ -6,20 +6,20 @@ import socket
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
-from functools import partial
+
+from starlette.types import ASGIApp
 
 from fullrank import kernel
 from fullrank.disk import owning
 from fullrank.errors import SetupError
-from fullrank_gateway.api.front import App, Front
+from fullrank_gateway.api.connections.connection import protocol_factory
+from fullrank_gateway.api.front import Front
+from fullrank_gateway.api.messages import Refusal
 from fullrank_gateway.api.rest import problems
 from fullrank_gateway.api.rest.app import rest_app
-from fullrank_gateway.api.rest.problems import Refusal
 from fullrank_gateway.api.s3 import errors as s3_errors
 from fullrank_gateway.api.s3.app import S3App
 from fullrank_gateway.api.services import Services
-from fullrank_gateway.api.serving import asgi
-from fullrank_gateway.api.serving.protocol import HttpProtocol, Site
 from fullrank_gateway.assembly import open_services
 from fullrank_gateway.catalog.clock import SYSTEM_CLOCK, WallClock
 from fullrank_gateway.catalog.namespace.ids import Ids
@@ -103,26 +103,20 @@ async def _serving(
 ) -> AsyncIterator[None]:
     """`listeners` are those of REST and of S3. Both finish their requests in the same time."""
     admission, requests, (rest, s3) = services.admission, Requests(), listeners
-    rest_api = partial(asgi.serve, rest_app(), {"services": services})
-    apis: list[tuple[str, socket.socket, App, Refusal]] = [
-        ("rest", rest, rest_api, problems.refusal)
+    apis: list[tuple[str, socket.socket, ASGIApp, Refusal]] = [
+        ("rest", rest, rest_app(), problems.refusal)
     ]
     if s3:
         s3_api = S3App(services, settings.s3_domains, settings.storage_classes)
-        apis.append(("s3", s3, s3_api.serve, s3_errors.refusal))
+        apis.append(("s3", s3, s3_api, s3_errors.refusal))
     left = 0.0
     try:
         async with AsyncExitStack() as stack:
-            for name, listener, api, words in apis:
-                site = Site(
-                    serve=Front(api, requests, words, services, name).serve,
-                    words=words,
-                    is_admitted=admission.holds,
-                    connections=admission.connections,
-                    requests=requests,
-                    tuning=services.cluster.tuning,
+            for name, listener, api, refusal in apis:
+                app = Front(api, requests, refusal, services, name)
+                factory = protocol_factory(
+                    app, refusal, admission.connections, services.cluster.tuning
                 )
-                factory = partial(HttpProtocol, site)
                 await stack.enter_async_context(
                     accepting(listener, factory, certificate, follow=listener is rest)
                 )

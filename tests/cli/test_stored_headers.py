@@ -3,7 +3,7 @@
 import httpx
 import pytest
 
-from fullrank_gateway.api.serving.protocol import MAX_HEADERS
+from fullrank_gateway.api.connections.request_limits import MAX_HEADERS
 from fullrank_gateway.objects.limits import MAX_METADATA_BYTES
 from tests.cli.clusters import document
 

@@ -14,8 +14,8 @@ from botocore.config import Config
 from botocore.exceptions import ClientError
 
 from fullrank_cli.client import Client, RefusedError
+from fullrank_gateway.api.connections.request_limits import MAX_HEADERS
 from fullrank_gateway.api.s3.object_headers import encode_words
-from fullrank_gateway.api.serving.protocol import MAX_HEADERS
 from fullrank_gateway.settings import Tuning
 from fullrank_runtime.tls import trusting
 from tests.cli.clusters import fetch, wait_until

@@ -222,7 +222,7 @@ async def test_a_last_answer_arrives_whole_though_its_client_pauses(secure, auth
         connection.send(head("GET", path_of("f"), "Connection: close"))
         await connection.response(body=False)
         received = b""
-        while requests_under_way():
+        while requests_under_way(secure):
             received += await connection.reader.read(64 << 10)
             await asyncio.sleep(0)
         # Several times as long as the gateway waits for a goodbye.
@@ -236,7 +236,7 @@ async def test_a_client_that_stops_reading_is_dropped(secure, authority):
     async with connect(secure, authority) as connection:
         connection.send(head("GET", path_of("f")))
         assert (await connection.response(body=False)).status_code == 200
-        await eventually(lambda: not requests_under_way())
+        await eventually(lambda: not requests_under_way(secure))
         assert len(await connection.rest()) < 24 * MIB
 
 

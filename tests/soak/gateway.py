@@ -1,6 +1,5 @@
 """A gateway in this process, and a client of it that costs little and never retries."""
 
-import asyncio
 import io
 import json
 from contextlib import AsyncExitStack
@@ -12,7 +11,6 @@ import aiohttp
 from aiohttp.payload import TOO_LARGE_BYTES_BODY
 from yarl import URL
 
-from fullrank_gateway.api.serving.protocol import HttpProtocol
 from fullrank_gateway.server import running_gateway
 from fullrank_gateway.settings import GatewaySettings
 from tests.harness import SECRET, TOKEN
@@ -71,9 +69,7 @@ class Gateway:
 
     async def crash(self):
         """A gateway that is asked to stop would first finish its requests."""
-        for task in asyncio.all_tasks():
-            if task.get_coro().__qualname__ == HttpProtocol._answer.__qualname__:
-                task.cancel()
+        await self.services.admission.connections.close(0)
         await self.stop()
 
     async def request(self, method, url, *, content=None, headers=None, params=None, token=TOKEN):

@@ -10,9 +10,9 @@ import resource
 from collections import OrderedDict
 from contextvars import Context
 
-from fullrank_gateway.api.serving.connections import Connections
-from fullrank_gateway.api.serving.cycle import Cycle
-from fullrank_gateway.errors import OverloadedError, TooSlowError
+from fullrank_gateway.api.connections.registry import Connections
+from fullrank_gateway.api.context import RequestContext
+from fullrank_gateway.errors import OverloadedError
 from fullrank_gateway.settings import Tuning
 
 log = logging.getLogger("fullrank.api")
@@ -44,27 +44,31 @@ class Admission:
         self.small = Lane("small requests", min(_MAX_SMALL_PLACES, most // 4), most // 4, tuning)
         self.transfers = Lane("transfers", transfers, most // 4, tuning)
 
-    async def admit(self, cycle: Cycle, size: int | None) -> None:
+    async def admit(self, request: RequestContext, size: int | None) -> None:
         """Wait for a place to move `size` bytes, or an unknown number. Raises OverloadedError.
 
         Call it once the request is authenticated, and again if it turns out to be larger.
         """
-        if cycle in self.transfers.working:
+        if request in self.transfers.working:
             return
         if size is None or size > SMALL_BYTES:
-            self.small.leave(cycle)
-            await self.transfers.enter(cycle)
-        elif cycle not in self.small.working:
-            await self.small.enter(cycle)
+            self.small.leave(request)
+            await self.transfers.enter(request)
+        elif request not in self.small.working:
+            await self.small.enter(request)
 
-    def release(self, cycle: Cycle) -> None:
+    def release(self, request: RequestContext) -> None:
         """A transfer keeps its place until its last buffers have gone out."""
-        self.small.leave(cycle)
-        if cycle in self.transfers.working:
-            cycle.link.outlet.when_writable(lambda: self.transfers.leave(cycle))
+        self.small.leave(request)
+        if request not in self.transfers.working:
+            return
+        if request.connection:
+            request.connection.writer.when_writable(lambda: self.transfers.leave(request))
+        else:
+            self.transfers.leave(request)
 
-    def holds(self, cycle: Cycle) -> bool:
-        return cycle in self.small.working or cycle in self.transfers.working
+    def holds(self, request: RequestContext) -> bool:
+        return request in self.small.working or request in self.transfers.working
 
 
 class Lane:
@@ -75,9 +79,9 @@ class Lane:
 
     def __init__(self, what: str, places: int, queue: int, tuning: Tuning) -> None:
         self.places = places
-        self.working: set[Cycle] = set()
+        self.working: set[RequestContext] = set()
         # A future's result says whether its request got a place.
-        self.waiting: OrderedDict[Cycle, asyncio.Future[bool]] = OrderedDict()
+        self.waiting: OrderedDict[RequestContext, asyncio.Future[bool]] = OrderedDict()
         self.refused = 0
         self.dropped = 0
         self._what = what
@@ -85,61 +89,68 @@ class Lane:
         self._tuning = tuning
         self._is_checking_pace = False
 
-    async def enter(self, cycle: Cycle) -> None:
+    async def enter(self, request: RequestContext) -> None:
         if len(self.working) < self.places:
-            self.working.add(cycle)
+            self.working.add(request)
             return
         if not self._is_checking_pace:
             self._schedule_pace_check()
-        if len(self.waiting) >= self._queue or not await self._wait(cycle):
+        if len(self.waiting) >= self._queue or not await self._wait(request):
             self.refused += 1
-            cycle.deserves_patience = True
+            if request.connection:
+                request.connection.is_patient = True
             raise OverloadedError(
                 f"The gateway is busy: it serves {self.places} {self._what} at a time. "
                 "Nothing was changed. Try again soon, or with fewer at once."
             )
 
-    def leave(self, cycle: Cycle) -> None:
-        self.working.discard(cycle)
+    def leave(self, request: RequestContext) -> None:
+        self.working.discard(request)
         while self.waiting and len(self.working) < self.places:
             following, admitted = self.waiting.popitem(last=False)
             if not admitted.done():
                 self.working.add(following)
                 admitted.set_result(True)
 
-    async def _wait(self, cycle: Cycle) -> bool:
+    async def _wait(self, request: RequestContext) -> bool:
         loop = asyncio.get_running_loop()
         admitted: asyncio.Future[bool] = loop.create_future()
-        self.waiting[cycle] = admitted
+        self.waiting[request] = admitted
         timer = loop.call_later(self._tuning.place_wait, _time_out, admitted)
         try:
             return await admitted
         finally:
             timer.cancel()
-            self.waiting.pop(cycle, None)
+            self.waiting.pop(request, None)
 
     def _schedule_pace_check(self) -> None:
         self._is_checking_pace = True
-        before = {cycle: _bytes_moved(cycle) for cycle in self.working if cycle.waits_for_client}
+        before = {
+            request: request.bytes_moved() for request in self.working if request.waits_for_client
+        }
         # In a context of its own, or its log would carry the id of whichever request began it.
         asyncio.get_running_loop().call_later(
             self._tuning.pace_period, self._check_pace, before, self.refused, context=Context()
         )
 
-    def _check_pace(self, before: dict[Cycle, int], refused_before: int) -> None:
+    def _check_pace(self, before: dict[RequestContext, int], refused_before: int) -> None:
         """Drop the slowest clients, but only enough to fit the refused and waiting requests."""
         self._is_checking_pace = False
         refused, free = self.refused - refused_before, self.places - len(self.working)
         wanted = max(0, refused + len(self.waiting) - free)
         moved = {
-            cycle: _bytes_moved(cycle) - earlier
-            for cycle, earlier in before.items()
-            if cycle in self.working and cycle.waits_for_client
+            request: request.bytes_moved() - earlier
+            for request, earlier in before.items()
+            if request in self.working and request.waits_for_client
         }
         least = self._tuning.least_pace * self._tuning.pace_period
         slow = sorted((x for x in moved if moved[x] < least), key=moved.__getitem__)[:wanted]
-        for cycle in slow:
-            self._drop(cycle)
+        for request in slow:
+            self.dropped += 1
+            request.drop(
+                f"The body came at under {self._tuning.least_pace:,.0f} bytes a second while "
+                "other requests were waiting."
+            )
         if refused or slow:
             log.warning(
                 "All %d places for %s were taken. Refused in the last %g s: %d. "
@@ -149,25 +160,10 @@ class Lane:
         if len(self.waiting) > len(slow):
             self._schedule_pace_check()
 
-    def _drop(self, cycle: Cycle) -> None:
-        self.dropped += 1
-        if cycle.inlet.is_awaited:
-            cause = (
-                f"The body came at under {self._tuning.least_pace:,.0f} bytes a second while "
-                "other requests were waiting. Nothing was stored."
-            )
-            cycle.inlet.fail(TooSlowError, cause)
-        else:
-            cycle.link.outlet.abort()
-
 
 def _time_out(admitted: asyncio.Future[bool]) -> None:
     if not admitted.done():
         admitted.set_result(False)
-
-
-def _bytes_moved(cycle: Cycle) -> int:
-    return cycle.inlet.received + cycle.link.outlet.delivered()
 
 
 def _connection_limit(wanted: int) -> int:

@@ -6,7 +6,7 @@ from email.utils import parsedate_to_datetime
 from functools import lru_cache
 from wsgiref.handlers import format_date_time
 
-from fullrank_gateway.api.serving.cycle import Headers
+from fullrank_gateway.api.messages import Headers
 from fullrank_gateway.catalog.namespace.changes import Condition
 from fullrank_gateway.catalog.namespace.entries import Version
 from fullrank_gateway.errors import PreconditionError, RangeError

@@ -10,10 +10,10 @@ from starlette.types import Receive, Scope, Send
 
 from fullrank.errors import FullrankError
 from fullrank_gateway.api import conditions
+from fullrank_gateway.api.context import RequestContext, context_of
+from fullrank_gateway.api.messages import Headers, send_body, send_head
 from fullrank_gateway.api.requests import METADATA_PREFIX
 from fullrank_gateway.api.services import Services
-from fullrank_gateway.api.serving.asgi import cycle_of
-from fullrank_gateway.api.serving.cycle import Cycle, Headers
 from fullrank_gateway.catalog.namespace.entries import Version
 from fullrank_gateway.objects.files import OpenFile
 
@@ -51,39 +51,41 @@ class Download(Response):
         self._overrides = overrides or {}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        cycle = cycle_of(scope)
-        async with self._services.files.open(*self._name, to_read=cycle.method == "GET") as file:
-            answer = _plan(cycle.method, cycle.headers, file.version)
+        context, method = context_of(scope), scope["method"]
+        async with self._services.files.open(*self._name, to_read=method == "GET") as file:
+            answer = _plan(method, context.headers, file.version)
             for name, value in self._overrides.items():
                 answer.headers.pop(name, None)
                 if value is not None:
                     answer.headers[name] = value
-            await send_file(self._services, file, answer, cycle)
+            await send_file(self._services, file, answer, context, send)
 
 
-async def send_file(services: Services, file: OpenFile, answer: Answer, cycle: Cycle) -> None:
+async def send_file(
+    services: Services, file: OpenFile, answer: Answer, context: RequestContext, send: Send
+) -> None:
     status, headers, wanted = answer
-    await services.admission.admit(cycle, len(wanted))
+    await services.admission.admit(context, len(wanted))
     async with aclosing(services.files.read(file, wanted.start, wanted.stop)) as chunks:
         # Before the status goes out, so that an unreadable file gets a 503.
         first = await anext(chunks, b"")
-        cycle.start(status, headers)
+        await send_head(send, status, headers)
         if len(first) == len(wanted):
-            await cycle.finish(first)
+            await send_body(send, first)
             return
-        await cycle.write(first)
+        await send_body(send, first, more=True)
         del first
         try:
             async for chunk in chunks:
-                await cycle.write(chunk)
-                if cycle.is_gone:
+                await send_body(send, chunk, more=True)
+                if context.is_client_gone:
                     return
         except FullrankError as error:
             # The server breaks the connection of an answer that is left unfinished.
             name = f"{file.version.bucket}/{file.version.key}"
             log.error("A read of %r broke off. %s", name, error)
         else:
-            await cycle.finish()
+            await send_body(send)
 
 
 def not_modified(headers: dict[str, str]) -> Answer:

@@ -10,8 +10,8 @@ import msgspec
 from fastapi import Request
 from starlette.convertors import PathConvertor, register_url_convertor
 
-from fullrank_gateway.api.serving.asgi import cycle_of
-from fullrank_gateway.api.serving.cycle import Headers
+from fullrank_gateway.api.context import context_of
+from fullrank_gateway.api.messages import DIGEST_HEADERS, DIGEST_IN_TRAILER, Headers, body_chunks
 from fullrank_gateway.errors import (
     BadRequestError,
     TooLargeError,
@@ -22,8 +22,6 @@ Message = TypeVar("Message")
 
 METADATA_PREFIX = "x-fullrank-meta-"
 MAX_JSON_BYTES = 64 << 10
-DIGEST_HEADERS = ("content-digest", "repr-digest", "content-md5")
-DIGEST_IN_TRAILER = "A digest cannot be checked in a trailer. Send it as a header."
 
 CONTENT_HEADERS = (
     "cache-control",
@@ -119,16 +117,18 @@ def expected_digests(headers: Headers) -> list[tuple[str, bytes]]:
 
 
 def headers_of(request: Request) -> Headers:
-    return cycle_of(request.scope).headers
+    return context_of(request.scope).headers
 
 
 def body_of(request: Request) -> Body:
-    cycle = cycle_of(request.scope)
-    if "content-range" in cycle.headers:
+    context = context_of(request.scope)
+    if "content-range" in context.headers:
         raise BadRequestError("A file is written whole, so Content-Range is not allowed.")
-    if cycle.headers.get("transfer-encoding", "chunked").lower() != "chunked":
+    if context.headers.get("transfer-encoding", "chunked").lower() != "chunked":
         raise BadRequestError("The only Transfer-Encoding is chunked.")
-    return Body(cycle.body(), size=cycle.size, digests=expected_digests(cycle.headers))
+    return Body(
+        body_chunks(request.receive), size=context.size, digests=expected_digests(context.headers)
+    )
 
 
 async def small_body(request: Request, most: int, what: str) -> bytes:

@@ -8,8 +8,8 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from fullrank_gateway.access import keys
 from fullrank_gateway.access.tokens import id_in
+from fullrank_gateway.api.context import context_of
 from fullrank_gateway.api.services import Services, services_of
-from fullrank_gateway.api.serving.asgi import cycle_of
 from fullrank_gateway.catalog.namespace.entries import AccessKey
 from fullrank_gateway.errors import ForbiddenError, UnauthorizedError
 
@@ -97,9 +97,9 @@ async def _in_bucket(request: Request, bearer: _Bearer) -> Services:
 
 async def _caller_in_bucket(request: Request, bearer: _Bearer) -> Caller:
     # `_identify` is called directly, since a FastAPI dependency costs far more than a call.
-    caller, cycle = await _identify(request, bearer), cycle_of(request.scope)
+    caller, context = await _identify(request, bearer), context_of(request.scope)
     keys.require(caller.key, request.path_params["bucket"], write=request.method not in _READS)
-    await caller.services.admission.admit(cycle, cycle.size)
+    await caller.services.admission.admit(context, context.size)
     return caller
 
 

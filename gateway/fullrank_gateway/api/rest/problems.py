@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from http import HTTPStatus
 
 from fastapi import FastAPI, Request, Response
@@ -32,10 +32,6 @@ _STATUS: dict[type, int] = {
 }
 _DEFAULT_TYPE = "about:blank"
 RETRY = {"retry-after": "5"}
-
-# Formats an error that arises before any route runs. From a status and a cause, it makes the
-# response's status, media type and body.
-Refusal = Callable[[int, str], tuple[int, str, bytes]]
 
 
 def install(app: FastAPI) -> None:

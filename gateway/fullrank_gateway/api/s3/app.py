@@ -1,8 +1,12 @@
-"""The S3 port's application."""
+"""The S3 port's ASGI application."""
 
 from collections.abc import Collection, Mapping
 
+from starlette.types import Receive, Scope, Send
+
 from fullrank_gateway.access import keys
+from fullrank_gateway.api.context import context_of
+from fullrank_gateway.api.messages import body_chunks
 from fullrank_gateway.api.rest import problems
 from fullrank_gateway.api.s3 import routes, unsupported
 from fullrank_gateway.api.s3.auth.authentication import authenticate, refuse_unsigned_prefix
@@ -12,7 +16,6 @@ from fullrank_gateway.api.s3.operations import cors, forms
 from fullrank_gateway.api.s3.payload import NO_PAYLOAD, has_no_body, open_payload, read_whole
 from fullrank_gateway.api.s3.request import Request
 from fullrank_gateway.api.services import Services
-from fullrank_gateway.api.serving.cycle import Cycle
 from fullrank_gateway.errors import RangeError
 from fullrank_runtime import tracing
 
@@ -27,34 +30,39 @@ class S3App:
         self._domains = tuple(domain.lower() for domain in domains)
         self._storage_classes = storage_classes
 
-    async def serve(self, cycle: Cycle) -> None:
-        cycle.common["x-amz-request-id"] = cycle.common["x-amz-id-2"] = tracing.current()
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        context = context_of(scope)
+        common = context.common_headers
+        common["x-amz-request-id"] = common["x-amz-id-2"] = tracing.current()
         request = None
         try:
-            request = Request(cycle, self._domains, self._services.cluster.catalog.date())
-            exchange = Exchange(request, self._services, self._storage_classes, cycle)
+            date = self._services.cluster.catalog.date()
+            request = Request(scope, context.headers, self._domains, date)
+            exchange = Exchange(
+                request, self._services, self._storage_classes, context, receive, send
+            )
             if request.method == "OPTIONS":
-                cycle.operation = "OptionsObject"
+                context.operation = "OptionsObject"
                 reply: Reply | None = await cors.preflight(exchange)
             else:
-                cycle.common |= await cors.headers_for(exchange)
+                common |= await cors.headers_for(exchange)
                 reply = await _serve(exchange)
         except Exception as error:
-            if cycle.status:
+            if context.status:
                 raise
             reply = _error_reply(error, request)
         if reply:
-            await reply.send(cycle)
+            await reply.send(send)
 
 
 async def _serve(exchange: Exchange) -> Reply | None:
-    request, services, cycle = exchange.request, exchange.services, exchange.cycle
+    request, services, context = exchange.request, exchange.services, exchange.context
     if forms.is_form_upload(request):
-        cycle.operation = "PostObject"
+        context.operation = "PostObject"
         return await forms.upload(exchange)
     caller = await authenticate(request, services)
     operation = routes.route(request)
-    cycle.operation = operation.name
+    context.operation = operation.name
     refuse_unsigned_prefix(request, operation.name)
     if request.bucket:
         keys.require(caller.key, request.bucket, write=routes.is_write(request))
@@ -65,13 +73,25 @@ async def _serve(exchange: Exchange) -> Reply | None:
     most = operation.most_bytes
     if most is not None and has_no_body(request):
         payload, content = NO_PAYLOAD, b""
-        await services.admission.admit(cycle, 0)
+        await services.admission.admit(context, 0)
     else:
-        payload = open_payload(request, caller, cycle.body(), checksummed=operation.checksummed)
+        payload = open_payload(
+            request, caller, body_chunks(exchange.receive), checksummed=operation.checksummed
+        )
         size = payload.body.size
-        await services.admission.admit(cycle, most if size is None else size)
+        await services.admission.admit(context, most if size is None else size)
         content = b"" if most is None else await read_whole(payload.body, most)
-    call = Call(request, services, exchange.storage_classes, cycle, caller.key, payload, content)
+    call = Call(
+        request,
+        services,
+        exchange.storage_classes,
+        context,
+        exchange.receive,
+        exchange.send,
+        caller.key,
+        payload,
+        content,
+    )
     return await operation.run(call)
 
 

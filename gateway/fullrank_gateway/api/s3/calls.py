@@ -7,13 +7,16 @@ from collections.abc import Coroutine, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from starlette.types import Receive, Send
+
+from fullrank_gateway.api.context import RequestContext
+from fullrank_gateway.api.messages import send_body, send_head
 from fullrank_gateway.api.s3 import xml
 from fullrank_gateway.api.s3.errors import S3Error, translate
 from fullrank_gateway.api.s3.payload import Payload
 from fullrank_gateway.api.s3.request import Request
 from fullrank_gateway.api.s3.xml import Element
 from fullrank_gateway.api.services import Services
-from fullrank_gateway.api.serving.cycle import Cycle
 from fullrank_gateway.catalog.namespace.entries import AccessKey
 from fullrank_gateway.objects.work import compute
 from fullrank_runtime.tasks import stop
@@ -32,14 +35,14 @@ class Reply:
     def of(root: str, content: object, headers: Mapping[str, str] | None = None) -> "Reply":
         return Reply(200, headers or {}, xml.document(root, content))
 
-    async def send(self, cycle: Cycle) -> None:
+    async def send(self, send: Send) -> None:
         headers = dict(self.headers)
         if self.status != 204:
             headers["content-length"] = str(len(self.body))
         if self.body:
             headers["content-type"] = xml.MEDIA_TYPE
-        cycle.start(self.status, headers)
-        await cycle.finish(self.body)
+        await send_head(send, self.status, headers)
+        await send_body(send, self.body)
 
 
 # Not frozen, which would cost each request a call for each field.
@@ -51,7 +54,9 @@ class Exchange:
     services: Services
     # The code or family for each storage class that has one.
     storage_classes: Mapping[str, str]
-    cycle: Cycle
+    context: RequestContext
+    receive: Receive
+    send: Send
 
     @property
     def owner(self) -> dict[str, str]:
@@ -96,14 +101,17 @@ async def with_keepalive(call: Call, work: Coroutine[Any, Any, Reply]) -> Reply 
     If the work is quick, return its reply. Otherwise do as S3 does and return None: send a 200,
     then spaces while the work runs, then the result or an error as the body.
     """
+    if call.request.http_version == "1.0":
+        # uvicorn would send such an answer in chunks, which HTTP/1.0 does not have.
+        return await work
     task, pause = asyncio.create_task(work), call.services.cluster.tuning.s3_heartbeat
     try:
         if (await asyncio.wait([task], timeout=pause))[0]:
             return task.result()
-        call.cycle.start(200, {"content-type": xml.MEDIA_TYPE})
+        await send_head(call.send, 200, {"content-type": xml.MEDIA_TYPE})
         filler = xml.DECLARATION
         while True:
-            await call.cycle.write(filler)
+            await send_body(call.send, filler, more=True)
             if (await asyncio.wait([task], timeout=pause))[0]:
                 break
             filler = b" "
@@ -111,7 +119,7 @@ async def with_keepalive(call: Call, work: Coroutine[Any, Any, Reply]) -> Reply 
             body = task.result().body
         except Exception as error:
             body = error_of(error).document()
-        await call.cycle.finish(body[len(xml.DECLARATION) :])
+        await send_body(call.send, body[len(xml.DECLARATION) :])
         return None
     finally:
         await stop([task])

@@ -6,13 +6,13 @@ import re
 from collections.abc import Mapping
 
 from fullrank_gateway.api import conditions
+from fullrank_gateway.api.messages import Headers
 from fullrank_gateway.api.requests import CONTENT_HEADERS
 from fullrank_gateway.api.rest.schemas import timestamp
 from fullrank_gateway.api.s3.calls import Exchange
 from fullrank_gateway.api.s3.errors import S3Error
 from fullrank_gateway.api.s3.operations import tags
 from fullrank_gateway.api.s3.request import header_of
-from fullrank_gateway.api.serving.cycle import Headers
 from fullrank_gateway.catalog.namespace.changes import Condition
 from fullrank_gateway.catalog.namespace.entries import AccessKey, Version
 from fullrank_gateway.objects.code_choice import weakness

@@ -5,13 +5,13 @@ from collections.abc import AsyncIterator, Iterable, Mapping
 from functools import partial
 from typing import NamedTuple
 
+from fullrank_gateway.api.messages import Chunk
 from fullrank_gateway.api.s3 import checksums
 from fullrank_gateway.api.s3.auth.authentication import PAYLOAD_HEADER, UNSIGNED_PAYLOAD, Caller
 from fullrank_gateway.api.s3.auth.chunks import ChunkDecoder
 from fullrank_gateway.api.s3.auth.signatures import EMPTY_SHA256
 from fullrank_gateway.api.s3.errors import S3Error, invalid_argument, not_implemented
 from fullrank_gateway.api.s3.request import Request
-from fullrank_gateway.api.serving.inlet import Chunk
 from fullrank_gateway.objects.write.body import Body
 
 # The limit on one PUT, one part or one copy.

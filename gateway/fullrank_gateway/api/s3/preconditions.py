@@ -1,9 +1,9 @@
 """Conditions on reads, copies and writes, where S3 departs from plain HTTP."""
 
 from fullrank_gateway.api import conditions
+from fullrank_gateway.api.messages import Headers
 from fullrank_gateway.api.s3.errors import S3Error, not_implemented
 from fullrank_gateway.api.s3.request import Request
-from fullrank_gateway.api.serving.cycle import Headers
 from fullrank_gateway.catalog.namespace.changes import Condition
 from fullrank_gateway.catalog.namespace.entries import Version
 from fullrank_gateway.errors import NoFileError, PreconditionError

@@ -4,9 +4,11 @@ import re
 from functools import lru_cache
 from urllib.parse import unquote_to_bytes
 
+from starlette.types import Scope
+
+from fullrank_gateway.api.messages import Headers
 from fullrank_gateway.api.requests import CONTENT_HEADERS
 from fullrank_gateway.api.s3.errors import S3Error, invalid_argument
-from fullrank_gateway.api.serving.cycle import Cycle, Headers
 
 # The limit on a request's headers and query parameters together.
 MAX_FIELDS = 500
@@ -28,20 +30,23 @@ _EMPTY_CRC32 = "x-amz-checksum-crc32", "AAAAAA=="
 class Request:
     """`bucket` and `key` are empty if the request names none. Raises S3Error."""
 
-    def __init__(self, cycle: Cycle, domains: tuple[str, ...], received: float) -> None:
+    def __init__(
+        self, scope: Scope, headers: Headers, domains: tuple[str, ...], received: float
+    ) -> None:
         # By the gateway's wall clock.
         self.received = received
-        self.method = cycle.method
-        self.scheme = cycle.scheme
-        self.raw_path = cycle.raw_path
-        query = cycle.query.decode("latin-1").replace("+", " ")
+        self.method: str = scope["method"]
+        self.scheme: str = scope["scheme"]
+        self.http_version: str = scope["http_version"]
+        self.raw_path: bytes = scope["raw_path"]
+        query = scope["query_string"].decode("latin-1").replace("+", " ")
         parameters = [each.partition("=") for each in query.split("&") if each]
-        if len(parameters) + len(cycle.headers) > MAX_FIELDS:
+        if len(parameters) + len(headers) > MAX_FIELDS:
             message = f"A request has at most {MAX_FIELDS} headers and parameters."
             raise S3Error("RequestHeaderSectionTooLarge", message)
         self.pairs = [(_unquote(name), _unquote(value)) for name, _, value in parameters]
         self.query = dict(reversed(self.pairs))
-        self.sent_headers = self.headers = cycle.headers
+        self.sent_headers = self.headers = headers
         self.host_bucket = _bucket_in(self.headers.get("host", ""), domains)
         path = _unquote(self.raw_path.decode("latin-1")).removeprefix("/")
         if self.host_bucket:

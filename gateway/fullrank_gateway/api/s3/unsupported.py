@@ -1,7 +1,7 @@
 """Refusing what Fullrank does not do, so that no client counts on it."""
 
+from fullrank_gateway.api.messages import Headers
 from fullrank_gateway.api.s3.errors import invalid_argument, not_implemented
-from fullrank_gateway.api.serving.cycle import Headers
 
 # Parameters that select an operation which Fullrank lacks.
 SUBRESOURCES = frozenset(

@@ -81,5 +81,5 @@ async def exchange(cluster, request):
         return await connection.response()
 
 
-def requests_under_way():
-    return sum("HttpProtocol._answer" in repr(task.get_coro()) for task in asyncio.all_tasks())
+def requests_under_way(cluster):
+    return cluster.services.admission.connections.requests_under_way

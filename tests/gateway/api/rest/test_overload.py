@@ -81,7 +81,7 @@ async def test_waiting_uploads_are_hardly_read_and_are_served_in_turn(launch):
             links[-1].send(head("PUT", path_of("f"), length=len(data) + 1) + data + b"%d" % count)
             await eventually(lambda count=count: len(lane.waiting) == count)
         await cluster.put("small", b"x")
-        assert all(0 < cycle.inlet.received <= 128 * KIB for cycle in lane.waiting)
+        assert all(0 < each.connection.received <= 128 * KIB for each in lane.waiting)
         first.send(bytes(LARGE))
         assert [(await x.response()).status_code for x in (first, *links)] == [201, 201, 200, 200]
     assert (await cluster.http.get(path_of("f"))).content == data + b"3"

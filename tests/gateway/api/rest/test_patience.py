@@ -77,7 +77,7 @@ async def test_a_client_that_stops_reading_is_dropped(launch):
     async with connect(cluster, receive_buffer=4096) as connection:
         connection.send(head("GET", path_of("f")))
         assert (await connection.response(body=False)).status_code == 200
-        await eventually(lambda: not requests_under_way())
+        await eventually(lambda: not requests_under_way(cluster))
         assert len(await connection.rest()) < 24 * MIB
 
 

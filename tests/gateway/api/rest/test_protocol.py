@@ -8,7 +8,11 @@ from contextlib import closing
 
 import pytest
 
-from fullrank_gateway.api.serving.protocol import MAX_HEAD_BYTES, MAX_HEADERS, MAX_PIPELINED
+from fullrank_gateway.api.connections.request_limits import (
+    MAX_HEAD_BYTES,
+    MAX_HEADERS,
+    MAX_PIPELINED,
+)
 from tests.gateway.api.rest.support import (
     SHARED_LOOP,
     connect,
@@ -74,7 +78,7 @@ async def test_bad_http_gets_one_problem_document_and_stores_nothing(cluster, se
         connection.send(sent)
         problem(await connection.response(), 400)
         assert await connection.rest() == b""
-        await eventually(lambda: not requests_under_way())
+        await eventually(lambda: not requests_under_way(cluster))
     problem(await cluster.http.get(path_of("f")), 404)
 
 
@@ -163,7 +167,8 @@ async def test_a_download_stops_when_its_client_leaves(cluster, bucket, monkeypa
     async with connect(cluster, receive_buffer=4096) as connection:
         connection.send(head("GET", path_of("f", bucket)) + behind)
         assert (await connection.response(body=False)).status_code == 200
-    await eventually(lambda: not requests_under_way())
+        assert requests_under_way(cluster) == 1
+    await eventually(lambda: not requests_under_way(cluster))
     assert 0 < sum(sizes) < 24 * MIB
 
 
@@ -175,6 +180,17 @@ async def test_a_client_that_has_finished_sending_gets_its_answers(cluster, buck
         assert (await connection.response()).status_code == 201
         assert (await connection.response()).content == noise(MIB)
         assert await connection.rest() == b""
+
+
+async def test_a_whole_url_needs_no_path(cluster):
+    whole = await exchange(cluster, head("GET", "http://gateway"))
+    assert whole.status_code == (await exchange(cluster, head("GET", "/"))).status_code < 400
+
+
+async def test_an_answer_has_a_date_and_names_no_server(cluster):
+    headers = (await exchange(cluster, PROBE)).headers
+    assert headers["date"].endswith(" GMT")
+    assert "server" not in headers
 
 
 async def test_http_1_0_gets_one_answer_and_no_invitation(cluster, bucket):

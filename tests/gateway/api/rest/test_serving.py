@@ -4,18 +4,16 @@ import asyncio
 import random
 import socket
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
-from functools import partial
 
 import pytest
 import uvloop
 
+from fullrank_gateway.api.connections.connection import protocol_factory
+from fullrank_gateway.api.connections.registry import Connections
+from fullrank_gateway.api.messages import body_chunks, send_body, send_head
 from fullrank_gateway.api.rest import problems
-from fullrank_gateway.api.serving import asgi
-from fullrank_gateway.api.serving.connections import Connections
-from fullrank_gateway.api.serving.protocol import HttpProtocol, Site
 from fullrank_gateway.settings import Tuning
 from fullrank_runtime.accepting import accepting, followed_certificate
-from fullrank_runtime.stopping import Requests
 from tests.gateway.api.rest.support import Connection, head
 from tests.harness import KIB, MIB, eventually, noise
 from tests.machines.authority import Authority
@@ -39,7 +37,6 @@ def authority(request, tmp_path):
 async def serving(app, authority=None):
     """Yield the server's connections, and a function that opens another."""
     connections, certificate, secure = Connections(MOST), None, {}
-    site = Site(app, problems.refusal, lambda _: True, connections, Requests(), Tuning())
     if authority:
         files = authority.issue("gateway")
         certificate = followed_certificate(files["tls_cert"], files["tls_key"])
@@ -56,7 +53,7 @@ async def serving(app, authority=None):
     async with AsyncExitStack() as stack:
         stack.push_async_callback(connections.close, 0)
         listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
-        factory = partial(HttpProtocol, site)
+        factory = protocol_factory(app, problems.refusal, connections, Tuning())
         await stack.enter_async_context(accepting(listener, factory, certificate))
         yield connections, connect
 
@@ -67,13 +64,17 @@ async def hang_up(writer):
         await writer.wait_closed()
 
 
-async def echo(cycle):
-    chunks = [chunk async for chunk in cycle.body()]
-    await cycle.answer(200, "text/plain", b"".join(chunks))
+async def answer(send, body):
+    await send_head(send, 200, {"content-length": str(len(body))})
+    await send_body(send, body)
 
 
-async def large(cycle):
-    await cycle.answer(200, "text/plain", bytes(LARGE))
+async def echo(scope, receive, send):
+    await answer(send, b"".join([chunk async for chunk in body_chunks(receive)]))
+
+
+async def large(scope, receive, send):
+    await answer(send, bytes(LARGE))
 
 
 def test_bodies_stay_apart_on_connections_that_take_turns(run, authority):
@@ -126,18 +127,15 @@ def test_answers_that_nobody_reads_do_not_lock_out_a_new_client(run):
     run(test())
 
 
-def test_an_answer_of_unknown_length_is_not_chunked_for_http_1_0(run):
-    async def app(cycle):
-        cycle.start(200, {})
-        await cycle.write(b"one ")
-        await cycle.finish(b"two")
+def test_a_proxys_headers_are_not_trusted(run):
+    async def app(scope, receive, send):
+        await answer(send, f"{scope['scheme']} {scope['client'][0]}".encode())
 
     async def test():
         async with serving(app) as (_, connect):
             link = await connect()
-            link.send(head("GET", "/", "Connection: keep-alive", version="1.0"))
-            assert "transfer-encoding" not in (await link.response()).headers
-            assert await link.rest() == b"one two"
+            link.send(head("GET", "/", "X-Forwarded-For: 192.0.2.1", "X-Forwarded-Proto: https"))
+            assert (await link.response()).text == "http 127.0.0.1"
 
     run(test())
 
@@ -149,7 +147,7 @@ def test_an_application_never_hears_the_end_of_a_body_that_was_cut_short(run):
         heard.extend([(await receive())["type"] for _ in range(3)])
 
     async def test():
-        async with serving(partial(asgi.serve, app, {})) as (_, connect):
+        async with serving(app) as (_, connect):
             link = await connect()
             link.send(head("PUT", "/", length=1))
             link.writer.write_eof()

@@ -4,10 +4,10 @@ import hashlib
 import re
 from collections.abc import AsyncIterator, Collection, Sequence
 
+from fullrank_gateway.api.messages import Chunk
 from fullrank_gateway.api.s3.auth import signatures
 from fullrank_gateway.api.s3.auth.signatures import Signer
 from fullrank_gateway.api.s3.errors import S3Error
-from fullrank_gateway.api.serving.inlet import Chunk
 
 _HEAD = re.compile(rb"([0-9a-fA-F]{1,16})(?:;chunk-signature=([0-9a-zA-Z]{0,128}))?\r\n")
 _LINE_END = b"\r\n"

@@ -196,7 +196,7 @@ def _span(call: Call, source: Version) -> range:
 async def _bytes_of(call: Call, source: OpenFile, span: range) -> AsyncIterator[Body]:
     if len(span) > MAX_BYTES:
         raise S3Error("InvalidRequest", "One copy has at most 5 GiB. Use a multipart upload.")
-    await call.services.admission.admit(call.cycle, len(span))
+    await call.services.admission.admit(call.context, len(span))
     async with aclosing(call.services.files.read(source, span.start, span.stop)) as chunks:
         yield Body(chunks, size=len(span))
 

@@ -9,6 +9,7 @@ from urllib.parse import quote, urlencode
 from fullrank_gateway.access import keys
 from fullrank_gateway.api import conditions
 from fullrank_gateway.api.form_data import FormError, FormReader, Part, boundary_in
+from fullrank_gateway.api.messages import Headers, body_chunks
 from fullrank_gateway.api.requests import CONTENT_HEADERS, text
 from fullrank_gateway.api.s3 import (
     checksums,
@@ -23,7 +24,6 @@ from fullrank_gateway.api.s3.calls import Exchange, Reply
 from fullrank_gateway.api.s3.errors import S3Error, invalid_argument
 from fullrank_gateway.api.s3.operations import tags, writes
 from fullrank_gateway.api.s3.request import Request, as_header_value, header_text, is_header_name
-from fullrank_gateway.api.serving.cycle import Headers
 from fullrank_gateway.catalog.namespace.entries import AccessKey, Version
 from fullrank_gateway.objects.multipart import DEFAULT_CHECKSUM
 from fullrank_gateway.objects.write.body import Body
@@ -48,14 +48,14 @@ async def upload(exchange: Exchange) -> Reply:
         raise S3Error("PreconditionFailed", "A POST to a bucket takes multipart/form-data.")
     unsupported.refuse_features(request.headers)
     try:
-        form = Body(exchange.cycle.body())
+        form = Body(body_chunks(exchange.receive))
         payload.track_md5s(form, request.md5s())
         reader = FormReader(boundary, form)
         fields = await _fields_before_file(reader, request.bucket)
         caller = await form_policies.authenticate(exchange.services, fields)
         least, most = form_policies.enforce(fields, exchange.services.cluster.catalog.date())
         keys.require(caller, request.bucket, write=True)
-        await exchange.services.admission.admit(exchange.cycle, exchange.cycle.size)
+        await exchange.services.admission.admit(exchange.context, exchange.context.size)
         body = Body(payload.bounded(_file_in(reader), least, most))
         version, _ = await exchange.services.files.put(
             _upload_of(exchange, caller, fields, body), body

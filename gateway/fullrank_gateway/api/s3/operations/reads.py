@@ -26,7 +26,7 @@ async def get(call: Call) -> None:
         answer = _plan(request, version, number, parts)
         if request.method == "HEAD":
             answer = answer._replace(wanted=range(0))
-        await downloads.send_file(call.services, file, answer, call.cycle)
+        await downloads.send_file(call.services, file, answer, call.context, call.send)
 
 
 def _plan(

@@ -6,11 +6,11 @@ import socket
 import struct
 import sys
 import termios
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
-from fullrank_gateway.api.serving.inlet import Chunk
+from fullrank_gateway.api.messages import Chunk
 
 _GOODBYE_SECONDS = 0.1
 # Chunks that come in a row share a system call, and a wake-up of the client, up to this size.
@@ -26,7 +26,7 @@ class _Progress(NamedTuple):
     acknowledged: int | None = None
 
 
-class Outlet:
+class Writer:
     """Writes answers, ends the connection, and drops a client that stops reading.
 
     Writing never fails: the client may leave at any moment, and that is no fault of a route's.
@@ -42,9 +42,8 @@ class Outlet:
         self._gathered_bytes = 0
         self._written = 0
         self._on_writable: list[Callable[[], None]] = []
-        # It is clear while the transport holds more than it should.
-        self.writable = asyncio.Event()
-        self.writable.set()
+        # Whether the transport holds more than it should.
+        self.is_paused = False
         # TLS cannot end one direction alone, and has a buffer below it that it does not count.
         self.secure = not transport.can_write_eof()
 
@@ -53,17 +52,17 @@ class Outlet:
 
     def write(self, *parts: Chunk) -> None:
         """Send what has been gathered, and then these."""
-        chunks = [*self._gathered, *filter(None, parts)]
+        chunks = list(filter(None, (*self._gathered, *parts)))
         self._gathered, self._gathered_bytes = [], 0
         if chunks and not self.is_closing():
             self._written += sum(map(len, chunks))
             self._transport.writelines(chunks)
 
-    def gather(self, parts: Sequence[Chunk]) -> None:
-        """Send these once enough has come together, or else when the caller next waits."""
+    def gather(self, chunk: Chunk) -> None:
+        """Send this once enough has come together, or else when the caller next waits."""
         is_first = not self._gathered
-        self._gathered += parts
-        self._gathered_bytes += sum(map(len, parts))
+        self._gathered.append(chunk)
+        self._gathered_bytes += len(chunk)
         if self._gathered_bytes >= _GATHERED_BYTES:
             self.write()
         elif is_first:
@@ -82,13 +81,13 @@ class Outlet:
         return buffered + (in_socket or 0)
 
     def when_writable(self, callback: Callable[[], None]) -> None:
-        if self.writable.is_set():
-            callback()
-        else:
+        if self.is_paused:
             self._on_writable.append(callback)
+        else:
+            callback()
 
     def pause(self) -> None:
-        self.writable.clear()
+        self.is_paused = True
         self._watch()
 
     def resume(self) -> None:
@@ -125,7 +124,7 @@ class Outlet:
         self._let_writers_on()
 
     def _let_writers_on(self) -> None:
-        self.writable.set()
+        self.is_paused = False
         while self._on_writable:
             self._on_writable.pop()()
 

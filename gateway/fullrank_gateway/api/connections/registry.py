@@ -2,9 +2,10 @@
 
 import asyncio
 from collections import OrderedDict
-from collections.abc import Coroutine
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import Protocol
+
+from uvicorn.server import ServerState
 
 _SCRATCH_BYTES = 256 << 10
 # Each that a search passes over costs system calls.
@@ -34,11 +35,16 @@ class Connections:
         self.scratch = memoryview(bytearray(_SCRATCH_BYTES))
         self.most = most
         self._open: OrderedDict[Connection, None] = OrderedDict()
-        self._tasks: set[asyncio.Task[None]] = set()
+        self.server_state = ServerState()
+        self._tasks = self.server_state.tasks
         self._emptied: asyncio.Event | None = None
 
     def __len__(self) -> int:
         return len(self._open)
+
+    @property
+    def requests_under_way(self) -> int:
+        return len(self._tasks)
 
     def add(self, connection: Connection) -> None:
         if self._emptied or (len(self._open) >= self.most and not self._displace_one()):
@@ -51,12 +57,9 @@ class Connections:
         if self._emptied and not self._open:
             self._emptied.set()
 
-    def run(self, connection: Connection, answering: Coroutine[Any, Any, None]) -> None:
+    def note_use(self, connection: Connection) -> None:
         if connection in self._open:
             self._open.move_to_end(connection)
-        task = asyncio.create_task(answering)
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
 
     async def close(self, seconds: float) -> None:
         """Break off what has not ended after this long."""
