@@ -16,7 +16,6 @@ from fullrank_gateway.jobs.runner import Runner
 
 _MAX_RUNNING = 16
 _POLL_SECONDS = 0.1
-_SOUND_CATALOG = "`fullrank catalog rebuild`, since the catalog is damaged"
 
 
 class Jobs:
@@ -99,10 +98,15 @@ class Jobs:
         return await self.wait(job, self._cluster.tuning.most_patience)
 
     def _explained(self, stored: Job) -> Job:
-        """Damage can keep the runner from starting a job, and from noting that in the job's row."""
+        """Say what a job that does not run here is waiting for, if its row cannot."""
+        if stored.state != "running":
+            return stored
         may_run_elsewhere = self._catalog.shared and stored.gateway
-        if stored.state == "running" and self._catalog.damage.cause and not may_run_elsewhere:
-            stored.report.waiting_for = _SOUND_CATALOG
+        # Damage can keep the runner from starting a job, and from noting that in the job's row.
+        if self._catalog.damage.cause and not may_run_elsewhere:
+            stored.report.waiting_for = "`fullrank catalog rebuild`, since the catalog is damaged"
+        elif not (stored.gateway or stored.report.waiting_for):
+            stored.report.waiting_for = "the gateway that heals to take it up"
         return stored
 
     async def _nudge(self) -> None:

@@ -144,8 +144,6 @@ class Job(BaseModel):
     @staticmethod
     def of(job: jobs.Job) -> "Job":
         figures = asdict(job.report)
-        if job.state == "running" and not (job.gateway or job.report.waiting_for):
-            figures["waiting_for"] = "the gateway that heals to take it up"
         drill = job.terms.fault or f"{job.terms.domain or 'node'}-loss"
         flows = [(*link.split(), size) for link, size in figures.pop("flows").items()]
         return Job(
