@@ -1,9 +1,8 @@
 """How safe a file is right now."""
 
 from collections.abc import Mapping
-from functools import lru_cache
 
-from fullrank.codes import Code
+from fullrank.codes import assignment
 from fullrank_gateway.catalog.layout.placed_extents import Piece, PieceState, PlacedExtent
 from fullrank_gateway.cluster import Member
 
@@ -20,10 +19,5 @@ def sound_pieces(extent: PlacedExtent, members: Mapping[str, Member]) -> list[Pi
 
 def margin(extent: PlacedExtent, members: Mapping[str, Member]) -> int:
     """Return how many more nodes the extent can lose, or -1 if its sound pieces are too few."""
-    return survives(extent.shape[0], frozenset(x.id.index for x in sound_pieces(extent, members)))
-
-
-@lru_cache(maxsize=4096)
-def survives(code: Code, pieces: frozenset[int]) -> int:
-    """`Code.survives`, for the many extents that have lost the same pieces."""
-    return code.survives(pieces)
+    sound = frozenset(piece.id.index for piece in sound_pieces(extent, members))
+    return assignment.margin(extent.shape[0], sound)

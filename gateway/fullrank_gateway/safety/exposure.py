@@ -12,13 +12,12 @@ from itertools import groupby
 
 from sqlalchemy import Connection
 
-from fullrank.codes import Code
+from fullrank.codes import Code, assignment
 from fullrank.codes.topology import Kind
 from fullrank_gateway.catalog.journal import records
 from fullrank_gateway.catalog.layout import placed_extents, statistics
 from fullrank_gateway.catalog.layout.endangered import Endangered, endangered_extents
 from fullrank_gateway.catalog.layout.placed_extents import PieceState
-from fullrank_gateway.objects.margins import survives
 from fullrank_gateway.safety.domains import NodeGroup
 
 MAX_NAMED = 20
@@ -158,7 +157,7 @@ class _PieceSurvey:
                 if state == PieceState.OK and node not in self._gone
             }
             lacking += extent.code.n - len(sound)
-            margins.add(margin := survives(extent.code, frozenset(sound)))
+            margins.add(margin := assignment.margin(extent.code, frozenset(sound)))
             if margin <= 0:
                 found.needed.update(self._needed_nodes(extent, sound, margin))
             if margin >= 0:
@@ -189,7 +188,8 @@ class _PieceSurvey:
         return [
             node
             for index, node in sound.items()
-            if node not in self._found.needed and not _is_decodable(extent.code, indices - {index})
+            if node not in self._found.needed
+            and not assignment.can_decode(extent.code, indices - {index})
         ]
 
     def _fatal_domains(
@@ -198,8 +198,8 @@ class _PieceSurvey:
         shares = Counter(each for node in sound.values() for each in self._domains_of[node])
         for domain in (domain for domain, share in shares.items() if share > margin):
             outside = frozenset(x for x, _, node in extent.pieces if node not in domain.nodes)
-            if not _is_decodable(extent.code, outside.intersection(sound)):
-                yield domain, not _is_decodable(extent.code, outside)
+            if not assignment.can_decode(extent.code, outside.intersection(sound)):
+                yield domain, not assignment.can_decode(extent.code, outside)
 
     def _add(self, risk: Risk, extent: Endangered, *, is_crowded: bool) -> None:
         risk.files += not extent.in_part
@@ -246,7 +246,3 @@ def _by_node(domains: Iterable[NodeGroup]) -> dict[str, list[NodeGroup]]:
         for node in domain.nodes:
             by_node[node].append(domain)
     return by_node
-
-
-def _is_decodable(code: Code, pieces: frozenset[int]) -> bool:
-    return survives(code, pieces) >= 0

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
 
-from fullrank.codes import RepairPlan
+from fullrank.codes import RepairPlan, assignment
 from fullrank.errors import NotDecodableError
 from fullrank_gateway.catalog.layout.placed_extents import PieceState, PlacedExtent
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.healing.repair.orders import cheapest_plans
 from fullrank_gateway.healing.repair.targets import choose_targets
-from fullrank_gateway.objects.margins import state_of, survives
+from fullrank_gateway.objects.margins import state_of
 from fullrank_gateway.objects.work import compute
 from fullrank_node.protocol import wire
 
@@ -49,7 +49,7 @@ async def forecast(
             and piece.node not in failed
             and state_of(piece, cluster.members) == PieceState.OK
         }
-        margin = await compute(partial(survives, code, frozenset(sound)), code=code)
+        margin = await compute(partial(assignment.margin, code, frozenset(sound)), code=code)
         lost = tuple(index for index in range(code.n) if index not in sound)
         found.survives = min(found.survives, margin)
         found.lost_pieces += len(lost)

@@ -10,8 +10,9 @@ from fullrank_gateway.catalog.engine.statement import in_lists
 from fullrank_gateway.catalog.schema import extents, nodes, strays
 from fullrank_node.protocol.wire import PieceId
 
-# After an extent's id, this sorts above all the names of its pieces.
-_PAST_ITS_PIECES = "z"
+# After an extent's id, this sorts above all the names of its pieces, also in a database whose
+# collation passes over punctuation.
+PAST_ITS_PIECES = "z"
 
 # The pieces of each extent, as (node, name).
 ByExtent = dict[str, list[tuple[str, str]]]
@@ -28,10 +29,10 @@ def undecided_after(connection: Connection, after: str, limit: int) -> tuple[ByE
         connection.scalar(names.where(strays.c.node == x).offset(limit).limit(1)) for x in holders
     )
     end = min(filter(None, ends), default=None)
-    until = PieceId.parse(end).extent + _PAST_ITS_PIECES if end else None
+    until = PieceId.parse(end).extent + PAST_ITS_PIECES if end else None
     found: ByExtent = defaultdict(list)
     undecided = set()
-    in_page = strays.c.name > after, strays.c.name <= (until or _PAST_ITS_PIECES)
+    in_page = strays.c.name > after, strays.c.name <= (until or PAST_ITS_PIECES)
     for row in connection.execute(select(strays).where(strays.c.node.in_(holders), *in_page)):
         found[extent := PieceId.parse(row.name).extent].append((row.node, row.name))
         if not row.held:
@@ -42,7 +43,7 @@ def undecided_after(connection: Connection, after: str, limit: int) -> tuple[ByE
 
 
 def of_extent(connection: Connection, extent: str) -> list[tuple[str, str]]:
-    its = strays.c.name > extent, strays.c.name < extent + _PAST_ITS_PIECES
+    its = strays.c.name > extent, strays.c.name < extent + PAST_ITS_PIECES
     query = select(strays).where(strays.c.node.in_(select(nodes.c.id)), *its)
     return [(row.node, row.name) for row in connection.execute(query)]
 

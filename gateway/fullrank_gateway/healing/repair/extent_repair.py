@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Protocol, TypeVar
 
+from fullrank.codes.assignment import can_decode
 from fullrank.errors import FullrankError
 from fullrank_gateway.catalog.layout import garbage, placed_extents
 from fullrank_gateway.catalog.layout.placed_extents import PieceState, PlacedExtent, Replacement
 from fullrank_gateway.cluster import Member
 from fullrank_gateway.healing.repair.executor import OrderExecutor
 from fullrank_gateway.healing.repair.orders import Order, Route, plan_orders
-from fullrank_gateway.objects.margins import survives
 from fullrank_gateway.objects.read.source import report_failure
 from fullrank_gateway.objects.work import compute
 from fullrank_node.protocol.errors import NodeError, PieceDamagedError
@@ -130,7 +130,7 @@ class ExtentRepair:
             and member.id not in self._executor.without
             and piece.state != PieceState.MISSING
         }
-        if survives(code, frozenset(present)) < 0:
+        if not can_decode(code, frozenset(present)):
             outcome.lost = True
             return []
         outcome.unplaced = len(wanted) - len(targets)

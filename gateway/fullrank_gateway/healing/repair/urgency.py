@@ -4,10 +4,11 @@ import asyncio
 from collections.abc import Mapping
 from enum import Enum, auto
 
+from fullrank.codes import assignment
 from fullrank_gateway.catalog.layout.nodes import Role
 from fullrank_gateway.catalog.layout.placed_extents import PieceState, PlacedExtent
 from fullrank_gateway.cluster import Member
-from fullrank_gateway.objects.margins import sound_pieces, survives
+from fullrank_gateway.objects.margins import sound_pieces
 
 
 class Outlook(Enum):
@@ -61,7 +62,7 @@ def _is_endangered(extent: PlacedExtent, members: Mapping[str, Member]) -> bool:
     """Whether one more loss could be fatal. A piece on a hung disk counts as lost."""
     absent = {member.id for member in members.values() if member.is_absent}
     left = (piece.id.index for piece in sound_pieces(extent, members) if piece.node not in absent)
-    return survives(extent.shape[0], frozenset(left)) <= 0
+    return assignment.margin(extent.shape[0], frozenset(left)) <= 0
 
 
 def _absence(member: Member) -> float:

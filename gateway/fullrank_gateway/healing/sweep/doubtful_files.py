@@ -14,6 +14,7 @@ operator accepts the rebuild.
 import logging
 from enum import Enum, auto
 
+from fullrank.codes.assignment import can_decode
 from fullrank.codes.own.code import code_labelled
 from fullrank.errors import FullrankError
 from fullrank_gateway.catalog.journal import doubtful_records, restoring
@@ -24,7 +25,6 @@ from fullrank_gateway.catalog.layout import held_strays
 from fullrank_gateway.catalog.layout.nodes import Missed
 from fullrank_gateway.catalog.namespace.changes import BUCKET_COPIES
 from fullrank_gateway.cluster import Cluster
-from fullrank_gateway.objects.margins import survives
 from fullrank_node.protocol.wire import PieceId
 from fullrank_runtime.tasks import together
 from fullrank_runtime.threads import in_thread
@@ -80,7 +80,7 @@ def _verdict_on(doubtful: DoubtfulFile) -> _Verdict:
         return _Verdict.TOO_LITTLE
     nodes = set(doubtful.holders)
     for pieces in doubtful.strays.values():
-        if survives(code, frozenset(PieceId.parse(name).index for _, name in pieces)) < 0:
+        if not can_decode(code, frozenset(PieceId.parse(name).index for _, name in pieces)):
             return _Verdict.TOO_LITTLE
         nodes.update(node for node, _ in pieces)
     if len(nodes) > max(1, code.survives()):

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from fullrank_gateway.catalog.layout import garbage, placed_extents
+from fullrank_gateway.catalog.layout.held_strays import PAST_ITS_PIECES
 from fullrank_gateway.catalog.layout.nodes import Check, Role
 from fullrank_gateway.catalog.layout.placed_extents import (
     Piece,
@@ -31,9 +32,6 @@ from fullrank_runtime.tasks import together
 log = logging.getLogger("fullrank.healing")
 
 _EXTENTS_PER_PAGE = 1_000
-# After an extent's id, this sorts above all the names of its pieces, also in a database whose
-# collation passes over punctuation.
-_PAST_ITS_PIECES = "z"
 
 
 @dataclass(frozen=True)
@@ -99,7 +97,7 @@ async def take_inventory(cluster: Cluster, *, verify: bool = True) -> list[Membe
         until = LAST_NAME
         if len(extents) == _EXTENTS_PER_PAGE:
             last = extents[-1].id
-            until = last + _PAST_ITS_PIECES
+            until = last + PAST_ITS_PIECES
         page, members = _Page(after, until, {each.id: each for each in extents}), answering[:]
         offers = dict(zip(members, await together(compare(x, page) for x in members), strict=True))
         claims = Counter(offer.replacement.old.id for own in offers.values() for offer in own)

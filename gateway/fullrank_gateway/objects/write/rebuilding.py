@@ -9,14 +9,14 @@ from contextlib import AsyncExitStack, aclosing, suppress
 from functools import partial
 
 from fullrank.codes import Code
-from fullrank.codes.assignment import most_useful
+from fullrank.codes.assignment import can_decode, most_useful
 from fullrank.errors import DamagedPieceError, NotDecodableError
 from fullrank.pieces.coding import ExtentEncoder
 from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import attending
 from fullrank_gateway.cluster.placement.nodes import Demand
-from fullrank_gateway.objects.margins import sound_pieces, survives
+from fullrank_gateway.objects.margins import sound_pieces
 from fullrank_gateway.objects.read.reader import ExtentReader
 from fullrank_gateway.objects.work import compute
 from fullrank_gateway.objects.write.quorum import has_margin
@@ -65,7 +65,7 @@ def pieces_to_add(code: Code, held: Collection[int], spares: int, losses: int | 
     """Return the fewest pieces that satisfy `has_margin`, or none if the spares are too few."""
     present = frozenset(held)
     lacking = [index for index in range(code.n) if index not in present]
-    if survives(code, present) >= 0:
+    if can_decode(code, present):
         for count in range(1, min(spares, len(lacking)) + 1):
             added = most_useful(code, lacking, count, present)
             if has_margin(code, present.union(added), losses):
