@@ -11,6 +11,7 @@ from fullrank_gateway.api.services import Services
 from fullrank_gateway.background import in_background
 from fullrank_gateway.catalog.clock import WallClock
 from fullrank_gateway.catalog.namespace.ids import Ids
+from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.catalog.upkeep.moving import open_own_catalog
 from fullrank_gateway.cluster import open_cluster
 from fullrank_gateway.cluster.known_nodes import KnownNodes
@@ -59,17 +60,18 @@ async def open_services(
             )
         )
         await stack.enter_async_context(in_background(CatalogWatch(cluster).run()))
+        keyring = Keyring(access, cluster.id)
         leases = Leases(catalog, tuning.garbage_delay)
         recorder = Recorder(cluster, on_shortfall=sweeps.ask_leader)
         stack.push_async_callback(recorder.close)
         committer = Committer(cluster, recorder)
         files = Files(cluster, committer, leases)
-        sweeper = Sweeper(cluster, leases, recorder, sweeps)
+        sweeper = Sweeper(cluster, keyring, leases, recorder, sweeps)
         handlers = JobHandlers(cluster, files, sweeper)
         runner = Runner(cluster, handlers)
         scheduler, jobs = Scheduler(cluster, sweeper, handlers, runner), Jobs(cluster, runner)
         leadership = Leadership(cluster, committer, leases, sweeper, sweeps, scheduler, runner)
-        resealer = Resealer(cluster, settings.data)
+        resealer = Resealer(cluster, keyring, settings.data)
         await resealer.start()
         await stack.enter_async_context(leadership.running())
         await stack.enter_async_context(in_background(resealer.run()))
@@ -83,7 +85,7 @@ async def open_services(
             buckets=Buckets(cluster, committer),
             multipart=Multipart(cluster, committer),
             own_codes=OwnCodes(cluster, committer),
-            keys=Keys(cluster, committer),
+            keys=Keys(cluster, committer, keyring),
             sweeper=sweeper,
             scheduler=scheduler,
             leadership=leadership,

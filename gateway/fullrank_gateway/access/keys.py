@@ -8,6 +8,7 @@ from fullrank_gateway.access.tokens import ID, id_from, id_in
 from fullrank_gateway.catalog.namespace import keys
 from fullrank_gateway.catalog.namespace.changes import BUCKET_COPIES, Proposal
 from fullrank_gateway.catalog.namespace.entries import AccessKey, KeyRevoked, StoredKey
+from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.errors import (
     BadRequestError,
@@ -26,9 +27,10 @@ _MAX_BUCKETS = 100
 class Keys:
     """Nothing is cached, so a revocation holds at once on every gateway."""
 
-    def __init__(self, cluster: Cluster, committer: Committer) -> None:
+    def __init__(self, cluster: Cluster, committer: Committer, keyring: Keyring) -> None:
         self._cluster = cluster
         self._committer = committer
+        self._keyring = keyring
 
     async def create(
         self, name: str, *, read_only: bool = False, buckets: Iterable[str] = ()
@@ -46,7 +48,7 @@ class Keys:
             check_bucket(bucket)
         key_id, secret = id_from(secrets.token_bytes(12)), secrets.token_hex(20)
         key = AccessKey(key_id, secret, name, read_only, allowed, self._cluster.catalog.date_ms())
-        sealer = await self._cluster.keyring.sealer()
+        sealer = await self._keyring.sealer()
         await self._committer.commit(Proposal(sealer.seal(key), BUCKET_COPIES))
         return key
 
@@ -85,7 +87,7 @@ class Keys:
         await self._committer.commit(Proposal(KeyRevoked(key), BUCKET_COPIES))
 
     async def _open(self, key: StoredKey) -> AccessKey | None:
-        return (await self._cluster.keyring.sealer()).open(key)
+        return (await self._keyring.sealer()).open(key)
 
 
 def token_of(key: AccessKey) -> str:

@@ -47,9 +47,9 @@ class SealingStatus:
 
 
 class Resealer:
-    def __init__(self, cluster: Cluster, directory: Path) -> None:
+    def __init__(self, cluster: Cluster, keyring: Keyring, directory: Path) -> None:
         self._cluster = cluster
-        self._keyring = cluster.keyring
+        self._keyring = keyring
         self._directory = directory
         # The situation that the last whole pass met.
         self._passed: object = None

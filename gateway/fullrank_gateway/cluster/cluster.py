@@ -11,7 +11,6 @@ from fullrank.errors import FullrankError
 from fullrank_gateway.catalog import Catalog
 from fullrank_gateway.catalog.layout import nodes
 from fullrank_gateway.catalog.namespace.ids import Ids
-from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.cluster.authority import Authority
 from fullrank_gateway.cluster.counters import Counters
 from fullrank_gateway.cluster.freshness import CatalogFreshness, StampRelay, begin_run
@@ -25,6 +24,8 @@ from fullrank_node.client.session import Session, open_session
 from fullrank_node.protocol.access import Access
 from fullrank_runtime.tasks import stop
 
+# So that a new cluster has room for a repair too.
+LEAST_RESERVE = 128 << 20
 _PROBES_PER_SAVE = 5
 
 
@@ -44,11 +45,10 @@ class Cluster(Membership):
     ) -> None:
         super().__init__(catalog, session, urls, tuning, freshness, known_nodes, on_return)
         self.ids = ids
-        self.keyring = Keyring(session.access, self.id)
         self.prober = Prober(self)
         self.authority = Authority(self, self.prober)
-        # The bytes that uploads leave free on each node, for repairs.
-        self.reserve = 0
+        # The bytes that uploads leave free on each node, for repairs. The leader keeps it current.
+        self.reserve = LEAST_RESERVE
         self.links = LinkPolicy(tuning.link_code)
         self.counters = Counters()
         self.stamps = StampRelay(self.members.values())

@@ -10,6 +10,7 @@ from fullrank_gateway.catalog.layout import placed_extents, statistics
 from fullrank_gateway.catalog.layout.nodes import Role
 from fullrank_gateway.catalog.upkeep import repair_queue, scrubbing
 from fullrank_gateway.cluster import Cluster
+from fullrank_gateway.cluster.cluster import LEAST_RESERVE
 from fullrank_gateway.errors import ConflictError
 from fullrank_gateway.healing.repair.urgency import Outlook, outlook_of
 from fullrank_gateway.healing.repair.worker import AUTOMATIC
@@ -21,8 +22,6 @@ from fullrank_gateway.jobs.runner import Runner
 # Work that reads the whole catalog takes at most this share of the time.
 _SURVEY_SHARE = 0.5
 _UPKEEP_SHARE = 0.02
-# So that a new cluster has room for a repair too.
-_LEAST_RESERVE = 128 << 20
 _DUE = (Outlook.LATE, Outlook.OVERDUE, Outlook.LEAVING)
 _EMPTIED = (Outlook.OVERDUE, Outlook.LEAVING)
 
@@ -40,7 +39,6 @@ class Scheduler:
         # The nodes as the last survey and the last rebalance saw them, and when those were.
         self._surveyed: tuple[dict[str, tuple[Outlook, bool]], float] = {}, -math.inf
         self._balanced: tuple[set[tuple[str, str, str]], float] = set(), -math.inf
-        cluster.reserve = _LEAST_RESERVE
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -125,7 +123,7 @@ class Scheduler:
         loads = await self._catalog.read(statistics.loads)
         fullest = max((load.bytes for load in loads.values()), default=0)
         others = self._cluster.size - 1
-        self._cluster.reserve = max(_LEAST_RESERVE, fullest // others if others > 0 else 0)
+        self._cluster.reserve = max(LEAST_RESERVE, fullest // others if others > 0 else 0)
         in_hand = {job.subject for job in self._runner.running() if job.kind == "drain"}
         for member in list(self._cluster.members.values()):
             if member.node.role == Role.DRAINING and member.id not in in_hand:

@@ -105,7 +105,9 @@ async def test_the_upgrade_erases_every_clear_copy_also_on_a_node_that_returns(t
         assert [await status_for(cluster, key) for key in keys] == [200, 401]
         with closing(sqlite3.connect(cluster.data / "catalog.db.moved")) as old:
             ((document,),) = old.execute("SELECT document FROM access_keys")
-        opened = (await cluster.cluster.keyring.sealer()).open(entries.decode(b"\2" + document))
+        opened = (await Keyring(ACCESS, cluster.cluster.id).sealer()).open(
+            entries.decode(b"\2" + document)
+        )
         assert opened.secret == keys[0]["secret_key"]
 
 

@@ -28,6 +28,7 @@ from fullrank_gateway.catalog.layout.held_strays import ByExtent
 from fullrank_gateway.catalog.layout.nodes import Missed
 from fullrank_gateway.catalog.namespace import entries
 from fullrank_gateway.catalog.namespace.changes import BUCKET_COPIES
+from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import attending
 from fullrank_gateway.healing import node_checks
@@ -56,7 +57,7 @@ def missed_members(cluster: Cluster) -> list[Member]:
     return [member for member in cluster.members.values() if member.node.missed]
 
 
-async def take_late_records(cluster: Cluster) -> set[Member]:
+async def take_late_records(cluster: Cluster, keyring: Keyring) -> set[Member]:
     """Apply the changes from before the rebuild that returning nodes hold, as it would have.
 
     Returns the missed nodes that have given all that they have.
@@ -67,7 +68,7 @@ async def take_late_records(cluster: Cluster) -> set[Member]:
     for member in [x for x in cluster.members.values() if x.up and x.node.missed in wanted]:
         with suppress(NodeError):
             if not cluster.behind:
-                await take_from(cluster, member)
+                await take_from(cluster, keyring, member)
                 heard.add(member)
     return heard
 
@@ -83,7 +84,7 @@ async def note_heard(
         await cluster.change(held_strays.mark_missed, ids, Missed.NO)
 
 
-async def accept(cluster: Cluster) -> int:
+async def accept(cluster: Cluster, keyring: Keyring) -> int:
     """Stop waiting for the missed nodes. Return how many strays that releases."""
     cluster.require_current()
     await cluster.sync()
@@ -91,7 +92,7 @@ async def accept(cluster: Cluster) -> int:
         # Otherwise they would count as changes that the catalog lacks, for ever.
         if member.up and member.node.missed == Missed.LOSSES:
             with suppress(NodeError):
-                if unusable := await take_from(cluster, member):
+                if unusable := await take_from(cluster, keyring, member):
                     async with attending(member):
                         await member.client.drop_records([(x.subject, x.number) for x in unusable])
     held = await cluster.catalog.read(held_strays.count_by_node)
@@ -151,7 +152,7 @@ def describe_missed(missed: dict[str, Missed], held: int) -> Iterator[str]:
     yield f"If nothing more will come back, run {ACCEPT_COMMAND}{ending}."
 
 
-async def take_from(cluster: Cluster, member: Member) -> list[Record]:
+async def take_from(cluster: Cluster, keyring: Keyring, member: Member) -> list[Record]:
     """Take in what a rebuild missed on this node. Return the records that cannot be used."""
     catalog, info = cluster.catalog, member.info
     state, after, taken = await catalog.read(history.current), b"", 0
@@ -177,7 +178,7 @@ async def take_from(cluster: Cluster, member: Member) -> list[Record]:
             is_doubtful = found.number <= state.doubtful and info.clean < state.doubtful
             if not (is_news and (is_sure or is_doubtful)):
                 continue
-            if not (record := await usable_record([found], cluster.keyring)):
+            if not (record := await usable_record([found], keyring)):
                 unusable.append(found)
             elif is_sure or not _may_be_deleted(record, member, known):
                 kept = Kept(record, BUCKET_COPIES, catalog.time(), frozenset([member.id]))

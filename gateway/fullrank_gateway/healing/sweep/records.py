@@ -22,6 +22,7 @@ from fullrank_gateway.catalog.journal import history, records
 from fullrank_gateway.catalog.journal.records import Kept
 from fullrank_gateway.catalog.layout.nodes import Check, Role
 from fullrank_gateway.catalog.namespace.changes import BUCKET_COPIES
+from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.freshness import REBUILD_ADVICE
 from fullrank_gateway.cluster.member import attending
@@ -60,8 +61,8 @@ class RecordSync:
     complete: bool = True
 
 
-async def sync_records(cluster: Cluster) -> RecordSync:
-    asked, expiry = await tombstones.clean_returning_nodes(cluster)
+async def sync_records(cluster: Cluster, keyring: Keyring) -> RecordSync:
+    asked, expiry = await tombstones.clean_returning_nodes(cluster, keyring)
     after, result = b"", RecordSync(asked, expiry)
     while after != LAST_SUBJECT and not cluster.behind:
         # Before the page, so that a record which the page lacks is later than this, or foreign.

@@ -15,6 +15,7 @@ from fullrank_gateway.background import attempt, in_background, repeat
 from fullrank_gateway.catalog.journal import history
 from fullrank_gateway.catalog.layout import nodes
 from fullrank_gateway.catalog.namespace import files
+from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.catalog.upkeep import gateways
 from fullrank_gateway.catalog.upkeep.gateways import SharedState
 from fullrank_gateway.cluster import Cluster, Member
@@ -55,9 +56,15 @@ class SweepRequests:
 
 class Sweeper:
     def __init__(
-        self, cluster: Cluster, leases: Leases, recorder: Recorder, requests: SweepRequests
+        self,
+        cluster: Cluster,
+        keyring: Keyring,
+        leases: Leases,
+        recorder: Recorder,
+        requests: SweepRequests,
     ) -> None:
         self._cluster = cluster
+        self._keyring = keyring
         self._leases = leases
         self._recorder = recorder
         self._requests = requests
@@ -85,8 +92,8 @@ class Sweeper:
             await self._recorder.catch_up()
             unchecked = {x: x.loss_mark for x in cluster.members.values() if x.is_unchecked}
             await share_peers(cluster)
-            has_given_all = await missed_nodes.take_late_records(cluster)
-            synced = await sync_records(cluster)
+            has_given_all = await missed_nodes.take_late_records(cluster, self._keyring)
+            synced = await sync_records(cluster, self._keyring)
             self.unexplained_records = synced.unexplained
             heard = synced.answering.intersection(await take_inventory(cluster))
             if cluster.behind:
@@ -94,7 +101,7 @@ class Sweeper:
             self._has_swept = True
             if await doubtful_files.take_missed_files(cluster):
                 # Their pieces stop being strays, and their records go back to the nodes.
-                synced = await sync_records(cluster)
+                synced = await sync_records(cluster, self._keyring)
                 heard &= synced.answering.intersection(await take_inventory(cluster))
             # First, or a crash could leave a node with losses looking whole.
             lossy = [x for x in cluster.members.values() if x in unchecked or x.is_unchecked]
@@ -113,6 +120,10 @@ class Sweeper:
             if not heard.issuperset(cluster.usable()) or any(x.writable for x in synced.refusing):
                 self.wake()
         return synced
+
+    async def accept_rebuild(self) -> int:
+        """Stop waiting for what a rebuild missed. Return how many strays that releases."""
+        return await missed_nodes.accept(self._cluster, self._keyring)
 
     async def collect(self) -> None:
         cluster = self._cluster

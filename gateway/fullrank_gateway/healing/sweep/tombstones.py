@@ -22,6 +22,7 @@ from dataclasses import dataclass, field
 from fullrank_gateway.catalog.journal import history, records
 from fullrank_gateway.catalog.journal.records import Kept
 from fullrank_gateway.catalog.namespace import entries
+from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import attending
 from fullrank_gateway.healing import node_checks
@@ -62,7 +63,7 @@ def latest_spent(cluster: Cluster, page: Iterable[Kept]) -> int:
     return max((x.number for x in old if x.subject != _DEFAULT_BUCKET), default=0)
 
 
-async def clean_returning_nodes(cluster: Cluster) -> tuple[set[Member], Expiry]:
+async def clean_returning_nodes(cluster: Cluster, keyring: Keyring) -> tuple[set[Member], Expiry]:
     """Drop from each node the records of things that were deleted while it was away.
 
     Returns the nodes to sweep: those that are now clean, and those whose disks take no writes.
@@ -86,7 +87,7 @@ async def clean_returning_nodes(cluster: Cluster) -> tuple[set[Member], Expiry]:
             # A node that has not been told the horizon may keep tombstones that the others dropped.
             if (info := member.info) and (info.clean < horizon or info.horizon < announced):
                 if info.clean < state.doubtful:
-                    await missed_nodes.take_from(cluster, member)
+                    await missed_nodes.take_from(cluster, keyring, member)
                 await _clean(cluster, member, horizon, require_sound)
                 await _mark(member, clean=horizon, horizon=announced)
             clean.add(member)

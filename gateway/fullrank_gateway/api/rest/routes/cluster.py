@@ -13,7 +13,6 @@ from fullrank_gateway.api.rest.schemas import cluster as schemas
 from fullrank_gateway.api.rest.schemas import example, moment
 from fullrank_gateway.api.services import services_of
 from fullrank_gateway.errors import CatalogAwayError, UnavailableError
-from fullrank_gateway.healing.sweep import missed_nodes
 from fullrank_gateway.objects.code_choice import default_code
 from fullrank_gateway.safety.domain_review import is_in_doubt
 from fullrank_gateway.status.setup_notices import setup_notices
@@ -125,7 +124,7 @@ async def back_up_catalog(services: Operator) -> StreamingResponse:
 async def accept_rebuild(services: Operator, request: Request) -> schemas.AcceptedRebuild:
     """Stop waiting for what the last rebuild missed. The strays that were kept for it then go."""
     requests.allow_only(request)
-    released = await missed_nodes.accept(services.cluster)
+    released = await services.sweeper.accept_rebuild()
     services.leadership.wake()
     return schemas.AcceptedRebuild(released_pieces=released)
 
