@@ -9,10 +9,10 @@ from contextlib import closing, suppress
 import msgspec
 
 from fullrank_node.client.session import NO_ANSWER, Session, failure_of
+from fullrank_node.protocol.bodies import BodyTooLongError
 from fullrank_node.protocol.urls import is_loopback
 from fullrank_node.protocol.wire import Join
 from fullrank_node.settings import NodeSettings
-from fullrank_runtime.http.connection import MalformedError
 from fullrank_runtime.listening import url_of
 
 log = logging.getLogger("fullrank.node")
@@ -65,7 +65,7 @@ async def _announce(session: Session, gateway: str, join: Join, advice: str) -> 
     try:
         async with asyncio.timeout(_ANSWER_SECONDS):
             response = await session.request("POST", gateway, "/v1/nodes", [message], headers)
-            with closing(response), suppress(MalformedError):
+            with closing(response), suppress(BodyTooLongError):
                 if response.status == 204:
                     return ""
                 answer = await response.body.read_rest(_MAX_ANSWER_BYTES)

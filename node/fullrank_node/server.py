@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from fullrank import kernel
 from fullrank_node.api.service import Service
+from fullrank_node.api.serving import http_server
 from fullrank_node.client.session import open_session
 from fullrank_node.joining import advice_on, announcement, keep_joined
 from fullrank_node.protocol.access import Access
@@ -15,7 +16,6 @@ from fullrank_node.protocol.wire import Address
 from fullrank_node.settings import NodeSettings
 from fullrank_node.store import open_store
 from fullrank_runtime.accepting import accepting, followed_certificate
-from fullrank_runtime.http.server import Server
 from fullrank_runtime.listening import listen, url_of
 from fullrank_runtime.sqlite_version import require_recent_sqlite
 from fullrank_runtime.stopping import Requests
@@ -40,10 +40,10 @@ async def running_node(settings: NodeSettings) -> AsyncIterator[Address]:
             open_store(settings.data, init=settings.init, shared=settings.allow_faults)
         )
         session = await stack.enter_async_context(open_session(access))
-        server = Server(Service(settings, store, session, access, requests, certificate).handle)
+        service = Service(settings, store, session, access, requests, certificate)
         # What outlasts the shutdown timeout was not acknowledged, and the gateway goes round it.
-        stack.push_async_callback(server.close)
-        await stack.enter_async_context(accepting(listener, server.protocol, certificate))
+        server = await stack.enter_async_context(http_server(service.handle))
+        await stack.enter_async_context(accepting(listener, server, certificate))
         join = announcement(store.node, listener, settings)
         loops = [*store.upkeep(), access.follow()]
         loops += [keep_joined(session, url, join, advice_on(listener, url)) for url in gateways]

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+Buffer = bytes | memoryview
+
 # What a write that bypasses the page cache asks of its memory, its offset and its length.
 PAGE_BYTES = 4096
 _LARGE_BYTES = 64 << 10

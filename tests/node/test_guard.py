@@ -10,7 +10,6 @@ from fullrank_node.client.session import open_session
 from fullrank_node.protocol import wire
 from fullrank_node.protocol.access import Access
 from fullrank_node.protocol.errors import NodeDownError, NodeError, NodeFullError, NodeRefusedError
-from fullrank_runtime.http import server
 from tests.harness import eventually
 from tests.node.support import CLUSTER, LARGE, SMALL, Extent, connect, head, rebuild, serving
 
@@ -160,7 +159,7 @@ async def test_bytes_that_are_not_http_get_400(node):
 
 @pytest.mark.parametrize("sent", [b"", b"PUT /v1/info HTTP/1.1\r\nA: "], ids=["idle", "half"])
 async def test_a_connection_that_brings_no_request_is_closed(start, monkeypatch, sent):
-    monkeypatch.setattr(server, "_IDLE_SECONDS", 0.05)
+    monkeypatch.setattr(wire, "IDLE_SECONDS", 0.05)
     async with connect((await start()).address) as (reader, writer):
         writer.write(sent)
         assert await reader.read() == b""
@@ -169,7 +168,7 @@ async def test_a_connection_that_brings_no_request_is_closed(start, monkeypatch,
 @pytest.mark.parametrize("route", ["info", "list", PUT], ids=["info", "list", "put"])
 async def test_a_connection_whose_body_stops_is_closed(start, monkeypatch, route):
     monkeypatch.setattr(wire, "SILENCE_SECONDS", 0.05)
-    monkeypatch.setattr(server, "_LINGER_SECONDS", 0.05)
+    monkeypatch.setattr(wire, "LINGER_SECONDS", 0.05)
     node = await start()
     async with connect(node.address) as (reader, writer):
         writer.write(head(node, route, "Content-Length: 100") + b"\1")

@@ -5,11 +5,13 @@ import logging
 import sqlite3
 import struct
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Iterable
 
 import msgspec
+from aiohttp import web
 
 from fullrank.errors import DamagedPieceError, FullrankError
+from fullrank_node.api.exchange import Exchange, Handler
 from fullrank_node.protocol import wire
 from fullrank_node.protocol.access import Access
 from fullrank_node.protocol.errors import (
@@ -22,8 +24,6 @@ from fullrank_node.protocol.errors import (
 from fullrank_node.store import Store
 from fullrank_node.store.os_errors import is_disk_full
 from fullrank_runtime import tracing
-from fullrank_runtime.http.connection import Buffer
-from fullrank_runtime.http.server import Exchange
 from fullrank_runtime.metering import UNKNOWN, RequestMeter
 from fullrank_runtime.stopping import Phase, Requests
 
@@ -36,10 +36,6 @@ _WRITES = ("put", "rebuild", "put-records", "mark-records")
 _COMMANDS = ("put-records", "replace-records", "drop-records", "mark-records", "delete", "rebuild")
 _CUT_OFF = (EOFError, ConnectionError, TimeoutError)
 _MALFORMED = (msgspec.DecodeError, struct.error, ValueError, KeyError, RecursionError)
-
-# The body of an answer. A handler that has sent its answer itself returns no parts.
-Parts = Sequence[Buffer]
-Handler = Callable[[Exchange], Awaitable[Parts]]
 
 
 class Guard:
@@ -72,27 +68,38 @@ class Guard:
             self.require_faults()
         return asked or self.tamper
 
-    async def serve(self, exchange: Exchange, route: str, handler: Handler) -> None:
+    async def serve(self, exchange: Exchange, route: str, handler: Handler) -> web.StreamResponse:
         """`route` is empty for a request that has none."""
         operation, start = route.removesuffix("-many").removesuffix("-run"), time.monotonic()
-        exchange.answer_headers[wire.VERSION_HEADER] = str(wire.VERSION)
-        with tracing.continuing(exchange.headers.get(tracing.HEADER.lower(), "")) as is_traced:
+        with tracing.continuing(exchange.headers.get(tracing.HEADER, "")) as is_traced:
             try:
                 with self._requests.one(), self.meter.in_flight.track_inprogress():
                     await self._answer(exchange, handler, operation)
-                    # Or the answer would be held for ever for a peer that does not read it.
-                    exchange.connection.allow(wire.SILENCE_SECONDS)
-                    await exchange.finish()
+                    return await exchange.finish()
             finally:
                 # The gateway's probes never end. Nor does its housekeeping, which has no id.
                 if operation != "info":
-                    status, seconds = exchange.status, time.monotonic() - start
-                    self.meter.note(operation or UNKNOWN, status=status, seconds=seconds)
-                    self.meter.received.inc(exchange.body.received)
-                    self.meter.sent.inc(exchange.sent)
-                    if is_traced:
-                        method, path = exchange.method, exchange.path
-                        tracing.log_request(method, path, status, start, exchange.client)
+                    self._count(exchange, operation, start, is_logged=bool(is_traced))
+
+    def each_of(self, steps: Iterable[Callable[[], object]]) -> bytes:
+        """Encode the result or the failure of each of these steps. Blocks, as they do."""
+
+        def attempt(step: Callable[[], object]) -> object:
+            try:
+                return step()
+            except Exception as error:
+                return self.describe(error)
+
+        return msgspec.msgpack.encode([attempt(step) for step in steps])
+
+    def _count(self, exchange: Exchange, operation: str, start: float, *, is_logged: bool) -> None:
+        request, status = exchange.request, exchange.status
+        self.meter.note(operation or UNKNOWN, status=status, seconds=time.monotonic() - start)
+        self.meter.received.inc(exchange.body.received)
+        self.meter.sent.inc(exchange.sent)
+        if is_logged:
+            path, client = request.rel_url.raw_path, request.remote or ""
+            tracing.log_request(request.method, path, status, start, client)
 
     async def _answer(self, exchange: Exchange, handler: Handler, operation: str) -> None:
         scheme, _, secret = exchange.headers.get("authorization", "").partition(" ")
@@ -117,7 +124,7 @@ class Guard:
             )
             parts = [msgspec.msgpack.encode(failure)]
         if not exchange.status:
-            exchange.answer(status, parts)
+            await exchange.answer(status, parts)
 
     def describe(self, error: Exception) -> wire.Failure:
         """Say what went wrong and at which node, and log what an operator should see."""
@@ -152,9 +159,9 @@ class Guard:
 
     async def _check_identity(self, exchange: Exchange, operation: str) -> None:
         store = self._store
-        if exchange.headers.get(wire.NODE_HEADER.lower()) != store.node:
+        if exchange.headers.get(wire.NODE_HEADER) != store.node:
             raise NodeRefusedError(f"This is node {store.node}, and the request is for another.")
-        cluster = exchange.headers.get(wire.CLUSTER_HEADER.lower(), "")
+        cluster = exchange.headers.get(wire.CLUSTER_HEADER, "")
         if operation in _WRITES:
             if not cluster:
                 raise NodeRefusedError("The request names no cluster.")
@@ -170,7 +177,7 @@ class Guard:
     async def _check_epoch(self, exchange: Exchange, operation: str) -> None:
         """Invariant: one catalog commands the node. Its reads are refused too, as outdated."""
         store, epoch = self._store, _epoch_of(exchange)
-        if exchange.headers.get(wire.CLUSTER_HEADER.lower()) != (store.records.cluster or None):
+        if exchange.headers.get(wire.CLUSTER_HEADER) != (store.records.cluster or None):
             return
         if epoch:
             await store.standing.follow(epoch)
@@ -189,5 +196,5 @@ class Guard:
 
 
 def _epoch_of(exchange: Exchange) -> wire.Epoch | None:
-    text = exchange.headers.get(wire.EPOCH_HEADER.lower())
+    text = exchange.headers.get(wire.EPOCH_HEADER)
     return wire.Epoch.parse(text) if text else None

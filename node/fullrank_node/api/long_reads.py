@@ -1,4 +1,8 @@
-"""A node's side of a long read: batch after batch, from the page cache to the socket."""
+"""A node's side of a long read: batch after batch, from the page cache to the socket.
+
+aiohttp sends the head, and a thread sends the body. The event loop's `sendfile` would stop the
+whole node while the disk hangs, and to read the body into memory would copy it twice.
+"""
 
 import os
 import select
@@ -9,9 +13,9 @@ from contextlib import suppress
 
 from fullrank.pieces import Blocks, Span
 from fullrank.pieces.blocks import CHECKSUM_BYTES
+from fullrank_node.api.exchange import Exchange
 from fullrank_node.protocol import wire
 from fullrank_node.store import Store
-from fullrank_runtime.http.server import Exchange
 from fullrank_runtime.threads import Threads
 
 # A reader that pauses for longer loses the request, and asks for the rest a batch at a time.
@@ -20,31 +24,37 @@ _PATIENCE_MS = 2_000
 _SENDERS = Threads(256)
 
 
-async def send_long_read(store: Store, request: Exchange, read: wire.LongRead) -> None:
+async def send_long_read(store: Store, exchange: Exchange, read: wire.LongRead) -> None:
     """Answer the request, unless the piece or the connection is unsuited, or no thread is free."""
-    transport, shape = request.connection.transport, read.geometry
-    if sys.platform != "linux" or transport.get_extra_info("sslcontext") or transport.is_closing():
+    transport, shape = exchange.transport, read.geometry
+    if sys.platform != "linux" or transport.get_extra_info("sslcontext"):
         return
     if not shape.holds(Span(read.first, read.until - read.first, shape.row_bytes)):
         raise ValueError(f"{shape} has no stripes {read.first} to {read.until}")
-    # Slow readers can hold them all for a minute, and a plain read waits for none of those.
-    if _SENDERS.are_all_busy:
-        return
     share, table = shape.alpha * shape.row_bytes, shape.alpha * CHECKSUM_BYTES
+
+    def is_file() -> bool:
+        """Raises what a plain read would, while the answer can still say so."""
+        with store.pieces.open(read.name) as reader:
+            reader.checksums(next(_batches(read)))
+            return reader.fileno is not None
 
     def send() -> None:
         with store.pieces.open(read.name) as reader:
             if (file := reader.fileno) is None:
-                return
+                raise EOFError("the piece has been replaced")
             for blocks in _batches(read):
                 checksums = reader.checksums(blocks)
-                if not request.status:
-                    link.write(request.head_of(200, (read.until - read.first) * (share + table)))
                 link.copy(file, blocks.span.first * share, blocks.payload_bytes)
                 link.write(checksums)
+                exchange.sent += blocks.payload_bytes + len(checksums)
 
+    # Slow readers can hold every sender for a minute, and a plain read waits for none of those.
+    if not await store.pieces.readers.start(is_file) or _SENDERS.are_all_busy:
+        return
+    await exchange.begin((read.until - read.first) * (share + table))
     # The loop may close its own descriptor at any time, and another file then gets the number.
-    with transport.get_extra_info("socket").dup() as own:
+    with exchange.transport.get_extra_info("socket").dup() as own:
         link = _Link(own)
         await _SENDERS.finish(send, link.cut)
 

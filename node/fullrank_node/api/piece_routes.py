@@ -3,22 +3,20 @@
 import asyncio
 from contextlib import suppress
 from functools import partial
-from urllib.parse import parse_qsl
 
 from msgspec import msgpack
 
 from fullrank.errors import DamagedPieceError, FullrankError, NotDecodableError
 from fullrank.pieces import Descriptor, PieceReader
 from fullrank.subspace.transfer import Check
-from fullrank_node.api.bodies import answer_of, body_of, each_of, message_of
-from fullrank_node.api.guard import Guard, Handler, Parts
+from fullrank_node.api.exchange import Exchange, Handler, Parts, answer_of
+from fullrank_node.api.guard import Guard
 from fullrank_node.api.long_reads import send_long_read
 from fullrank_node.protocol import transit, wire
 from fullrank_node.protocol.wire import Frame
 from fullrank_node.repair.combinations import blocks_of
 from fullrank_node.store import Store
-from fullrank_runtime.http.connection import Buffer
-from fullrank_runtime.http.server import Exchange
+from fullrank_runtime.buffers import Buffer
 from fullrank_runtime.tasks import in_thread
 
 _CHECK_PATIENCE_SECONDS = 20.0
@@ -41,20 +39,20 @@ class PieceRoutes:
             "list": self._list,
         }
 
-    async def put(self, request: Exchange) -> Parts:
+    async def put(self, exchange: Exchange) -> Parts:
         """Its path ends with the piece's name, so it is not among the `routes`."""
-        query = dict(parse_qsl(request.query))
+        url = exchange.request.rel_url
+        query = url.query
         alpha, row_bytes = int(query["alpha"]), int(query["row_bytes"])
-        pieces, name = self._store.pieces, request.path.rpartition("/")[2]
+        pieces, name = self._store.pieces, url.name
         reserve = max(0, int(query.get("reserve", 0)))
         async with pieces.receiving(name, alpha, row_bytes, reserve=reserve) as incoming:
-            if "expect" in request.headers:
+            if "expect" in exchange.headers:
                 await pieces.require_room(alpha * row_bytes + reserve)
-            request.invite_body()
+            exchange.invite_body()
             corrected = lost = 0
             while True:
-                request.connection.allow(wire.SILENCE_SECONDS)
-                kind, body = await wire.read_frame(request.body)
+                kind, body = await exchange.frame()
                 if kind == Frame.STRIPES:
                     await incoming.send(body)
                 elif kind == Frame.PACKETS:
@@ -62,58 +60,58 @@ class PieceRoutes:
                     corrected, lost = corrected + (check != Check()), lost + check.lost
                     await incoming.send(stripes)
                 elif kind == Frame.DESCRIPTOR:
-                    await request.body.read_rest(0)
+                    await exchange.read(0)
                     await incoming.finish(msgpack.decode(body, type=Descriptor))
                     return answer_of(wire.Damage("", self._store.node, corrected, corrected, lost))
 
-    async def _put_many(self, request: Exchange) -> Parts:
-        pieces = (await message_of(request, wire.PutMany)).pieces
+    async def _put_many(self, exchange: Exchange) -> Parts:
+        pieces = (await exchange.message(wire.PutMany)).pieces
         errors = await self._store.pieces.put_small(pieces)
         return answer_of([self._guard.describe(error) if error else None for error in errors])
 
-    async def _read(self, request: Exchange) -> Parts:
-        wanted = await message_of(request, wire.Read)
+    async def _read(self, exchange: Exchange) -> Parts:
+        wanted = await exchange.message(wire.Read)
         return [await self._readers.start(partial(self._blocks, wanted))]
 
-    async def _read_many(self, request: Exchange) -> Parts:
-        reads = (await message_of(request, wire.ReadMany)).reads
+    async def _read_many(self, exchange: Exchange) -> Parts:
+        reads = (await exchange.message(wire.ReadMany)).reads
         if any(read.geometry.piece_bytes > wire.MAX_BATCHED_BYTES for read in reads):
             raise ValueError("a batch has only small pieces")
 
         def read() -> bytes:
             found = self._store.pieces.small([wanted.name for wanted in reads])
             steps = (partial(self._blocks, wanted, found.get(wanted.name)) for wanted in reads)
-            return each_of(self._guard, steps)
+            return self._guard.each_of(steps)
 
         return [await self._readers.start(read)]
 
-    async def _long_read(self, request: Exchange) -> Parts:
-        read = await message_of(request, wire.LongRead)
+    async def _long_read(self, exchange: Exchange) -> Parts:
+        read = await exchange.message(wire.LongRead)
         if not self._guard.tamper:
-            await send_long_read(self._store, request, read)
+            await send_long_read(self._store, exchange, read)
         return []
 
-    async def _verify(self, request: Exchange) -> Parts:
-        wanted = await message_of(request, wire.Verify)
+    async def _verify(self, exchange: Exchange) -> Parts:
+        wanted = await exchange.message(wire.Verify)
         steps = (partial(self._store.pieces.verify, *piece) for piece in wanted.pieces)
-        return [await self._readers.finish(partial(each_of, self._guard, steps))]
+        return [await self._readers.finish(partial(self._guard.each_of, steps))]
 
-    async def _check_database(self, request: Exchange) -> Parts:
-        await body_of(request)
+    async def _check_database(self, exchange: Exchange) -> Parts:
+        await exchange.read()
         # A longer check goes on, and `info` tells what it finds.
         await asyncio.wait([self._store.database.check()], timeout=_CHECK_PATIENCE_SECONDS)
         return answer_of(None)
 
-    async def _describe(self, request: Exchange) -> Parts:
-        names = (await message_of(request, wire.Describe)).names
+    async def _describe(self, exchange: Exchange) -> Parts:
+        names = (await exchange.message(wire.Describe)).names
         return answer_of(await self._readers.finish(lambda: list(map(self._descriptor, names))))
 
-    async def _delete(self, request: Exchange) -> Parts:
-        await self._store.pieces.delete((await message_of(request, wire.Delete)).names)
+    async def _delete(self, exchange: Exchange) -> Parts:
+        await self._store.pieces.delete((await exchange.message(wire.Delete)).names)
         return answer_of(None)
 
-    async def _list(self, request: Exchange) -> Parts:
-        wanted = await message_of(request, wire.ListPieces)
+    async def _list(self, exchange: Exchange) -> Parts:
+        wanted = await exchange.message(wire.ListPieces)
         return answer_of(await self._store.pieces.names(wanted))
 
     def _descriptor(self, name: str) -> Descriptor | None:

@@ -1,11 +1,11 @@
 """A node's routes that need no secret. They say nothing of what it holds."""
 
-import json
+from aiohttp import web
 
 from fullrank_node.api import metrics
+from fullrank_node.api.exchange import NAME
 from fullrank_node.store import Store
 from fullrank_runtime import metering
-from fullrank_runtime.http.server import Exchange
 from fullrank_runtime.metering import RequestMeter
 from fullrank_runtime.stopping import Phase, Requests
 
@@ -17,20 +17,19 @@ class Probes:
         self._meter = meter
         self._release = release
 
-    async def answer(self, request: Exchange) -> bool:
-        """Return False if the request is not a probe."""
-        match request.path if request.method in ("GET", "HEAD") else "":
+    async def answer(self, path: str) -> web.Response | None:
+        """Return None if the path is not a probe's."""
+        match path:
             case "/healthz":
-                _report(request, "")
+                return _report("")
             case "/readyz":
                 await self._store.health.look()
-                _report(request, self._unreadiness())
+                return _report(self._unreadiness())
             case "/metrics":
                 await self._store.health.look()
-                found = metrics.collect(self._store, self._meter, self._release)
-                request.answer_headers["Content-Type"] = metering.MEDIA_TYPE
-                request.answer(200, [metering.render(found)])
-        return bool(request.status)
+                page = metering.render(metrics.collect(self._store, self._meter, self._release))
+                return web.Response(body=page, headers={"Content-Type": metering.MEDIA_TYPE} | NAME)
+        return None
 
     def _unreadiness(self) -> str:
         if self._requests.phase > Phase.SERVING:
@@ -38,6 +37,6 @@ class Probes:
         return "Its data directory cannot be used." if self._store.health.absence else ""
 
 
-def _report(request: Exchange, problem: str) -> None:
-    request.answer_headers["Content-Type"] = "application/json; charset=utf-8"
-    request.answer(503 if problem else 200, [json.dumps({"status": problem or "ok"}).encode()])
+def _report(problem: str) -> web.Response:
+    status = 503 if problem else 200
+    return web.json_response({"status": problem or "ok"}, status=status, headers=NAME)

@@ -5,8 +5,8 @@ from functools import partial
 
 from msgspec import msgpack
 
-from fullrank_node.api.bodies import answer_of, each_of, message_of
-from fullrank_node.api.guard import Guard, Handler, Parts
+from fullrank_node.api.exchange import Exchange, Handler, Parts, answer_of
+from fullrank_node.api.guard import Guard
 from fullrank_node.client.session import Session
 from fullrank_node.protocol import transit, wire
 from fullrank_node.protocol.wire import Frame
@@ -14,7 +14,6 @@ from fullrank_node.repair import helper
 from fullrank_node.repair.links import Links
 from fullrank_node.repair.target import rebuild, rebuild_many
 from fullrank_node.store import Store
-from fullrank_runtime.http.server import Exchange
 
 
 class RepairRoutes:
@@ -29,13 +28,13 @@ class RepairRoutes:
             "rebuild-many": self._rebuild_many,
         }
 
-    async def _combine(self, request: Exchange) -> Parts:
-        wanted = await message_of(request, wire.Read)
+    async def _combine(self, exchange: Exchange) -> Parts:
+        wanted = await exchange.message(wire.Read)
         tamper = self._guard.tamper_for(wanted.tamper)
         return await helper.combine(self._store, self._links(), wanted, tamper)
 
-    async def _combine_many(self, request: Exchange) -> Parts:
-        wanted = await message_of(request, wire.CombineMany)
+    async def _combine_many(self, exchange: Exchange) -> Parts:
+        wanted = await exchange.message(wire.CombineMany)
         if not all(wire.is_small(read.geometry) and not read.chain for read in wanted.reads):
             raise ValueError("a batch has only small pieces, and no chains")
 
@@ -43,22 +42,21 @@ class RepairRoutes:
             return helper.own_term(self._store, read).data.cast("B")
 
         def combine() -> bytes | memoryview:
-            shares = each_of(self._guard, (partial(term, read) for read in wanted.reads))
+            shares = self._guard.each_of(partial(term, read) for read in wanted.reads)
             return transit.wrap(shares, wanted.parity, self._guard.tamper)
 
         return [await self._store.pieces.readers.start(combine)]
 
-    async def _rebuild(self, request: Exchange) -> Parts:
-        order = await message_of(request, wire.Rebuild)
+    async def _rebuild(self, exchange: Exchange) -> Parts:
+        order = await exchange.message(wire.Rebuild)
         links = self._links(order.fallback)
         await self._store.pieces.require_room(order.outputs[0].descriptor.geometry.piece_bytes)
-        await request.stream()
+        await exchange.begin()
 
         async def report(*, done: bool = False, failure: wire.Failure | None = None) -> None:
             progress = wire.Progress(links.take_traffic(), done, failure)
-            request.connection.allow(wire.SILENCE_SECONDS)
             # This raises once the gateway has gone, which ends the rebuild.
-            await request.stream(wire.frame(Frame.PROGRESS, msgpack.encode(progress)))
+            await exchange.send(wire.frame(Frame.PROGRESS, msgpack.encode(progress)))
 
         failure = None
         try:
@@ -69,8 +67,8 @@ class RepairRoutes:
             await report(done=failure is None, failure=failure)
         return []
 
-    async def _rebuild_many(self, request: Exchange) -> Parts:
-        orders = (await message_of(request, wire.RebuildMany)).orders
+    async def _rebuild_many(self, exchange: Exchange) -> Parts:
+        orders = (await exchange.message(wire.RebuildMany)).orders
         links = self._links(max((order.fallback for order in orders), default=0))
         errors = await rebuild_many(self._store, links, orders)
         failures = [self._guard.describe(error) if error else None for error in errors]

@@ -5,9 +5,11 @@ import secrets
 from functools import partial
 from importlib.metadata import version
 
+from aiohttp import web
+
 from fullrank import kernel
-from fullrank_node.api.bodies import answer_of, body_of, message_of
-from fullrank_node.api.guard import Guard, Handler, Parts
+from fullrank_node.api.exchange import Exchange, Handler, Parts, answer_of
+from fullrank_node.api.guard import Guard
 from fullrank_node.api.piece_routes import PieceRoutes
 from fullrank_node.api.probes import Probes
 from fullrank_node.api.repair_routes import RepairRoutes
@@ -17,7 +19,6 @@ from fullrank_node.protocol.access import Access
 from fullrank_node.protocol.errors import NodeError
 from fullrank_node.settings import NodeSettings
 from fullrank_node.store import Store
-from fullrank_runtime.http.server import Exchange
 from fullrank_runtime.reloading import Followed
 from fullrank_runtime.stopping import Requests
 from fullrank_runtime.tls import Certificate
@@ -58,18 +59,19 @@ class Service:
             "faults": self._faults,
         }
 
-    async def handle(self, request: Exchange) -> None:
-        if await self._probes.answer(request):
-            return await request.finish()
-        route = request.path.removeprefix("/v1/") if request.method == "PUT" else ""
+    async def handle(self, exchange: Exchange) -> web.StreamResponse:
+        method, path = exchange.request.method, exchange.request.rel_url.raw_path
+        if method in ("GET", "HEAD") and (response := await self._probes.answer(path)) is not None:
+            return response
+        route = path.removeprefix("/v1/") if method == "PUT" else ""
         if handler := self._routes.get(route):
-            return await self._guard.serve(request, route, handler)
+            return await self._guard.serve(exchange, route, handler)
         if _PUT.fullmatch(route):
-            return await self._guard.serve(request, "put", self._pieces.put)
-        return await self._guard.serve(request, "", _no_route)
+            return await self._guard.serve(exchange, "put", self._pieces.put)
+        return await self._guard.serve(exchange, "", _no_route)
 
-    async def _info(self, request: Exchange) -> Parts:
-        await body_of(request)
+    async def _info(self, exchange: Exchange) -> Parts:
+        await exchange.read()
         store, health = self._store, self._store.health
         await health.look()
         if health.absence:
@@ -103,42 +105,42 @@ class Service:
             )
         )
 
-    async def _put_records(self, request: Exchange) -> Parts:
-        records = await message_of(request, wire.PutRecords)
-        self._guard.require_epoch(request)
+    async def _put_records(self, exchange: Exchange) -> Parts:
+        records = await exchange.message(wire.PutRecords)
+        self._guard.require_epoch(exchange)
         await self._store.records.put(records)
         return answer_of(None)
 
-    async def _replace_records(self, request: Exchange) -> Parts:
-        records = await message_of(request, wire.PutRecords)
-        self._guard.require_epoch(request)
+    async def _replace_records(self, exchange: Exchange) -> Parts:
+        records = await exchange.message(wire.PutRecords)
+        self._guard.require_epoch(exchange)
         await self._store.records.replace(records)
         return answer_of(None)
 
-    async def _list_records(self, request: Exchange) -> Parts:
-        wanted = await message_of(request, wire.ListRecords)
+    async def _list_records(self, exchange: Exchange) -> Parts:
+        wanted = await exchange.message(wire.ListRecords)
         return answer_of(await self._store.records.page(wanted))
 
-    async def _drop_records(self, request: Exchange) -> Parts:
-        await self._store.records.drop(await message_of(request, wire.DropRecords))
+    async def _drop_records(self, exchange: Exchange) -> Parts:
+        await self._store.records.drop(await exchange.message(wire.DropRecords))
         return answer_of(None)
 
-    async def _mark_records(self, request: Exchange) -> Parts:
-        await self._store.standing.raise_marks(await message_of(request, wire.MarkRecords))
+    async def _mark_records(self, exchange: Exchange) -> Parts:
+        await self._store.standing.raise_marks(await exchange.message(wire.MarkRecords))
         return answer_of(None)
 
-    async def _put_peers(self, request: Exchange) -> Parts:
-        save = partial(self._store.peers.save, await message_of(request, wire.Peers))
+    async def _put_peers(self, exchange: Exchange) -> Parts:
+        save = partial(self._store.peers.save, await exchange.message(wire.Peers))
         await self._store.database.writer.finish(save)
         return answer_of(None)
 
-    async def _peers(self, request: Exchange) -> Parts:
-        await body_of(request)
+    async def _peers(self, exchange: Exchange) -> Parts:
+        await exchange.read()
         return answer_of(self._store.peers.current)
 
-    async def _faults(self, request: Exchange) -> Parts:
+    async def _faults(self, exchange: Exchange) -> Parts:
         self._guard.require_faults()
-        self._guard.set_faults(await message_of(request, wire.Faults))
+        self._guard.set_faults(await exchange.message(wire.Faults))
         return answer_of(None)
 
 

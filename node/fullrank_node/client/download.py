@@ -5,9 +5,8 @@ from contextlib import suppress
 
 from fullrank.pieces.blocks import CHECKSUM_BYTES
 from fullrank_node.client.node_client import NodeClient
-from fullrank_node.client.session import NO_ANSWER
+from fullrank_node.client.session import NO_ANSWER, Answer
 from fullrank_node.protocol import wire
-from fullrank_runtime.http.client import Answer
 
 # Less than this is not worth the node's thread.
 _LEAST_BYTES = 128 << 10

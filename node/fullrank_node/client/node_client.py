@@ -9,13 +9,11 @@ import msgspec
 from msgspec import msgpack
 
 from fullrank.pieces import Descriptor
-from fullrank_node.client.session import NO_ANSWER, Session, failure_of
+from fullrank_node.client.session import NO_ANSWER, Answer, Content, Session, failure_of
 from fullrank_node.protocol import transit, wire
 from fullrank_node.protocol.errors import NodeDownError, NodeError, NodeRefusedError, error_of
 from fullrank_node.protocol.wire import Address, Frame
-from fullrank_runtime.http.client import Answer, Content
-from fullrank_runtime.http.connection import Buffer
-from fullrank_runtime.http.messages import size_of
+from fullrank_runtime.buffers import Buffer
 from fullrank_runtime.tasks import in_thread
 
 Result = TypeVar("Result")
@@ -208,7 +206,7 @@ class NodeClient:
         answer = await self._session.request("PUT", url, path, content, self._headers)
         self.wire_bytes += answer.head_bytes
         if isinstance(content, list):
-            self.wire_bytes += size_of(content)
+            self.wire_bytes += sum(map(len, content))
         try:
             self._require_node(answer)
             if answer.status != 200:

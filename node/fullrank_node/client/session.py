@@ -1,23 +1,62 @@
 """The connections to a cluster's processes, and the cluster secret that each accepts."""
 
-from collections.abc import AsyncIterator, Mapping
-from contextlib import aclosing, asynccontextmanager
+import asyncio
+import socket
+import ssl
+from collections.abc import AsyncIterable, AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager
+from typing import cast
 
+import aiohttp
+from aiohttp.abc import AbstractStreamWriter
+from aiohttp.http import StreamWriter
+from yarl import URL
+
+from fullrank_node.client.resolver import Resolver
 from fullrank_node.protocol import wire
 from fullrank_node.protocol.access import Access
-from fullrank_runtime import tracing
-from fullrank_runtime.http.client import Answer, Client, Content
-from fullrank_runtime.http.connection import MalformedError
-from fullrank_runtime.http.dialling import UnreachableError
+from fullrank_node.protocol.bodies import BodyReader, BodyTooLongError
+from fullrank_runtime import tls, tracing
+from fullrank_runtime.buffers import Buffer
 
 # What a request, or a read of its answer, raises if the peer does not answer in HTTP.
-NO_ANSWER = (OSError, EOFError, MalformedError)
+NO_ANSWER = (OSError, EOFError, aiohttp.ClientError, BodyTooLongError)
+
+# A body in parts, or a stream. A stream is untouched until the peer has agreed to take it.
+Content = list[Buffer] | AsyncIterable[Sequence[Buffer]]
+
+# An idle connection to an address that has gone ends within 8 s. Otherwise each of them would
+# cost a request its whole time limit, long after the node had come back at another address.
+_TCP_PROBES = {"TCP_KEEPIDLE": 4, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 4}
+# The text of a request's and an answer's first lines that never varies, with all the line ends.
+_FIXED_HEAD_BYTES = len("  HTTP/1.1\r\n\r\n" + "HTTP/1.1 200 \r\n\r\n")
+
+
+class Answer:
+    """Close it. Its connection is used again only if the whole body had arrived by then."""
+
+    def __init__(self, response: aiohttp.ClientResponse) -> None:
+        self._response = response
+        self.status = response.status
+        self.headers = response.headers
+        self.body = BodyReader(response.content, response.content_length)
+
+    @property
+    def head_bytes(self) -> int:
+        """The size of its head and the request's."""
+        answer, request = self._response, self._response.request_info
+        fields = [*request.headers.items(), *answer.raw_headers]
+        words = len(request.method) + len(request.url.raw_path_qs) + len(answer.reason or "")
+        return _FIXED_HEAD_BYTES + words + sum(len(name) + len(value) + 4 for name, value in fields)
+
+    def close(self) -> None:
+        self._response.close()
 
 
 class Session:
     """It sets no time limits: those are the callers'."""
 
-    def __init__(self, http: Client, access: Access) -> None:
+    def __init__(self, http: aiohttp.ClientSession, access: Access) -> None:
         self._http = http
         self.access = access
         # By URL, for the peers that refused the first offer.
@@ -26,30 +65,120 @@ class Session:
     async def request(
         self, method: str, url: str, path: str, content: Content, headers: Mapping[str, str]
     ) -> Answer:
-        """Return the answer, which the caller closes. Raises one of NO_ANSWER.
+        """Return once the answer's head has come. Raises one of NO_ANSWER.
 
-        A peer that refuses the secret is offered the others. A streamed body is still unread then,
-        since it starts only once the peer has accepted the request.
+        A PUT must be safe to repeat, since a kept connection may turn out to be dead. A peer that
+        refuses the secret is offered the others.
         """
         secrets = sorted(self.access.secrets, key=lambda each: each != self._secrets.get(url))
-        trace = {tracing.HEADER: found} if (found := tracing.current()) else {}
+        headers = {wire.VERSION_HEADER: str(wire.VERSION), **headers}
+        if trace := tracing.current():
+            headers[tracing.HEADER] = trace
         while True:
-            own = {"Authorization": f"Bearer {secrets[0]}", wire.VERSION_HEADER: str(wire.VERSION)}
-            answer = await self._http.request(method, url, path, own | trace | {**headers}, content)
-            is_wrong_secret = answer.status in (401, 403) and "www-authenticate" in answer.headers
-            if not (is_wrong_secret and secrets[1:]):
-                return answer
-            answer.close()
+            headers["Authorization"] = f"Bearer {secrets[0]}"
+            try:
+                response = await self._http.request(
+                    method,
+                    URL(url + path, encoded=True),
+                    data=_Payload(content),
+                    headers=headers,
+                    expect100=not isinstance(content, list),
+                    allow_redirects=False,
+                    ssl=self.access.trust or True,
+                )
+            except ValueError as error:
+                if isinstance(error, aiohttp.ClientError):
+                    raise
+                # A peer has named an address or an id that HTTP cannot carry.
+                raise aiohttp.InvalidURL(url) from error
+            is_refused = response.status in (401, 403) and "WWW-Authenticate" in response.headers
+            if not (is_refused and secrets[1:]):
+                return Answer(response)
+            response.close()
             del secrets[0]
             self._secrets[url] = secrets[0]
 
 
+class _Payload(aiohttp.Payload):
+    """Sends the parts as they are, and lets go of them if the request is given up."""
+
+    def __init__(self, content: Content) -> None:
+        super().__init__(content)
+        self._content = content
+        self._has_begun = False
+
+    @property
+    def size(self) -> int | None:
+        return sum(map(len, self._content)) if isinstance(self._content, list) else None
+
+    @property
+    def consumed(self) -> bool:
+        return self._has_begun and not isinstance(self._content, list)
+
+    @property
+    def autoclose(self) -> bool:
+        return True
+
+    def decode(self, encoding: str = "utf-8", errors: str = "strict") -> str:
+        raise TypeError("it is not text")
+
+    async def write(self, writer: AbstractStreamWriter) -> None:
+        self._has_begun, transport = True, cast(StreamWriter, writer).transport
+        try:
+            if isinstance(self._content, list):
+                await _write(writer, self._content)
+            else:
+                async for parts in self._content:
+                    await _write(writer, parts)
+                    del parts
+        except asyncio.CancelledError:
+            # aiohttp has closed the transport, which would keep the socket and the unsent bytes
+            # for as long as the peer does not read.
+            if transport and transport.get_write_buffer_size():
+                transport.abort()
+            raise
+
+
 @asynccontextmanager
-async def open_session(access: Access) -> AsyncIterator[Session]:
-    async with aclosing(Client(lambda: access.trust)) as http:
+async def open_session(access: Access, resolver: Resolver | None = None) -> AsyncIterator[Session]:
+    connector = aiohttp.TCPConnector(
+        limit=0,
+        # Well below the node's limit, so that no node closes a connection as it is being used.
+        keepalive_timeout=wire.IDLE_SECONDS / 2.5,
+        resolver=resolver or Resolver(),
+        use_dns_cache=False,
+        socket_factory=_probing_socket,
+    )
+    async with aiohttp.ClientSession(
+        connector=connector,
+        timeout=aiohttp.ClientTimeout(),
+        cookie_jar=aiohttp.DummyCookieJar(),
+        skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent"),
+        auto_decompress=False,
+    ) as http:
         yield Session(http, access)
 
 
 def failure_of(error: BaseException) -> str:
     """Say why a request got no answer, as the rest of a sentence that names the peer."""
-    return str(error) if isinstance(error, UnreachableError) else "broke the connection."
+    if isinstance(error, aiohttp.ClientConnectorDNSError):
+        return "cannot be reached: its name does not resolve."
+    if isinstance(error, aiohttp.ClientSSLError) and isinstance(error.__cause__, ssl.SSLError):
+        return tls.explain(error.__cause__, error.host)
+    if isinstance(error, aiohttp.ClientConnectorError | aiohttp.InvalidURL):
+        return "cannot be reached."
+    return "broke the connection."
+
+
+async def _write(writer: AbstractStreamWriter, parts: Sequence[Buffer]) -> None:
+    for part in parts:
+        await writer.write(part)
+
+
+def _probing_socket(address: aiohttp.AddrInfoType) -> socket.socket:
+    link = socket.socket(*address[:3])
+    link.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in _TCP_PROBES.items():
+        if hasattr(socket, name):
+            link.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+    return link

@@ -34,6 +34,10 @@ MAX_BATCH = 1_000
 MAX_BATCHED_BYTES = 32 << 10
 # A node gives up on a sender that is silent for this long, so a waiting sender pings.
 SILENCE_SECONDS = 60.0
+# A node closes a connection that brings no request for this long.
+IDLE_SECONDS = 75.0
+# The rest of a refused body is read for this long, or a reset could destroy the refusal.
+LINGER_SECONDS = 10.0
 # A disk that leaves a small request unanswered for this long has hung, however busy it is.
 HUNG_SECONDS = 30.0
 
@@ -447,8 +451,8 @@ def decode(body: bytes | memoryview, kind: type[Message]) -> Message:
 
 
 def version_in(headers: Mapping[str, str], default: str = "") -> int:
-    """Return the peer's wire version, or 0 if it names none. `headers` has lower-case names."""
-    header = headers.get(VERSION_HEADER.lower(), default)
+    """Return the peer's wire version, or 0 if it names none."""
+    header = headers.get(VERSION_HEADER, default)
     return int(header) if header.isascii() and header.isdigit() and len(header) < 10 else 0
 
 
@@ -456,7 +460,7 @@ def disagreement(theirs: int, them: str, this: str) -> str:
     """Word the refusal of another version, naming the side that is behind."""
     return (
         f"{them} speaks wire version {theirs}, and {this} speaks {VERSION}. "
-        f"Upgrade {this if theirs > VERSION else 'the former'}, one release at a time."
+        f"Upgrade {this if theirs > VERSION else 'the former'}."
     )
 
 

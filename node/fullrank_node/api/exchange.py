@@ -1,0 +1,107 @@
+"""One request to a node and its answer, with a time limit on every wait for the peer."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from typing import TypeVar
+
+from aiohttp import web
+from msgspec import msgpack
+
+from fullrank_node.protocol import wire
+from fullrank_node.protocol.bodies import BodyReader
+from fullrank_runtime.buffers import Buffer
+
+Message = TypeVar("Message")
+
+# The body of an answer. A handler that has sent its answer itself returns no parts.
+Parts = Sequence[Buffer]
+Handler = Callable[["Exchange"], Awaitable[Parts]]
+
+# In place of aiohttp's, which tells anyone its version and Python's.
+NAME = {"Server": "Fullrank"}
+# Up to here, a copy costs less than a second write to the socket.
+_JOINED_BYTES = 64 << 10
+
+
+class Exchange:
+    """Reading and sending raise ConnectionError, EOFError or TimeoutError."""
+
+    def __init__(self, request: web.BaseRequest) -> None:
+        self.request = request
+        self.headers = request.headers
+        self.body = BodyReader(request.content, request.content_length)
+        self.answer_headers = {wire.VERSION_HEADER: str(wire.VERSION), **NAME}
+        self._response: web.StreamResponse | None = None
+        # 0 until the answer has begun.
+        self.status = 0
+        self.sent = 0
+
+    @property
+    def transport(self) -> asyncio.Transport:
+        if (transport := self.request.transport) is None or transport.is_closing():
+            raise ConnectionResetError("the connection has closed")
+        return transport
+
+    def invite_body(self) -> None:
+        """Tell a sender that is waiting for it that its body is wanted."""
+        if "Expect" in self.headers:
+            self.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+
+    async def read(self, most: int = wire.MAX_MESSAGE_BYTES) -> memoryview:
+        """Return the rest of the body."""
+        if self.request.content.is_eof():
+            return await self.body.read_rest(most)
+        async with asyncio.timeout(wire.SILENCE_SECONDS):
+            return await self.body.read_rest(most)
+
+    async def message(self, kind: type[Message]) -> Message:
+        self.invite_body()
+        return wire.decode(await self.read(), kind)
+
+    async def frame(self) -> tuple[wire.Frame, memoryview]:
+        async with asyncio.timeout(wire.SILENCE_SECONDS):
+            return await wire.read_frame(self.body)
+
+    async def answer(self, status: int, parts: Parts) -> None:
+        if (size := sum(map(len, parts))) <= _JOINED_BYTES:
+            self.sent = size
+            await self._prepare(web.Response(status=status, body=b"".join(parts)))
+        else:
+            await self.begin(size, status)
+            for part in parts:
+                await self.send(part)
+
+    async def begin(self, size: int | None = None, status: int = 200) -> None:
+        """Send the head of an answer, whose body the caller sends."""
+        response = web.StreamResponse(status=status)
+        response.content_length = size
+        await self._prepare(response)
+        async with asyncio.timeout(wire.SILENCE_SECONDS):
+            await self.request.writer.drain()
+
+    async def send(self, part: Buffer) -> None:
+        assert self._response is not None
+        self.sent += len(part)
+        async with asyncio.timeout(wire.SILENCE_SECONDS):
+            await self._response.write(part)
+
+    async def finish(self) -> web.StreamResponse:
+        """Return once the socket has taken all of the answer."""
+        assert self._response is not None
+        async with asyncio.timeout(wire.SILENCE_SECONDS):
+            await self._response.write_eof()
+        return self._response
+
+    async def _prepare(self, response: web.StreamResponse) -> None:
+        # Whatever the socket does not take at once holds the sender up. So a stop cuts off no
+        # answer that counts as sent, and a long read may go on where its head has ended.
+        self.transport.set_write_buffer_limits(1, 0)
+        response.headers.update(self.answer_headers)
+        if not self.request.content.is_eof():
+            response.force_close()
+        self._response, self.status = response, response.status
+        await response.prepare(self.request)
+
+
+def answer_of(value: object) -> Parts:
+    return [msgpack.encode(value)]
