@@ -5,8 +5,6 @@ from collections import deque
 from collections.abc import AsyncGenerator, Coroutine, Iterable
 from typing import Any, TypeVar
 
-from fullrank_runtime.threads import in_thread as in_thread
-
 Result = TypeVar("Result")
 
 

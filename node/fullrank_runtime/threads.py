@@ -56,30 +56,6 @@ class Threads:
         """Have the threads end once they have done what they were given."""
         self._executor.shutdown(wait=False)
 
-    async def start(self, work: Callable[[], Result]) -> Result:
-        return await self.run(work)
-
-    async def finish(
-        self, work: Callable[[], Result], interrupt: Callable[[], object] = lambda: None
-    ) -> Result:
-        task = asyncio.create_task(self.run(work))
-        self._busy += 1
-        try:
-            return await asyncio.shield(task)
-        except asyncio.CancelledError:
-            interrupt()
-            task.cancel()
-            await asyncio.gather(task, return_exceptions=True)
-            raise
-        finally:
-            self._busy -= 1
-
-    _busy = 0
-
-    @property
-    def are_all_busy(self) -> bool:
-        return self._busy >= self.most
-
 
 def _do(work: Callable[[], Result], job: Future[Result]) -> None:
     if job.set_running_or_notify_cancel():

@@ -9,11 +9,13 @@ from types import SimpleNamespace
 import pytest
 
 from fullrank_node.client.node_client import NodeClient
+from fullrank_node.client.resolver import Resolver
+from fullrank_node.client.session import open_session
 from fullrank_node.protocol import wire
+from fullrank_node.protocol.access import Access
 from fullrank_node.protocol.errors import NodeDownError
-from fullrank_runtime.http import resolving
 from fullrank_runtime.tasks import stop
-from tests.harness import eventually
+from tests.harness import SECRET, eventually
 from tests.node.support import CLUSTER, LARGE, Extent
 
 
@@ -33,9 +35,15 @@ def dns(monkeypatch):
         return real(state.names.get(host, host), port, *arguments, **options)
 
     monkeypatch.setattr(socket, "getaddrinfo", getaddrinfo)
-    monkeypatch.setattr(resolving, "_FRESH_SECONDS", 0)
     yield state
     over.set()
+
+
+@pytest.fixture
+async def impatient():
+    """A session that looks a name up again for each connection."""
+    async with open_session(Access(SECRET), Resolver(fresh=0, retry=0)) as opened:
+        yield opened
 
 
 def named(session, node, name):
@@ -59,20 +67,17 @@ async def test_names_that_hang_hold_up_neither_other_names_nor_the_disk(dns, nod
         await stop(waiting)
 
 
-async def test_a_name_that_is_back_is_found_while_its_old_look_up_still_hangs(
-    dns, node, session, monkeypatch
-):
-    monkeypatch.setattr(resolving, "_RETRY_SECONDS", 0)
-    client = named(session, node, "hung.test")
+async def test_a_name_that_is_back_is_found_while_its_old_look_up_still_hangs(dns, node, impatient):
+    client = named(impatient, node, "hung.test")
     first = asyncio.create_task(client.info())
     await eventually(lambda: dns.asked)
     dns.names["hung.test"] = "127.0.0.1"
     assert (await asyncio.wait_for(client.info(), 30)).node == (await first).node == node.id
 
 
-async def test_a_name_is_followed_as_it_vanishes_and_moves(dns, node, session):
+async def test_a_name_is_followed_as_it_vanishes_and_moves(dns, node, impatient):
     dns.names["node.test"] = "127.0.0.1"
-    client = named(session, node, "node.test")
+    client = named(impatient, node, "node.test")
     await client.info()
     await node.stop()
     del dns.names["node.test"]

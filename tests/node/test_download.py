@@ -5,14 +5,13 @@ from contextlib import closing, suppress
 
 import pytest
 
-from fullrank_node.api import long_reads
 from fullrank_node.client import download
 from fullrank_node.client.download import PieceDownload
 from fullrank_node.client.node_client import NodeClient
+from fullrank_node.client.session import Session
 from fullrank_node.protocol import wire
 from fullrank_node.protocol.errors import NodeError, PieceDamagedError, PieceMissingError
 from fullrank_node.repair.combinations import blocks_of
-from fullrank_runtime.threads import Threads
 from tests.harness import MIB, eventually
 from tests.node.support import CLUSTER, Extent, connect, serving
 
@@ -22,13 +21,13 @@ SIZE = 9 * MIB + 1000
 
 @pytest.fixture
 def routes(monkeypatch):
-    seen, begin = [], NodeClient._open
+    seen, request = [], Session.request
 
-    def spy(self, route, *more):
-        seen.append(route)
-        return begin(self, route, *more)
+    def spy(self, method, url, path, *more):
+        seen.append(path.removeprefix("/v1/"))
+        return request(self, method, url, path, *more)
 
-    monkeypatch.setattr(NodeClient, "_open", spy)
+    monkeypatch.setattr(Session, "request", spy)
     return seen
 
 
@@ -52,7 +51,7 @@ async def read(client, extent, spans=None):
 
 @pytest.mark.parametrize("code", ["mds-2-1", "msr-2-2"])
 async def test_the_full_stripes_come_in_long_reads(node, routes, monkeypatch, code):
-    monkeypatch.setattr(download, "_MOST_BATCHES", 3)
+    monkeypatch.setattr(download, "LONG_READ_BATCHES", 3)
     extent = await stored(node, code=code)
     assert await read(node.api, extent) == extent.payloads[0]
     assert routes[1:] == ["read-run", "read-run", "read"]
@@ -93,22 +92,19 @@ async def test_plain_reads_take_over_from_a_long_read_that_is_cut(node, session,
     assert routes[1:] == ["read-run"] + ["read"] * 5
 
 
-async def test_a_reader_that_pauses_holds_no_thread_of_the_node(node, routes, monkeypatch):
-    monkeypatch.setattr(long_reads, "_PATIENCE_MS", 1)
-    extent, ended, send = await stored(node, 48 * MIB), [], long_reads._Link._send
+async def test_a_reader_that_pauses_holds_no_thread_of_the_node(node, session, routes, monkeypatch):
+    monkeypatch.setattr(wire, "LONG_READ_PAUSE_SECONDS", 0.001)
+    extent, parts = await stored(node, 48 * MIB), []
 
-    def send_and_note(*arguments):
-        try:
-            send(*arguments)
-        except TimeoutError as error:
-            ended.append(error)
-            raise
+    async def has_given_up():
+        page = await session.request("GET", node.address.url, "/metrics", [], {})
+        with closing(page):
+            return b"fullrank_node_requests_in_flight 0" in bytes(await page.body.read_rest(MIB))
 
-    monkeypatch.setattr(long_reads._Link, "_send", send_and_note)
-    parts = []
     async for batch in batches(node.api, extent):
+        if not parts:
+            await eventually(has_given_up)
         parts.append(batch)
-        await eventually(lambda: ended)
     assert b"".join(parts) == extent.payloads[0]
     assert routes.count("read-run") == 1 and "read" in routes
 
@@ -139,7 +135,7 @@ async def test_a_long_read_fails_as_a_read_does(node):
 
 async def stalled_long_read(node, monkeypatch):
     """Return a piece too large for the sockets' buffers, and a long read of it that is not read."""
-    monkeypatch.setattr(long_reads, "_PATIENCE_MS", 20_000)
+    monkeypatch.setattr(wire, "LONG_READ_PAUSE_SECONDS", 20)
     extent = await stored(node, 32 * MIB)
     stripes = extent.geometry.size // extent.geometry.stripe_bytes
     return extent, await node.api.long_read(
@@ -157,8 +153,9 @@ async def test_a_slow_reader_does_not_keep_a_node_past_its_shutdown_timeout(star
             await long_read.body.read_rest(32 * MIB)
 
 
-async def test_a_read_does_not_wait_for_the_slow_readers_before_it(node, routes, monkeypatch):
-    monkeypatch.setattr(long_reads, "_SENDERS", Threads(1))
+async def test_a_read_does_not_wait_for_the_slow_readers_before_it(start, routes, monkeypatch):
+    monkeypatch.setattr(wire, "MAX_LONG_READS", 1)
+    node = await start()
     extent, long_read = await stalled_long_read(node, monkeypatch)
     with closing(long_read):
         assert await asyncio.wait_for(read(node.api, extent), 10) == extent.payloads[0]

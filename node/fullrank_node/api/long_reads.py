@@ -4,6 +4,7 @@ aiohttp sends the head, and a thread sends the body. The event loop's `sendfile`
 whole node while the disk hangs, and to read the body into memory would copy it twice.
 """
 
+import asyncio
 import os
 import select
 import socket
@@ -16,47 +17,59 @@ from fullrank.pieces.blocks import CHECKSUM_BYTES
 from fullrank_node.api.exchange import Exchange
 from fullrank_node.protocol import wire
 from fullrank_node.store import Store
+from fullrank_runtime.tasks import stop
 from fullrank_runtime.threads import Threads
 
-# A reader that pauses for longer loses the request, and asks for the rest a batch at a time.
-_PATIENCE_MS = 2_000
-# They mostly wait for their readers, so they are kept apart from those that work.
-_SENDERS = Threads(256)
 
+class LongReads:
+    def __init__(self, store: Store) -> None:
+        self._pieces = store.pieces
+        # They mostly wait for their readers, so they are kept apart from the threads that work.
+        self._senders = Threads(wire.MAX_LONG_READS)
+        self._free = asyncio.Semaphore(wire.MAX_LONG_READS)
 
-async def send_long_read(store: Store, exchange: Exchange, read: wire.LongRead) -> None:
-    """Answer the request, unless the piece or the connection is unsuited, or no thread is free."""
-    transport, shape = exchange.transport, read.geometry
-    if sys.platform != "linux" or transport.get_extra_info("sslcontext"):
-        return
-    if not shape.holds(Span(read.first, read.until - read.first, shape.row_bytes)):
-        raise ValueError(f"{shape} has no stripes {read.first} to {read.until}")
-    share, table = shape.alpha * shape.row_bytes, shape.alpha * CHECKSUM_BYTES
+    async def send(self, exchange: Exchange, read: wire.LongRead) -> None:
+        """Answer, unless the piece or the connection is unsuited, or no thread is free."""
+        shape = read.geometry
+        if sys.platform != "linux" or exchange.transport.get_extra_info("sslcontext"):
+            return
+        if not shape.holds(Span(read.first, read.until - read.first, shape.row_bytes)):
+            raise ValueError(f"{shape} has no stripes {read.first} to {read.until}")
+        # Slow readers can hold every sender for a minute, and a plain read waits for none of them.
+        if not await self._pieces.readers.run(self._is_file, read) or self._free.locked():
+            return
+        async with self._free:
+            stripe_bytes = shape.alpha * (shape.row_bytes + CHECKSUM_BYTES)
+            await exchange.begin((read.until - read.first) * stripe_bytes)
+            # The loop may close its own descriptor at any time, and another file gets the number.
+            with exchange.transport.get_extra_info("socket").dup() as own:
+                link = _Link(own)
+                sending = asyncio.create_task(self._senders.run(self._send, read, link))
+                try:
+                    await asyncio.wait([sending])
+                    sending.result()
+                except asyncio.CancelledError:
+                    link.cut()
+                    await stop([sending])
+                    raise
+                finally:
+                    exchange.sent += link.sent
 
-    def is_file() -> bool:
+    def _is_file(self, read: wire.LongRead) -> bool:
         """Raises what a plain read would, while the answer can still say so."""
-        with store.pieces.open(read.name) as reader:
+        with self._pieces.open(read.name) as reader:
             reader.checksums(next(_batches(read)))
             return reader.fileno is not None
 
-    def send() -> None:
-        with store.pieces.open(read.name) as reader:
+    def _send(self, read: wire.LongRead, link: "_Link") -> None:
+        share = read.geometry.alpha * read.geometry.row_bytes
+        with self._pieces.open(read.name) as reader:
             if (file := reader.fileno) is None:
                 raise EOFError("the piece has been replaced")
             for blocks in _batches(read):
                 checksums = reader.checksums(blocks)
                 link.copy(file, blocks.span.first * share, blocks.payload_bytes)
                 link.write(checksums)
-                exchange.sent += blocks.payload_bytes + len(checksums)
-
-    # Slow readers can hold every sender for a minute, and a plain read waits for none of those.
-    if not await store.pieces.readers.start(is_file) or _SENDERS.are_all_busy:
-        return
-    await exchange.begin((read.until - read.first) * (share + table))
-    # The loop may close its own descriptor at any time, and another file then gets the number.
-    with exchange.transport.get_extra_info("socket").dup() as own:
-        link = _Link(own)
-        await _SENDERS.finish(send, link.cut)
 
 
 def _batches(read: wire.LongRead) -> Iterator[Blocks]:
@@ -72,6 +85,7 @@ class _Link:
 
     def __init__(self, own: socket.socket) -> None:
         self._socket = own
+        self.sent = 0
         self._poll = select.poll()
         self._poll.register(own, select.POLLOUT)
 
@@ -96,6 +110,7 @@ class _Link:
                 if not (sent := step(done)):
                     raise EOFError("the piece has shrunk")
                 done += sent
+                self.sent += sent
             except BlockingIOError:
-                if not self._poll.poll(_PATIENCE_MS):
+                if not self._poll.poll(wire.LONG_READ_PAUSE_SECONDS * 1000):
                     raise TimeoutError("the reader has paused") from None

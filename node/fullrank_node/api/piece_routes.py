@@ -11,13 +11,13 @@ from fullrank.pieces import Descriptor, PieceReader
 from fullrank.subspace.transfer import Check
 from fullrank_node.api.exchange import Exchange, Handler, Parts, answer_of
 from fullrank_node.api.guard import Guard
-from fullrank_node.api.long_reads import send_long_read
+from fullrank_node.api.long_reads import LongReads
 from fullrank_node.protocol import transit, wire
 from fullrank_node.protocol.wire import Frame
 from fullrank_node.repair.combinations import blocks_of
 from fullrank_node.store import Store
 from fullrank_runtime.buffers import Buffer
-from fullrank_runtime.tasks import in_thread
+from fullrank_runtime.threads import in_thread
 
 _CHECK_PATIENCE_SECONDS = 20.0
 
@@ -27,6 +27,7 @@ class PieceRoutes:
         self._store = store
         self._guard = guard
         self._readers = store.pieces.readers
+        self._long_reads = LongReads(store)
         self.routes: dict[str, Handler] = {
             "put-many": self._put_many,
             "read": self._read,
@@ -71,7 +72,7 @@ class PieceRoutes:
 
     async def _read(self, exchange: Exchange) -> Parts:
         wanted = await exchange.message(wire.Read)
-        return [await self._readers.start(partial(self._blocks, wanted))]
+        return [await self._readers.run(self._blocks, wanted)]
 
     async def _read_many(self, exchange: Exchange) -> Parts:
         reads = (await exchange.message(wire.ReadMany)).reads
@@ -83,18 +84,18 @@ class PieceRoutes:
             steps = (partial(self._blocks, wanted, found.get(wanted.name)) for wanted in reads)
             return self._guard.each_of(steps)
 
-        return [await self._readers.start(read)]
+        return [await self._readers.run(read)]
 
     async def _long_read(self, exchange: Exchange) -> Parts:
         read = await exchange.message(wire.LongRead)
         if not self._guard.tamper:
-            await send_long_read(self._store, exchange, read)
+            await self._long_reads.send(exchange, read)
         return []
 
     async def _verify(self, exchange: Exchange) -> Parts:
         wanted = await exchange.message(wire.Verify)
         steps = (partial(self._store.pieces.verify, *piece) for piece in wanted.pieces)
-        return [await self._readers.finish(partial(self._guard.each_of, steps))]
+        return [await self._readers.run(self._guard.each_of, steps)]
 
     async def _check_database(self, exchange: Exchange) -> Parts:
         await exchange.read()
@@ -104,7 +105,7 @@ class PieceRoutes:
 
     async def _describe(self, exchange: Exchange) -> Parts:
         names = (await exchange.message(wire.Describe)).names
-        return answer_of(await self._readers.finish(lambda: list(map(self._descriptor, names))))
+        return answer_of(await self._readers.run(lambda: list(map(self._descriptor, names))))
 
     async def _delete(self, exchange: Exchange) -> Parts:
         await self._store.pieces.delete((await exchange.message(wire.Delete)).names)

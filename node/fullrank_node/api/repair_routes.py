@@ -45,7 +45,7 @@ class RepairRoutes:
             shares = self._guard.each_of(partial(term, read) for read in wanted.reads)
             return transit.wrap(shares, wanted.parity, self._guard.tamper)
 
-        return [await self._store.pieces.readers.start(combine)]
+        return [await self._store.pieces.readers.run(combine)]
 
     async def _rebuild(self, exchange: Exchange) -> Parts:
         order = await exchange.message(wire.Rebuild)

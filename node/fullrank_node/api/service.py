@@ -131,7 +131,7 @@ class Service:
 
     async def _put_peers(self, exchange: Exchange) -> Parts:
         save = partial(self._store.peers.save, await exchange.message(wire.Peers))
-        await self._store.database.writer.finish(save)
+        await self._store.database.writer.run(save)
         return answer_of(None)
 
     async def _peers(self, exchange: Exchange) -> Parts:

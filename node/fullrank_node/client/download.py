@@ -11,7 +11,7 @@ from fullrank_node.protocol import wire
 # Less than this is not worth the node's thread.
 _LEAST_BYTES = 128 << 10
 # A stopping node finishes its long reads, so they are short.
-_MOST_BATCHES = 32
+LONG_READ_BATCHES = 32
 
 
 class PieceDownload:
@@ -58,7 +58,7 @@ class PieceDownload:
         span, shape = request.span, request.geometry
         if self._answer is None or span.first != self._next:
             self.close()
-            until = min(self._until, span.first + _MOST_BATCHES * shape.batch_stripes)
+            until = min(self._until, span.first + LONG_READ_BATCHES * shape.batch_stripes)
             self._answer = await self._client.long_read(
                 wire.LongRead(request.name, shape, span.first, until)
             )

@@ -14,7 +14,7 @@ from fullrank_node.protocol import transit, wire
 from fullrank_node.protocol.errors import NodeDownError, NodeError, NodeRefusedError, error_of
 from fullrank_node.protocol.wire import Address, Frame
 from fullrank_runtime.buffers import Buffer
-from fullrank_runtime.tasks import in_thread
+from fullrank_runtime.threads import in_thread
 
 Result = TypeVar("Result")
 

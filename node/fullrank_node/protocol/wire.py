@@ -34,6 +34,10 @@ MAX_BATCH = 1_000
 MAX_BATCHED_BYTES = 32 << 10
 # A node gives up on a sender that is silent for this long, so a waiting sender pings.
 SILENCE_SECONDS = 60.0
+# A reader that pauses for longer loses its long read, and asks for the rest a batch at a time.
+LONG_READ_PAUSE_SECONDS = 2.0
+# A node declines any more at once.
+MAX_LONG_READS = 256
 # A node closes a connection that brings no request for this long.
 IDLE_SECONDS = 75.0
 # The rest of a refused body is read for this long, or a reset could destroy the refusal.

@@ -132,7 +132,7 @@ async def test_a_degraded_lrc_read_stays_in_its_group_until_the_group_loses_two(
 @pytest.fixture
 def short_runs(monkeypatch):
     """Or the rest of a piece could be in the socket before its node fails."""
-    monkeypatch.setattr(download, "_MOST_BATCHES", 1)
+    monkeypatch.setattr(download, "LONG_READ_BATCHES", 1)
 
 
 async def test_a_node_that_dies_in_the_middle_of_a_read_is_replaced(launch, fetches, short_runs):
