@@ -21,7 +21,7 @@ from fullrank_gateway.catalog.namespace import keys
 from fullrank_gateway.catalog.namespace.entries import SealedKey, StoredKey
 from fullrank_gateway.catalog.namespace.sealing import Keyring, Sealer, seals_of
 from fullrank_gateway.catalog.upkeep import clear_copies, gateways
-from fullrank_gateway.catalog.upkeep.gateways import Holding
+from fullrank_gateway.catalog.upkeep.gateways import HeldSecrets
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import attending
 from fullrank_gateway.errors import CatalogDamagedError, CatalogStalledError, UnavailableError
@@ -74,9 +74,9 @@ class Resealer:
 
     async def step(self) -> None:
         async with self._lock:
-            holdings = await self._announce()
+            held_secrets = await self._announce()
             await self._erase_clear_copies()
-            await self._reseal(holdings)
+            await self._reseal(held_secrets)
             if not self._has_seen_old_catalogs and self._cluster.usable():
                 self._has_seen_old_catalogs = True
                 await erase_from_old_catalogs(self._directory, self._keyring)
@@ -125,22 +125,22 @@ class Resealer:
     def _is_delivered(self, usable: set[StoredKey]) -> bool:
         return all(usable <= self._delivered.get(_run(x), set()) for x in self._recipients())
 
-    async def _others(self) -> list[Holding]:
+    async def _others(self) -> list[HeldSecrets]:
         if not self._cluster.catalog.shared:
             return []
-        holdings = await self._cluster.catalog.read(gateways.secrets_held)
-        return [each for run, each in holdings.items() if run != self._cluster.freshness.run]
+        held_secrets = await self._cluster.catalog.read(gateways.secrets_held)
+        return [each for run, each in held_secrets.items() if run != self._cluster.freshness.run]
 
-    async def _announce(self) -> dict[str, Holding]:
+    async def _announce(self) -> dict[str, HeldSecrets]:
         """Tell the other gateways of this one's secrets, and return theirs."""
         catalog, run = self._cluster.catalog, self._cluster.freshness.run
         if not catalog.shared:
             return {}
-        holdings = await catalog.read(gateways.secrets_held)
-        own = holdings.pop(run, None)
-        if holdings and own and own.labels != (labels := (await self._keyring.sealer()).labels):
+        held_secrets = await catalog.read(gateways.secrets_held)
+        own = held_secrets.pop(run, None)
+        if held_secrets and own and own.labels != (labels := (await self._keyring.sealer()).labels):
             await catalog.write(gateways.announce_secrets, run, labels)
-        return holdings
+        return held_secrets
 
     async def _erase_clear_copies(self) -> None:
         # Not before a node has accepted this gateway: its secret could be a mistake.
@@ -149,7 +149,7 @@ class Resealer:
             if await catalog.read(clear_copies.may_remain):
                 await clear_copies.erase(catalog, await self._keyring.sealer())
 
-    async def _reseal(self, others: dict[str, Holding]) -> None:
+    async def _reseal(self, others: dict[str, HeldSecrets]) -> None:
         cluster, held, nodes = self._cluster, self._keyring.access.fingerprints, self._nodes()
         on_nodes = {mark for member in nodes if member.info for mark in member.info.secrets}
         of_gateways = {each.labels for each in others.values()}

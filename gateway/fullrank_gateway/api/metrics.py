@@ -139,7 +139,7 @@ def _nodes(cluster: Cluster) -> Iterator[Metric]:
     yield gauge(
         "fullrank_unmet_nodes",
         "Addresses given with --node at which no node of this cluster has answered.",
-        len(cluster.strangers),
+        len(cluster.unmatched_urls),
     )
 
 

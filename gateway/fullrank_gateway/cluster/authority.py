@@ -75,17 +75,17 @@ class Authority:
         if self._freshness.behind:
             return False
         heard, in_use, generation = self._epochs(), self._cluster.epoch, self._catalog.generation()
-        seen, standing = max(heard, default=Epoch()), await self._catalog.read(epochs.standing)
-        own = standing.epoch
+        seen, status = max(heard, default=Epoch()), await self._catalog.read(epochs.status)
+        own = status.epoch
         has_rival = seen != own and seen.number >= own.number
         if in_use and seen > own:
             await self._freshness.require_primary(generation)
             self._freshness.refuse(_DEPOSED)
             return False
-        is_contested = standing.is_copy or (has_rival and not in_use)
+        is_contested = status.is_copy or (has_rival and not in_use)
         # Only a database with a server shows whether it has run on since its epoch was taken.
         is_new_start = not (in_use or self._catalog.shared)
-        if is_contested or is_new_start or standing.has_restarted:
+        if is_contested or is_new_start or status.has_restarted:
             try:
                 # Also when uncontested, since a snapshot of its disk looks like the original.
                 is_sure = bool(heard) and await self._hear_enough(own)
@@ -131,7 +131,7 @@ class Authority:
 
     def _may_miss_changes(self) -> bool:
         down = sum(not (x.up or x.node.retired) for x in self._cluster.members.values())
-        return down + len(self._cluster.strangers) >= self._cluster.fewest_copies
+        return down + len(self._cluster.unmatched_urls) >= self._cluster.fewest_copies
 
 
 def _take_epoch(connection: Connection, known: Epoch, seen: Epoch, is_contested: bool) -> Epoch:

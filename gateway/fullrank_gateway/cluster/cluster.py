@@ -69,7 +69,7 @@ class Cluster(Membership):
         if self.authority.problem:
             raise UnavailableError(self.authority.problem)
         if not self.members:
-            cause = next(iter(self.strangers.values()), "Start some with --gateway.")
+            cause = next(iter(self.unmatched_urls.values()), "Start some with --gateway.")
             raise UnavailableError(f"No node has answered yet. {cause}")
 
     def require_writable(self, *, grows: bool = False) -> None:
@@ -104,7 +104,7 @@ class Cluster(Membership):
         await self.refresh()
         self.require_current()
 
-    async def glance(self, *, only_down: bool = False) -> None:
+    async def refresh_briefly(self, *, only_down: bool = False) -> None:
         """Like `refresh`, but without waiting long for a node that hangs."""
         if not only_down:
             await self.sync()

@@ -49,7 +49,7 @@ class Membership:
         self.urls = list(dict.fromkeys(urls))
         self.members: dict[str, Member] = {}
         # Why each of the given addresses that belong to no member does not.
-        self.strangers: dict[str, str] = {}
+        self.unmatched_urls: dict[str, str] = {}
         self.stalls = StallDetector(self.members, tuning.stall_time)
         # What every request to a node is sent under.
         self.epoch: Epoch | None = None
@@ -87,7 +87,7 @@ class Membership:
     def is_everyone(self, heard: Collection[Member]) -> bool:
         """Whether no node but these can hold anything that counts."""
         others = (member for member in self.members.values() if member not in heard)
-        return not self.strangers and all(member.node.retired for member in others)
+        return not self.unmatched_urls and all(member.node.retired for member in others)
 
     def find(self, name: str) -> Member:
         """Return the node with this id, this address, or an id that alone starts so."""
@@ -129,7 +129,7 @@ class Membership:
     async def change_held(self, query: Callable[[Connection], Result]) -> Result:
         """Like `change`, for a caller that holds `changing`."""
         result, known = await self.catalog.write(lambda x: (query(x), nodes.all_nodes(x)))
-        await self.enrol(known)
+        await self.set_members(known)
         return result
 
     async def assign(self, member: Member, role: Role, *, only_from: Role | None = None) -> None:
@@ -137,7 +137,7 @@ class Membership:
 
     async def load(self) -> None:
         async with self.changing:
-            await self.enrol(await self.catalog.read(nodes.all_nodes))
+            await self.set_members(await self.catalog.read(nodes.all_nodes))
 
     async def sync(self) -> None:
         """Load what other gateways have changed about the nodes."""
@@ -150,7 +150,7 @@ class Membership:
             pass
         await self.sync()
 
-    async def enrol(self, known: Collection[Node]) -> None:
+    async def set_members(self, known: Collection[Node]) -> None:
         """Make these the members."""
         news = [x for x in known if x.id not in self.members or self.members[x.id].node != x]
         if self.known_nodes:

@@ -101,7 +101,7 @@ class Prober:
             if self.clones.get(url) != str(error):
                 log.warning("%s", error)
             self.clones[url] = str(error)
-            cluster.strangers.pop(url, None)
+            cluster.unmatched_urls.pop(url, None)
             problem, is_clone = str(error), True
         except FullrankError as error:
             problem = str(error)
@@ -112,9 +112,9 @@ class Prober:
             if member.id != answered:
                 member.mark_down(problem or f"{url} now belongs to node {answered}.")
         if residents:
-            cluster.strangers.pop(url, None)
-        elif url in cluster.urls and not is_clone and cluster.strangers.get(url) != problem:
-            cluster.strangers[url] = problem
+            cluster.unmatched_urls.pop(url, None)
+        elif url in cluster.urls and not is_clone and cluster.unmatched_urls.get(url) != problem:
+            cluster.unmatched_urls[url] = problem
             log.warning("%s", problem)
         return problem
 
@@ -136,7 +136,7 @@ class Prober:
         if member and cluster.catalog.shared and whereabouts(found) != whereabouts(member.node):
             # Another gateway may just have given the place to another disk.
             with suppress(CatalogStalledError):
-                await cluster.enrol(await cluster.catalog.read(nodes.all_nodes))
+                await cluster.set_members(await cluster.catalog.read(nodes.all_nodes))
         if member := self._members.get(info.node):
             found = in_place_of(member, found, info)
         is_expected = url in cluster.urls or (member and member.node.url == url)

@@ -53,7 +53,7 @@ class Job:
     report: Report = field(default_factory=Report)
 
     @staticmethod
-    def of(stored: jobs.Stored) -> "Job":
+    def of(stored: jobs.StoredJob) -> "Job":
         try:
             return msgspec.json.decode(stored.document, type=Job)
         except (msgspec.DecodeError, TypeError, ValueError):

@@ -85,7 +85,7 @@ class Rebalance:
                 self._report.advance_to(page[-1].version)
 
     async def _weigh(self) -> Balance:
-        await self._cluster.glance()
+        await self._cluster.refresh_briefly()
         loads = await self._cluster.catalog.read(statistics.loads)
         bins = []
         for member in self._cluster.writable():

@@ -47,7 +47,7 @@ class Recode:
 
     async def at_risk(self, cluster: Cluster) -> None:
         """Recode the files that the new code would protect from a machine's or a zone's loss."""
-        stocks, topology = (
+        by_code, topology = (
             await cluster.catalog.read(statistics.files_by_code),
             topology_of(cluster),
         )
@@ -55,8 +55,8 @@ class Recode:
         def weaker() -> dict[str, int]:
             wanted = set(survivable_kinds(self._code, topology))
             return {
-                code.name: stock.files
-                for code, stock in stocks.items()
+                code.name: totals.files
+                for code, totals in by_code.items()
                 if not wanted.issubset(survivable_kinds(code, topology))
             }
 

@@ -9,12 +9,12 @@ from fullrank_gateway.catalog.layout import placed_extents, statistics
 from fullrank_gateway.catalog.layout.nodes import Check
 from fullrank_gateway.catalog.layout.placed_extents import Piece, PieceState, PlacedExtent
 from fullrank_gateway.catalog.upkeep import scrubbing
-from fullrank_gateway.catalog.upkeep.scrubbing import Bookmark
+from fullrank_gateway.catalog.upkeep.scrubbing import ScrubCursor
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import attending
 from fullrank_gateway.healing import node_checks
 from fullrank_gateway.healing.repair.extent_repair import batches
-from fullrank_gateway.healing.repair.urgency import Outlook, outlook_of
+from fullrank_gateway.healing.repair.urgency import Urgency, urgency_of
 from fullrank_gateway.healing.repair.worker import AUTOMATIC, RepairWorker
 from fullrank_gateway.healing.report import Report
 from fullrank_gateway.healing.throttle import Throttle
@@ -42,8 +42,8 @@ class _Held:
 
 def awaits_nodes(cluster: Cluster) -> bool:
     """Whether the regular scrub should wait, rather than pass over nodes that may soon be back."""
-    expected = {Outlook.AWAITED, Outlook.LATE, Outlook.HELD}
-    return not (cluster.usable() and expected.isdisjoint(map(outlook_of, cluster.members.values())))
+    expected = {Urgency.AWAITED, Urgency.LATE, Urgency.HELD}
+    return not (cluster.usable() and expected.isdisjoint(map(urgency_of, cluster.members.values())))
 
 
 class Scrub:
@@ -68,7 +68,7 @@ class Scrub:
         report, regular = self._report, self._owner == AUTOMATIC
         mark = await self._catalog.read(scrubbing.load)
         if mark.position is None or not regular:
-            mark = Bookmark(self._catalog.time(), "", mark.ended)
+            mark = ScrubCursor(self._catalog.time(), "", mark.ended)
             report.checked_pieces = report.checked_bytes = report.skipped_pieces = 0
         loads = await self._catalog.read(statistics.loads)
         report.total_pieces = sum(load.pieces for load in loads.values())
@@ -89,7 +89,7 @@ class Scrub:
         # One that was asked for stands in for the regular one, if it has seen everything.
         if regular or not report.skipped_pieces:
             await self._catalog.write(
-                scrubbing.save, Bookmark(mark.began, None, self._catalog.date())
+                scrubbing.save, ScrubCursor(mark.began, None, self._catalog.date())
             )
 
     async def _check_databases(self) -> None:
@@ -102,7 +102,7 @@ class Scrub:
 
         await together(map(check, self._cluster.usable()))
         # A node that has salvaged its database says so, and is then swept.
-        await self._cluster.glance()
+        await self._cluster.refresh_briefly()
 
     async def _skip(self, member: Member, pieces: int, error: NodeError) -> None:
         self._report.skipped_pieces += pieces

@@ -8,7 +8,7 @@ from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.errors import NotFoundError
 from fullrank_gateway.healing import drain
 from fullrank_gateway.healing.drain import Drains
-from fullrank_gateway.healing.drills.faulty_link import FAULTS, drill_link, find_scene
+from fullrank_gateway.healing.drills.faulty_link import FAULTS, drill_link, find_setup
 from fullrank_gateway.healing.drills.loss import Drill
 from fullrank_gateway.healing.job import Job
 from fullrank_gateway.healing.rebalance import Rebalance
@@ -105,8 +105,8 @@ class JobHandlers:
         cluster, terms = self._cluster, job.terms
         budget = self._budget.slowed(terms.bandwidth) if terms.bandwidth else self._budget
         if terms.fault and terms.extent:
-            scene = await find_scene(cluster, terms.extent, self._member(job))
-            await drill_link(cluster, budget, scene, FAULTS[terms.fault], job.report)
+            setup = await find_setup(cluster, terms.extent, self._member(job))
+            await drill_link(cluster, budget, setup, FAULTS[terms.fault], job.report)
         else:
             await Drill(cluster, budget, self._victims(job), terms.code, job.report).run()
 

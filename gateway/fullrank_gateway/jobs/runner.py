@@ -123,7 +123,7 @@ class Runner:
                 if stored.cancelled:
                     self.cancel(stored.id)
 
-    async def _take_up(self, stored: jobs.Stored, context: contextvars.Context) -> None:
+    async def _take_up(self, stored: jobs.StoredJob, context: contextvars.Context) -> None:
         if self._may_start(stored):
             await self._cluster.catch_up()
             job = await self._catalog.write(_claim, stored.id, self._cluster.freshness.run)
@@ -133,7 +133,7 @@ class Runner:
             held.report.waiting_for = _ABSENT_NODES
             await self._catalog.write(held.snapshot().save)
 
-    def _may_start(self, stored: jobs.Stored) -> bool:
+    def _may_start(self, stored: jobs.StoredJob) -> bool:
         """Hold back an inherited job while nodes may still be starting, as after a power cut."""
         job, cluster = Job.of(stored), self._cluster
         if stored.cancelled or job.automatic or job.gateway in (None, cluster.freshness.run):

@@ -12,7 +12,7 @@ from fullrank_gateway.catalog.upkeep import repair_queue, scrubbing
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.cluster.cluster import LEAST_RESERVE
 from fullrank_gateway.errors import ConflictError
-from fullrank_gateway.healing.repair.urgency import Outlook, outlook_of
+from fullrank_gateway.healing.repair.urgency import Urgency, urgency_of
 from fullrank_gateway.healing.repair.worker import AUTOMATIC
 from fullrank_gateway.healing.scrub import awaits_nodes
 from fullrank_gateway.healing.sweep.sweeper import Sweeper
@@ -22,8 +22,8 @@ from fullrank_gateway.jobs.runner import Runner
 # Work that reads the whole catalog takes at most this share of the time.
 _SURVEY_SHARE = 0.5
 _UPKEEP_SHARE = 0.02
-_DUE = (Outlook.LATE, Outlook.OVERDUE, Outlook.LEAVING)
-_EMPTIED = (Outlook.OVERDUE, Outlook.LEAVING)
+_DUE = (Urgency.LATE, Urgency.OVERDUE, Urgency.LEAVING)
+_EMPTIED = (Urgency.OVERDUE, Urgency.LEAVING)
 
 
 class Scheduler:
@@ -37,7 +37,7 @@ class Scheduler:
         self._drains = handlers.drains
         self._runner = runner
         # The nodes as the last survey and the last rebalance saw them, and when those were.
-        self._surveyed: tuple[dict[str, tuple[Outlook, bool]], float] = {}, -math.inf
+        self._surveyed: tuple[dict[str, tuple[Urgency, bool]], float] = {}, -math.inf
         self._balanced: tuple[set[tuple[str, str, str]], float] = set(), -math.inf
 
     @asynccontextmanager
@@ -62,14 +62,14 @@ class Scheduler:
     async def survey(self) -> None:
         """Queue what has fallen due, if the nodes have changed or the last survey is old."""
         members = self._cluster.members.values()
-        nodes = {each.id: (outlook_of(each), each.writable) for each in members}
+        nodes = {each.id: (urgency_of(each), each.writable) for each in members}
         before, when = self._surveyed
         is_old = self._catalog.time() - when > self._cluster.tuning.sweep_interval
         if self._cluster.behind or (nodes == before and not is_old):
             return
         began = self._catalog.time()
-        await self._catalog.write(repair_queue.hasten)
-        due = [node for node, (outlook, _) in nodes.items() if outlook in _DUE]
+        await self._catalog.write(repair_queue.end_backoffs)
+        due = [node for node, (urgency, _) in nodes.items() if urgency in _DUE]
         if due and nodes != before:
             # Their commit records need other homes too.
             self._sweeper.wake()
@@ -104,7 +104,7 @@ class Scheduler:
         )
         if not (self._may_start("rebalance") and (is_old or nodes - before)):
             # A node that is back before its pieces were rebuilt elsewhere still has its share.
-            emptied = {x.id for x in self._cluster.members.values() if outlook_of(x) in _EMPTIED}
+            emptied = {x.id for x in self._cluster.members.values() if urgency_of(x) in _EMPTIED}
             self._balanced = {node for node in before if node[0] not in emptied}, when
             return
         await asyncio.sleep(tuning.rebalance_delay)

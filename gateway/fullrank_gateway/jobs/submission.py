@@ -7,7 +7,7 @@ from fullrank_gateway.catalog.layout import nodes
 from fullrank_gateway.catalog.layout.nodes import Role
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.healing import drain
-from fullrank_gateway.healing.drills.faulty_link import choose_scene
+from fullrank_gateway.healing.drills.faulty_link import choose_setup
 from fullrank_gateway.healing.drills.loss import choose_victim, require_something_stored
 from fullrank_gateway.healing.job import Job, Terms
 from fullrank_gateway.jobs.queue import Jobs
@@ -54,9 +54,9 @@ class JobSubmitter:
         return await self._jobs.submit(Job("drill", domain.name, terms))
 
     async def link_drill(self, fault: str, code: str | None, bandwidth: int | None) -> Job:
-        scene = await choose_scene(self._cluster, code)
-        terms = Terms(scene.extent.code, fault=fault, extent=scene.extent.id, bandwidth=bandwidth)
-        return await self._jobs.submit(Job("drill", scene.hop.id, terms))
+        setup = await choose_setup(self._cluster, code)
+        terms = Terms(setup.extent.code, fault=fault, extent=setup.extent.id, bandwidth=bandwidth)
+        return await self._jobs.submit(Job("drill", setup.hop.id, terms))
 
     async def recode_at_risk(self, name: str | None) -> Job:
         """With no subject, a recode takes the files at risk in all buckets."""

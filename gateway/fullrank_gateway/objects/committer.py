@@ -100,8 +100,8 @@ class Committer:
         submit = cluster.catalog.write_briefly if proposal.is_brief else cluster.catalog.write
         async with self.refusing_safely(proposal.subject):
             change = await submit(write)
-        cluster.freshness.note(Stamp(change.kept.record.number, cluster.freshness.run))
-        await self._recorder.record(change.kept)
+        cluster.freshness.note(Stamp(change.placed.record.number, cluster.freshness.run))
+        await self._recorder.record(change.placed)
         return change
 
     async def commit_part(

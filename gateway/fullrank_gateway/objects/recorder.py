@@ -13,7 +13,7 @@ from sqlalchemy import Connection
 
 from fullrank.errors import FullrankError
 from fullrank_gateway.catalog.journal import history, records, unrecorded
-from fullrank_gateway.catalog.journal.records import Kept
+from fullrank_gateway.catalog.journal.records import PlacedRecord
 from fullrank_gateway.catalog.namespace.changes import LEAST_COPIES
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.placement.records import RecordSites
@@ -55,22 +55,22 @@ class Recorder:
         # Called when a record has fewer copies than it should.
         self._on_shortfall = on_shortfall
 
-    async def record(self, kept: Kept) -> None:
+    async def record(self, placed: PlacedRecord) -> None:
         """Return once the record is safe. Raises UnavailableError."""
-        cluster, change = self._cluster, (kept.record.subject, kept.record.number)
+        cluster, change = self._cluster, (placed.record.subject, placed.record.number)
         self._under_way.add(change)
         try:
-            holders, failures = await self._send(kept)
+            holders, failures = await self._send(placed)
         finally:
             self._under_way.discard(change)
         if any(isinstance(failure, DeposedError) for failure in failures):
             # On a shared catalog, the new epoch may be this gateway's too.
             await cluster.confirm_current()
         is_safe = len(holders) >= least_copies(cluster)
-        if holders != kept.holders or not is_safe:
+        if holders != placed.holders or not is_safe:
             # This is saved before the answer, or `status` would count on missing copies.
-            outdated = (kept.outdated | kept.holders) - holders
-            found = structs.replace(kept, holders=holders, outdated=outdated)
+            outdated = (placed.outdated | placed.holders) - holders
+            found = structs.replace(placed, holders=holders, outdated=outdated)
             await self._catalog.write(_note_shortfall, found, is_safe)
             self._on_shortfall()
         if not is_safe:
@@ -114,24 +114,24 @@ class Recorder:
             await self.require_recorded(subject)
 
     async def _record_again(self, subject: bytes) -> None:
-        def read(connection: Connection) -> tuple[Kept | None, Stamp]:
+        def read(connection: Connection) -> tuple[PlacedRecord | None, Stamp]:
             return records.find(connection, subject), history.latest(connection)
 
-        kept, stamp = await self._catalog.read(read)
+        placed, stamp = await self._catalog.read(read)
         # It may be another run's change, and the nodes' stamps must cover it.
         self._cluster.freshness.note(stamp)
-        if kept:
-            await self.record(kept)
+        if placed:
+            await self.record(placed)
 
-    async def _send(self, kept: Kept) -> tuple[frozenset[str], list[NodeError]]:
+    async def _send(self, placed: PlacedRecord) -> tuple[frozenset[str], list[NodeError]]:
         """Return the nodes that have synced the record. A spare replaces each one that fails."""
-        record = kept.record
+        record = placed.record
         willing = {x.id: x for x in recorders(self._cluster, is_deletion=record.is_deletion)}
         holders: set[str] = set()
         failures: list[NodeError] = []
         while True:
             sites = RecordSites(member.node for member in willing.values())
-            chosen = sites.holders(record.subject, kept.copies, kept.holders | holders)
+            chosen = sites.holders(record.subject, placed.copies, placed.holders | holders)
             wanted = chosen - holders
             sending = (willing[node].put_record(record) for node in wanted)
             outcomes = await asyncio.gather(*sending, return_exceptions=True)
@@ -161,7 +161,7 @@ class Recorder:
                     del self._recorded[subject]
 
 
-def _note_shortfall(connection: Connection, found: Kept, is_safe: bool) -> None:
+def _note_shortfall(connection: Connection, found: PlacedRecord, is_safe: bool) -> None:
     records.save_holders(connection, [found])
     if is_safe:
         unrecorded.strike_off(connection, [(found.record.subject, found.record.number)])

@@ -18,7 +18,7 @@ from fullrank_runtime.tasks import together
 
 
 @dataclass(frozen=True)
-class Leads:
+class SearchHints:
     """Where to look. Any of these may be older than the cluster."""
 
     urls: Sequence[str]
@@ -65,19 +65,19 @@ class Search:
         return list({self.found[url].node: url for url in by_age}.values())
 
 
-async def search_nodes(session: Session, leads: Leads, tuning: Tuning) -> Search:
+async def search_nodes(session: Session, hints: SearchHints, tuning: Tuning) -> Search:
     """Ask at the given addresses, then for each other node that the leads or the nodes know of.
 
     Raises SetupError unless exactly one cluster answers.
     """
-    if not (leads.urls or leads.in_backup or leads.at_hand):
+    if not (hints.urls or hints.in_backup or hints.at_hand):
         raise SetupError("No node is known here. Name one with --node, or give a --backup.")
     searcher = _Searcher(session, tuning)
-    clusters = _clusters(await searcher.ask(leads.urls))
+    clusters = _clusters(await searcher.ask(hints.urls))
     while True:
-        known = _merged(leads, searcher.peers)
+        known = _merged(hints, searcher.peers)
         wanted = {x.id for x in known.values() if _is_wanted(x)} - searcher.answered()
-        versions = (*leads.at_hand, *searcher.peers, *leads.in_backup)
+        versions = (*hints.at_hand, *searcher.peers, *hints.in_backup)
         more = await searcher.ask(node.url for node in versions if node.id in wanted)
         clusters = clusters or _clusters(more)
         if len(clusters) != 1:
@@ -93,13 +93,13 @@ async def search_nodes(session: Session, leads: Leads, tuning: Tuning) -> Search
     for url, info in searcher.found.items():
         if (
             info.cluster in ("", cluster) and info.node not in {x.node for x in found.values()}
-        ) or url in leads.urls:
+        ) or url in hints.urls:
             found[url] = info
     # A node that has moved has been found elsewhere.
     moved = {x.url for x in versions if x.id not in wanted} - {known[x].url for x in wanted}
-    silent = [why for url, why in searcher.silent.items() if url in leads.urls or url not in moved]
+    silent = [why for url, why in searcher.silent.items() if url in hints.urls or url not in moved]
     absent = [known[node] for node in sorted(wanted)]
-    knows_all = bool(searcher.peers or leads.at_hand)
+    knows_all = bool(searcher.peers or hints.at_hand)
     return Search(cluster, found, known, absent, sorted(silent), knows_all, searcher.founded)
 
 
@@ -154,11 +154,11 @@ class _Searcher:
         return self._version != before
 
 
-def _merged(leads: Leads, peers: Sequence[Node]) -> dict[str, Node]:
+def _merged(hints: SearchHints, peers: Sequence[Node]) -> dict[str, Node]:
     """Prefer what is `at_hand`, but keep the nodes' marks: it may come from an old catalog."""
-    known = {node.id: node for node in (*leads.in_backup, *peers)}
+    known = {node.id: node for node in (*hints.in_backup, *peers)}
     listed = {node.id: node for node in peers}
-    for node in leads.at_hand:
+    for node in hints.at_hand:
         if other := listed.get(node.id):
             node = structs.replace(
                 node, missed=node.missed or other.missed, checked=node.checked or other.checked

@@ -11,7 +11,7 @@ from fullrank.errors import SetupError
 from fullrank_gateway.access.resealing import describe_unusable
 from fullrank_gateway.catalog import Catalog
 from fullrank_gateway.catalog.journal import epochs, history, restoring
-from fullrank_gateway.catalog.journal.records import Kept
+from fullrank_gateway.catalog.journal.records import PlacedRecord
 from fullrank_gateway.catalog.journal.restoring import UnusableRecordError
 from fullrank_gateway.catalog.layout import garbage, held_strays, nodes
 from fullrank_gateway.catalog.layout.nodes import Missed, Node
@@ -101,7 +101,7 @@ class Rebuild:
                 report.unusable_keys.append(key.id)
         if report.unusable_keys:
             report.advice.append(describe_unusable(report.unusable_keys))
-        await catalog.write(epochs.vouch)
+        await catalog.write(epochs.allow_move)
         return report
 
     async def _take_command(self) -> dict[NodeClient, Info]:
@@ -150,16 +150,16 @@ class Rebuild:
                     await self._catalog.write(restoring.restore, page)
                     break
                 except UnusableRecordError as error:
-                    page = [kept for kept in page if kept.record != error.kept.record]
-                    self._leave_out(error.kept, str(error))
+                    page = [placed for placed in page if placed.record != error.placed.record]
+                    self._leave_out(error.placed, str(error))
         if all(client.address.node in merger.failed for client in sources):
             causes = [*merger.failed.values(), *self._report.silent]
             raise SetupError(f"No node could give its records. {causes[0]}")
         for node, cause in merger.failed.items():
             self._note_failure(node, cause)
-        for kept in merger.undecodable:
-            name = f"Change {kept.record.number}, on node {min(kept.holders)},"
-            self._leave_out(kept, f"{name} cannot be decoded.")
+        for placed in merger.undecodable:
+            name = f"Change {placed.record.number}, on node {min(placed.holders)},"
+            self._leave_out(placed, f"{name} cannot be decoded.")
         await self._catalog.write(restoring.finish)
         await self._expect_late_records()
 
@@ -207,6 +207,6 @@ class Rebuild:
         self._missed.setdefault(node, Missed.SILENT)
         self._report.silent.append(f"Node {node} failed on the way. {cause}")
 
-    def _leave_out(self, kept: Kept, cause: str) -> None:
-        self._missed |= dict.fromkeys(kept.holders, Missed.LOSSES)
+    def _leave_out(self, placed: PlacedRecord, cause: str) -> None:
+        self._missed |= dict.fromkeys(placed.holders, Missed.LOSSES)
         self._report.unusable_records.append(cause)

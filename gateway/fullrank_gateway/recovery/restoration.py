@@ -20,7 +20,7 @@ from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.catalog.upkeep import moving
 from fullrank_gateway.cluster.known_nodes import KnownNodes
 from fullrank_gateway.errors import CatalogDamagedError
-from fullrank_gateway.recovery.node_search import Leads, search_nodes
+from fullrank_gateway.recovery.node_search import SearchHints, search_nodes
 from fullrank_gateway.recovery.rebuild import Rebuild, Restored
 from fullrank_gateway.settings import Tuning
 from fullrank_node.client.session import open_session
@@ -72,7 +72,7 @@ async def rebuild_catalog(
 
 async def _leads(
     directory: Path, urls: Sequence[str], backup: Path | None, shared: Catalog | None
-) -> Leads:
+) -> SearchHints:
     in_backup = await in_thread(sqlite.read_nodes, backup) if backup else []
     # Later sources are newer, and so replace what earlier ones say of a node.
     at_hand: list[Node] = []
@@ -82,7 +82,7 @@ async def _leads(
         with suppress(CatalogDamagedError):
             at_hand += await shared.read(nodes.all_nodes)
     newest = {node.id: node for node in at_hand} | KnownNodes(directory).nodes
-    return Leads([node_url(text) for text in urls], in_backup, list(newest.values()))
+    return SearchHints([node_url(text) for text in urls], in_backup, list(newest.values()))
 
 
 def _install(draft: Path, place: Path) -> str | None:

@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 from fullrank.errors import FullrankError
 from fullrank_gateway.background import attempt
 from fullrank_gateway.catalog.upkeep import repair_queue, scrubbing
-from fullrank_gateway.catalog.upkeep.scrubbing import Bookmark
+from fullrank_gateway.catalog.upkeep.scrubbing import ScrubCursor
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.healing.sweep.inventory import count_strays
 from fullrank_gateway.jobs.leadership import Leadership
@@ -26,7 +26,7 @@ _PATIENCE_SECONDS = 0.25
 @dataclass(frozen=True)
 class Backlog:
     queued_repairs: int
-    scrub: Bookmark
+    scrub: ScrubCursor
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from fullrank_gateway.catalog.upkeep import repair_queue, scrubbing
 from fullrank_gateway.catalog.upkeep.gateways import Gateway
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.errors import CatalogStalledError, UnavailableError
-from fullrank_gateway.healing.repair.urgency import Outlook, grace_left, outlook_of
+from fullrank_gateway.healing.repair.urgency import Urgency, grace_left, urgency_of
 from fullrank_gateway.healing.sweep import missed_nodes
 from fullrank_gateway.healing.sweep.inventory import count_strays
 from fullrank_gateway.healing.sweep.records import describe_unexplained
@@ -74,7 +74,7 @@ class Monitor:
         Callers who wait together share one reading of the catalog.
         """
         asked = time.monotonic()
-        await self._cluster.glance()
+        await self._cluster.refresh_briefly()
         return (await self._assess(lambda kept: kept.began > asked)).exposure
 
     async def assess(self, reuse_factor: float) -> Assessment:
@@ -166,7 +166,7 @@ class Monitor:
             for each in usable
             if each.id in corrupting
         ]
-        problems += cluster.strangers.values()
+        problems += cluster.unmatched_urls.values()
         problems += cluster.prober.clones.values()
         if unsafe := await cluster.catalog.read(unrecorded.count_failed):
             problems.append(
@@ -300,10 +300,10 @@ def _node_problem(member: Member, exposure: Exposure) -> str | None:
         )
     if member.state != "down":
         return None
-    outlook = outlook_of(member)
-    if outlook == Outlook.HELD:
+    outlook = urgency_of(member)
+    if outlook == Urgency.HELD:
         advice = "It is in maintenance, so it is not rebuilt."
-    elif outlook != Outlook.OVERDUE and not member.node.missed:
+    elif outlook != Urgency.OVERDUE and not member.node.missed:
         advice = f"Its pieces are rebuilt elsewhere in {_duration(grace_left(member))} at most."
     else:
         advice = f"If it will not come back, run `fullrank repair --node {member.id}`."

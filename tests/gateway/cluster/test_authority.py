@@ -209,7 +209,7 @@ async def test_a_new_epoch_is_used_even_if_the_catalog_fails_just_after_it_was_t
     await cluster.put("first", b"data")
     before = cluster.cluster.epoch
     # As when its server has restarted.
-    await cluster.catalog.write(epochs.vouch)
+    await cluster.catalog.write(epochs.allow_move)
     with monkeypatch.context() as patch, pytest.raises(CatalogAwayError):
         patch.setattr(nodes, "all_nodes", fail)
         await cluster.cluster.authority.command()

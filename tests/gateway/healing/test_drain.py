@@ -277,7 +277,7 @@ async def test_a_drain_does_not_start_before_the_gateway_has_taken_over_its_node
     cluster = await launch(3, catalog_url=None)
     await put_files(cluster, 1, KIB, "rep-2")
     members, runner = cluster.cluster, cluster.services.jobs._runner
-    enrol, catch_up, waits, looks = members.enrol, members.catch_up, asyncio.Event(), []
+    set_members, catch_up, waits, looks = members.set_members, members.catch_up, asyncio.Event(), []
 
     async def noting():
         waits.set()
@@ -290,10 +290,10 @@ async def test_a_drain_does_not_start_before_the_gateway_has_taken_over_its_node
             await eventually(waits.is_set)
             await asyncio.wait(looks, timeout=0.2)
             assert not looks[0].done()
-        await enrol(known)
+        await set_members(known)
 
     monkeypatch.setattr(members, "catch_up", noting)
-    monkeypatch.setattr(members, "enrol", late)
+    monkeypatch.setattr(members, "set_members", late)
     job = await start(cluster, "drains", node=(await cluster.holders("file0"))[0].id)
     await looks[0]
     assert (await drained(cluster, job))["state"] == "done"

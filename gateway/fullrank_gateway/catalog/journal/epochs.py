@@ -29,7 +29,7 @@ class Location(Struct, frozen=True):
     session: str
 
 
-class Standing(Struct, frozen=True):
+class EpochStatus(Struct, frozen=True):
     """The catalog's epoch, and how far the catalog is still the one that took it."""
 
     epoch: Epoch
@@ -37,11 +37,11 @@ class Standing(Struct, frozen=True):
     has_restarted: bool
 
 
-def standing(connection: Connection) -> Standing:
+def status(connection: Connection) -> EpochStatus:
     if (row := connection.execute(select(epoch)).first()) is None:
-        return Standing(Epoch(), is_copy=False, has_restarted=True)
+        return EpochStatus(Epoch(), is_copy=False, has_restarted=True)
     here = _location(connection)
-    return Standing(
+    return EpochStatus(
         Epoch(row.number, row.id),
         is_copy=row.place not in ("", here.place),
         has_restarted=row.session != here.session,
@@ -50,7 +50,7 @@ def standing(connection: Connection) -> Standing:
 
 def advance(connection: Connection, known: Epoch, seen: Epoch, *, leap: bool) -> Epoch:
     """Take an epoch above the nodes' highest, `seen`, unless another gateway has since `known`."""
-    if (current := standing(connection).epoch) != known:
+    if (current := status(connection).epoch) != known:
         return current
     counter = connection.execute(select(state.c.counter)).scalar_one()
     highest = max(known.number, seen.number, -(-counter // CHANGES_PER_EPOCH))
@@ -63,7 +63,7 @@ def advance(connection: Connection, known: Epoch, seen: Epoch, *, leap: bool) ->
     return new
 
 
-def vouch(connection: Connection) -> None:
+def allow_move(connection: Connection) -> None:
     """For a catalog that is about to be moved on purpose: it is no copy where it arrives."""
     connection.execute(update(epoch).values(place="", session=""))
 

@@ -40,7 +40,7 @@ _NEEDED = ~records.c.tombstone | (records.c.outdated != "")
 _ROWS_PER_FETCH = 1_000
 
 
-class Kept(Struct, frozen=True):
+class PlacedRecord(Struct, frozen=True):
     record: Record
     # How many nodes should hold it.
     copies: int
@@ -50,12 +50,12 @@ class Kept(Struct, frozen=True):
     outdated: frozenset[str] = frozenset()
 
 
-def find(connection: Connection, subject: bytes) -> Kept | None:
+def find(connection: Connection, subject: bytes) -> PlacedRecord | None:
     row = _FIND.first(connection, of_subject=subject)
-    return kept_of(row) if row else None
+    return placed_record_of(row) if row else None
 
 
-class Absence:
+class AbsenceCheck:
     """Checks that a row which was not found should not be there, as a 404 would say."""
 
     def __init__(self, what: str, key: ColumnElement[str]) -> None:
@@ -69,16 +69,16 @@ class Absence:
             raise LostRowsError(f"it has a commit record of {self._what}, and no row")
 
 
-def save(connection: Connection, kept: Kept, *, replacing: bool) -> None:
-    record = kept.record
+def save(connection: Connection, placed: PlacedRecord, *, replacing: bool) -> None:
+    record = placed.record
     row = {
         "number": record.number,
-        "copies": kept.copies,
+        "copies": placed.copies,
         "tombstone": record.is_deletion,
-        "saved": kept.saved,
+        "saved": placed.saved,
         "body": record.body,
-        "row_hash": row_hash(*_hashed(record, kept.copies)),
-        **_whereabouts(kept),
+        "row_hash": row_hash(*_hashed(record, placed.copies)),
+        **_whereabouts(placed),
     }
     if replacing:
         _UPDATE.run(connection, of_subject=record.subject, **row)
@@ -86,19 +86,19 @@ def save(connection: Connection, kept: Kept, *, replacing: bool) -> None:
         _INSERT.run(connection, subject=record.subject, **row)
 
 
-def save_holders(connection: Connection, found: Iterable[Kept]) -> None:
+def save_holders(connection: Connection, found: Iterable[PlacedRecord]) -> None:
     """Save who holds these records. If a subject has changed since, they count as outdated."""
-    for kept in found:
-        if not _SET_HOLDERS.run(connection, **_key(kept.record), **_whereabouts(kept)) and (
-            later := find(connection, kept.record.subject)
+    for placed in found:
+        if not _SET_HOLDERS.run(connection, **_key(placed.record), **_whereabouts(placed)) and (
+            later := find(connection, placed.record.subject)
         ):
-            outdated = _text((later.outdated | kept.holders | kept.outdated) - later.holders)
+            outdated = _text((later.outdated | placed.holders | placed.outdated) - later.holders)
             _SET_HOLDERS.run(
                 connection, **_key(later.record), **_whereabouts(later) | {"outdated": outdated}
             )
 
 
-def page(connection: Connection, after: bytes, limit: int) -> list[Kept]:
+def page(connection: Connection, after: bytes, limit: int) -> list[PlacedRecord]:
     """Return the next records by subject: `limit` at most, and fewer if they are large."""
     subject = records.c.subject
     sizes = select(subject, func.length(records.c.body)).where(subject > after)
@@ -110,7 +110,7 @@ def page(connection: Connection, after: bytes, limit: int) -> list[Kept]:
     rows = connection.execute(
         select(records).where(subject > after, subject <= last).order_by(subject)
     )
-    return [kept_of(row) for row in rows]
+    return [placed_record_of(row) for row in rows]
 
 
 def numbers_of(connection: Connection, subjects: Collection[bytes]) -> dict[bytes, int]:
@@ -125,7 +125,7 @@ def tombstones_after(
     """Page by subject through the tombstones up to a number."""
     query = select(records).order_by(records.c.subject).limit(limit)
     wanted = records.c.subject > after, records.c.tombstone, records.c.number <= through
-    return [kept_of(row).record for row in connection.execute(query.where(*wanted))]
+    return [placed_record_of(row).record for row in connection.execute(query.where(*wanted))]
 
 
 def forget(connection: Connection, tombstones: Iterable[Record]) -> None:
@@ -144,18 +144,20 @@ def _key(record: Record) -> dict[str, object]:
     return {"of_subject": record.subject, "of_number": record.number}
 
 
-def _whereabouts(kept: Kept) -> dict[str, str]:
-    return {"holders": _text(kept.holders), "outdated": _text(kept.outdated)}
+def _whereabouts(placed: PlacedRecord) -> dict[str, str]:
+    return {"holders": _text(placed.holders), "outdated": _text(placed.outdated)}
 
 
 def _hashed(record: Record, copies: int) -> tuple[object, ...]:
     return record.subject, record.number, copies, int(record.is_deletion), record.body
 
 
-def kept_of(row: Row) -> Kept:
+def placed_record_of(row: Row) -> PlacedRecord:
     record = Record(row.subject, row.number, row.body, bool(row.tombstone))
     require_hash("a commit record", row.row_hash, *_hashed(record, row.copies))
-    return Kept(record, row.copies, row.saved, nodes_in(row.holders), nodes_in(row.outdated))
+    return PlacedRecord(
+        record, row.copies, row.saved, nodes_in(row.holders), nodes_in(row.outdated)
+    )
 
 
 def holder_sets(connection: Connection) -> Generator[tuple[frozenset[str], int], None, None]:
@@ -181,8 +183,8 @@ def names_held_by(
         first = select(numbered.c.subject).where(numbered.c.place <= limit)
         query = select(records).where(records.c.subject.in_(first))
         with connection.execute(query.execution_options(yield_per=limit)) as rows:
-            for kept in map(kept_of, rows):
-                names[kept.holders].append(describe(entries.decode(kept.record.body)))
+            for placed in map(placed_record_of, rows):
+                names[placed.holders].append(describe(entries.decode(placed.record.body)))
     return names
 
 

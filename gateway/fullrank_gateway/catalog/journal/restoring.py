@@ -12,7 +12,7 @@ from fullrank.codes.own.limits import distinct_name
 from fullrank.errors import FullrankError, InvalidCodeError
 from fullrank_gateway.catalog import schema
 from fullrank_gateway.catalog.journal import history, records
-from fullrank_gateway.catalog.journal.records import Kept, describe
+from fullrank_gateway.catalog.journal.records import PlacedRecord, describe
 from fullrank_gateway.catalog.namespace import changes, codes, entries, files
 from fullrank_gateway.catalog.namespace.changes import LEAST_COPIES
 from fullrank_gateway.catalog.namespace.entries import AddedCode, Bucket, BucketDeleted, File
@@ -23,38 +23,40 @@ from fullrank_node.protocol.wire import Record
 class UnusableRecordError(FullrankError):
     """The record can be decoded, and says something that no catalog can hold."""
 
-    def __init__(self, kept: Kept, cause: object) -> None:
-        name = describe(entries.decode(kept.record.body))
+    def __init__(self, placed: PlacedRecord, cause: object) -> None:
+        name = describe(entries.decode(placed.record.body))
         super().__init__(f"The commit record of {name!r} cannot be used: {cause}")
-        self.kept = kept
+        self.placed = placed
 
 
-def restore(connection: Connection, latest: Iterable[Kept]) -> None:
+def restore(connection: Connection, latest: Iterable[PlacedRecord]) -> None:
     """Apply the latest record of each of some subjects. The pieces are left unplaced.
 
     Raises UnusableRecordError.
     """
-    for kept in sorted(latest, key=lambda kept: kept.record.subject):
-        records.save(connection, _applied(connection, kept, collect_after=0), replacing=False)
+    for placed in sorted(latest, key=lambda placed: placed.record.subject):
+        records.save(connection, _applied(connection, placed, collect_after=0), replacing=False)
 
 
-def take_late(connection: Connection, kept: Kept, collect_after: float) -> bool:
+def take_late(connection: Connection, placed: PlacedRecord, collect_after: float) -> bool:
     """Apply a record that the rebuild missed, unless its subject has changed since. Say which.
 
     Raises UnusableRecordError.
     """
-    earlier = records.find(connection, kept.record.subject)
-    if earlier and earlier.record.number >= kept.record.number:
+    earlier = records.find(connection, placed.record.subject)
+    if earlier and earlier.record.number >= placed.record.number:
         return False
-    kept = _applied(connection, kept, collect_after)
-    if kept.record.is_deletion:
+    placed = _applied(connection, placed, collect_after)
+    if placed.record.is_deletion:
         # A bucket that has been given files since then stays.
         with suppress(NotFoundError, BucketNotEmptyError):
-            changes.apply(connection, entries.decode(kept.record.body), collect_after)
+            changes.apply(connection, entries.decode(placed.record.body), collect_after)
     if earlier:
-        outdated = (earlier.holders | earlier.outdated) - kept.holders
-        kept = structs.replace(kept, copies=max(kept.copies, earlier.copies), outdated=outdated)
-    records.save(connection, kept, replacing=earlier is not None)
+        outdated = (earlier.holders | earlier.outdated) - placed.holders
+        placed = structs.replace(
+            placed, copies=max(placed.copies, earlier.copies), outdated=outdated
+        )
+    records.save(connection, placed, replacing=earlier is not None)
     return True
 
 
@@ -65,31 +67,31 @@ def deletes_bucket(record: Record) -> bool:
 def finish(connection: Connection) -> None:
     """Every catalog starts with the default bucket, which its records may say was deleted."""
     name = history.DEFAULT_BUCKET
-    kept = records.find(connection, entries.subject_of(BucketDeleted(name)))
-    if kept and kept.record.is_deletion:
+    placed = records.find(connection, entries.subject_of(BucketDeleted(name)))
+    if placed and placed.record.is_deletion:
         in_use = select(schema.files.c.key).where(schema.files.c.bucket == name).exists()
         connection.execute(delete(schema.buckets).where(schema.buckets.c.name == name, ~in_use))
 
 
-def _applied(connection: Connection, kept: Kept, collect_after: float) -> Kept:
+def _applied(connection: Connection, placed: PlacedRecord, collect_after: float) -> PlacedRecord:
     """Apply any entry but a tombstone, and return its record as the catalog is to keep it."""
-    entry = entries.decode(kept.record.body)
+    entry = entries.decode(placed.record.body)
     if entry == entries.tombstone_for(entry):
-        return structs.replace(kept, record=structs.replace(kept.record, is_deletion=True))
+        return structs.replace(placed, record=structs.replace(placed.record, is_deletion=True))
     try:
         if isinstance(entry, File):
             entry = _with_its_code(connection, entry)
             version = entry.version
             code = codes.named(connection, version.code, version.code_version)
-            kept = structs.replace(kept, copies=max(code.survives() + 1, LEAST_COPIES))
+            placed = structs.replace(placed, copies=max(code.survives() + 1, LEAST_COPIES))
             if files.find_bucket(connection, version.bucket) is None:
                 changes.apply(connection, Bucket(version.bucket, None, version.modified))
         changes.apply(connection, entry, collect_after)
     except IntegrityError:
-        raise UnusableRecordError(kept, "it has an id that belongs to another.") from None
+        raise UnusableRecordError(placed, "it has an id that belongs to another.") from None
     except (InvalidCodeError, ConflictError, ValueError, ArithmeticError, LookupError) as error:
-        raise UnusableRecordError(kept, error) from None
-    return kept
+        raise UnusableRecordError(placed, error) from None
+    return placed
 
 
 def _with_its_code(connection: Connection, file: File) -> File:

@@ -22,7 +22,7 @@ class Load:
     bytes: int = 0
 
 
-class Stock(NamedTuple):
+class Totals(NamedTuple):
     files: int
     bytes: int
 
@@ -46,14 +46,14 @@ def _load_by_node(rows: Iterable[Row]) -> dict[str, Load]:
     return {node: Load(count, int(size)) for node, count, size in rows}
 
 
-def files_by_code(connection: Connection) -> dict[Code, Stock]:
+def files_by_code(connection: Connection) -> dict[Code, Totals]:
     """Count the files under each code, leaving out the parts of unfinished uploads."""
     code = versions.c.code, versions.c.code_version
     query = select(*code, func.count(), func.sum(versions.c.size)).group_by(*code)
     is_part = select(parts.c.version).where(parts.c.version == versions.c.id).exists()
     rows = connection.execute(query.where(CURRENT, ~is_part))
     return {
-        codes.named(connection, name, number): Stock(count, int(size))
+        codes.named(connection, name, number): Totals(count, int(size))
         for name, number, count, size in rows.all()
     }
 

@@ -8,7 +8,7 @@ from sqlalchemy import Connection, bindparam, delete, insert, update
 from fullrank_gateway.catalog import clock, schema
 from fullrank_gateway.catalog.engine.statement import Statement
 from fullrank_gateway.catalog.journal import history, records, unrecorded
-from fullrank_gateway.catalog.journal.records import Kept
+from fullrank_gateway.catalog.journal.records import PlacedRecord
 from fullrank_gateway.catalog.namespace import codes, entries, files, keys, multipart, versions
 from fullrank_gateway.catalog.namespace.entries import (
     AddedCode,
@@ -94,7 +94,7 @@ class Occasion(Struct, frozen=True):
 
 class Change(Struct, frozen=True):
     entry: Entry
-    kept: Kept
+    placed: PlacedRecord
     replaced: Replaced
 
 
@@ -114,14 +114,16 @@ def commit(connection: Connection, proposal: Proposal, occasion: Occasion) -> Ch
         raise CatalogDamagedError("its count of changes is below a commit record's number")
     record = Record(subject, number, entries.encode(entry), entry == entries.tombstone_for(entry))
     now = clock.now(connection)
-    before = earlier or Kept(record, LEAST_COPIES, now, frozenset())
+    before = earlier or PlacedRecord(record, LEAST_COPIES, now, frozenset())
     # No fewer copies than before, or losses could leave the older record alone.
     copies = max(proposal.copies, before.copies, LEAST_COPIES)
     holders = occasion.choose_holders(subject, copies, before.holders)
-    kept = Kept(record, copies, now, holders, (before.holders | before.outdated) - holders)
-    records.save(connection, kept, replacing=earlier is not None)
+    placed = PlacedRecord(
+        record, copies, now, holders, (before.holders | before.outdated) - holders
+    )
+    records.save(connection, placed, replacing=earlier is not None)
     unrecorded.add(connection, record, replaced.id if isinstance(replaced, Version) else None)
-    return Change(entry, kept, replaced)
+    return Change(entry, placed, replaced)
 
 
 def apply(connection: Connection, entry: Entry, collect_after: float = 0) -> Replaced:

@@ -16,7 +16,7 @@ from fullrank_gateway.catalog.schema import codes
 from fullrank_gateway.errors import ConflictError
 
 _FIND = select(codes).where(codes.c.name == bindparam("name"))
-_NO_CODE = records.Absence("a code", codes.c.name)
+_NO_CODE = records.AbsenceCheck("a code", codes.c.name)
 
 
 def find(connection: Connection, name: str) -> AddedCode | None:

@@ -33,7 +33,7 @@ _HAS_LOST_BUCKET = Statement(
         ).label("is_lost")
     )
 )
-_NO_BUCKET = records.Absence("a bucket", buckets.c.name)
+_NO_BUCKET = records.AbsenceCheck("a bucket", buckets.c.name)
 # It has a row if the bucket exists, and the version in that is all nulls unless the file does.
 _FIND = Statement(
     select(versions, case((versions.c.id.is_(None), records.IS_LIVE)).label("is_lost"))

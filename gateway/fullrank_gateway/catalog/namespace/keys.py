@@ -14,7 +14,7 @@ from fullrank_gateway.errors import CatalogDamagedError, NotFoundError
 from fullrank_node.protocol.wire import Record
 
 _FIND = Statement(select(access_keys).where(access_keys.c.id == bindparam("id")))
-_NO_KEY = records.Absence("an access key", access_keys.c.id)
+_NO_KEY = records.AbsenceCheck("an access key", access_keys.c.id)
 _DECODER: msgpack.Decoder[StoredKey] = msgpack.Decoder(StoredKey)
 
 
@@ -36,10 +36,10 @@ def add(connection: Connection, key: StoredKey) -> None:
 
 def replace(connection: Connection, key: SealedKey) -> None:
     """Give a key other seals. Its record keeps its number, so that any revocation outranks it."""
-    kept = _record_of(connection, key)
+    placed = _record_of(connection, key)
     connection.execute(update(access_keys).where(access_keys.c.id == key.id).values(_row_of(key)))
-    record = structs.replace(kept.record, body=entries.encode(key))
-    records.save(connection, structs.replace(kept, record=record), replacing=True)
+    record = structs.replace(placed.record, body=entries.encode(key))
+    records.save(connection, structs.replace(placed, record=record), replacing=True)
 
 
 def with_records(connection: Connection) -> list[tuple[StoredKey, Record]]:
@@ -57,11 +57,11 @@ def absent(key: str) -> NotFoundError:
     return NotFoundError(f"There is no access key {key[:80]!r}. `fullrank keys list` shows them.")
 
 
-def _record_of(connection: Connection, key: StoredKey) -> records.Kept:
-    kept = records.find(connection, entries.subject_of(key))
-    if kept is None or kept.record.is_deletion:
+def _record_of(connection: Connection, key: StoredKey) -> records.PlacedRecord:
+    placed = records.find(connection, entries.subject_of(key))
+    if placed is None or placed.record.is_deletion:
         raise CatalogDamagedError(f"the access key {key.id} has no commit record")
-    return kept
+    return placed
 
 
 def _row_of(key: StoredKey) -> dict[str, object]:

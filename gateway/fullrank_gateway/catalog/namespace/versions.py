@@ -84,8 +84,8 @@ def parts_of(connection: Connection, version: Version) -> tuple[Part, ...]:
 def entry_of(connection: Connection, version: Version) -> File:
     """Return the entry of a file's current version, with `version` in place of the stored one."""
     # From its record, which is many times quicker than from the rows of its pieces.
-    kept = records.find(connection, entries.subject_of(FileDeleted(version.bucket, version.key)))
-    entry = entries.decode(kept.record.body) if kept else None
+    placed = records.find(connection, entries.subject_of(FileDeleted(version.bucket, version.key)))
+    entry = entries.decode(placed.record.body) if placed else None
     if not (isinstance(entry, File) and entry.version.id == version.id):
         raise CatalogDamagedError("a file's commit record is missing")
     return structs.replace(entry, version=version)

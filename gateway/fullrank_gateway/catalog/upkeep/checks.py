@@ -77,7 +77,7 @@ def check_small_tables(connection: Connection) -> None:
 
 def check_records(connection: Connection, after: bytes) -> bytes | None:
     """Compare the tables with a page of records. Return where to go on, or None at the end."""
-    page = [kept.record for kept in records.page(connection, after, _ROWS_PER_PAGE)]
+    page = [placed.record for placed in records.page(connection, after, _ROWS_PER_PAGE)]
     counter, found = history.current(connection).counter, []
     for record in page:
         entry = entries.decode(record.body)
@@ -102,10 +102,10 @@ def disown_differing_rows(connection: Connection) -> None:
     after = b""
     while page := records.page(connection, after, _ROWS_PER_PAGE):
         found, differing = [], []
-        for kept in page:
+        for placed in page:
             # What cannot be decoded gives no wrong answer, and the check at the start names it.
             with suppress(CatalogDamagedError, *UNDECODABLE):
-                entry = entries.decode(kept.record.body)
+                entry = entries.decode(placed.record.body)
                 if not _agrees(connection, entry):
                     differing.append(entry)
                 elif isinstance(entry, File):
@@ -151,9 +151,9 @@ def check_versions(connection: Connection, after: str) -> str | None:
 def check_copies(connection: Connection, copies: Sequence[Record]) -> None:
     """Compare the catalog's records with a node's copies, which have checksums of their own."""
     for copy in copies:
-        kept = records.find(connection, copy.subject)
-        if kept and kept.record.number == copy.number and kept.record.body != copy.body:
-            entry = entries.decode(kept.record.body)
+        placed = records.find(connection, copy.subject)
+        if placed and placed.record.number == copy.number and placed.record.body != copy.body:
+            entry = entries.decode(placed.record.body)
             # A key that is sealed anew keeps its number, and reaches the nodes a moment later.
             if not isinstance(entries.tombstone_for(entry), KeyRevoked):
                 raise CatalogDamagedError("a commit record in it differs from a node's copy")
@@ -236,8 +236,8 @@ def _agrees(connection: Connection, entry: Entry) -> bool:
 
 
 def _recorded(connection: Connection, about: Entry) -> Entry | None:
-    kept = records.find(connection, entries.subject_of(about))
-    return entries.decode(kept.record.body) if kept and not kept.record.is_deletion else None
+    placed = records.find(connection, entries.subject_of(about))
+    return entries.decode(placed.record.body) if placed and not placed.record.is_deletion else None
 
 
 def _is_recorded(connection: Connection, version: Version) -> bool:

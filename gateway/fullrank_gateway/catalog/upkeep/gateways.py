@@ -112,7 +112,7 @@ def _shared_state(connection: Connection) -> SharedState | None:
     return json.decode(document, type=SharedState) if document else None
 
 
-class Holding(Struct, frozen=True):
+class HeldSecrets(Struct, frozen=True):
     host: str
     # Empty until the gateway has said.
     labels: frozenset[str]
@@ -126,12 +126,12 @@ def announce_secrets(connection: Connection, gateway: str, labels: Collection[st
     connection.execute(insert(gateway_secrets).values((gateway, " ".join(sorted(labels)))))
 
 
-def secrets_held(connection: Connection) -> dict[str, Holding]:
+def secrets_held(connection: Connection) -> dict[str, HeldSecrets]:
     """Return what each gateway has announced, by its id."""
     query = select(gateways.c.id, gateways.c.host, gateway_secrets.c.labels).outerjoin(
         gateway_secrets, gateway_secrets.c.gateway == gateways.c.id
     )
     return {
-        run: Holding(host, frozenset((labels or "").split()))
+        run: HeldSecrets(host, frozenset((labels or "").split()))
         for run, host, labels in connection.execute(query)
     }

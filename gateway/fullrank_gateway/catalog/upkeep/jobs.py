@@ -14,7 +14,7 @@ _NEWEST = select(jobs.c.id, jobs.c.document, jobs.c.wanted).order_by(
 _ENDED = jobs.c.wanted.is_(None)
 
 
-class Stored(NamedTuple):
+class StoredJob(NamedTuple):
     id: str
     document: str
     ended: bool
@@ -41,21 +41,21 @@ def cancel(connection: Connection, job: str) -> None:
     connection.execute(update(jobs).where(jobs.c.id == job, ~_ENDED).values(wanted=_STOP))
 
 
-def under_way(connection: Connection) -> list[Stored]:
+def under_way(connection: Connection) -> list[StoredJob]:
     return _load(connection, _NEWEST.where(~_ENDED))
 
 
-def latest(connection: Connection, limit: int) -> list[Stored]:
+def latest(connection: Connection, limit: int) -> list[StoredJob]:
     """Return those under way and then up to `limit` others, each with the newest first."""
     return under_way(connection) + _load(connection, _NEWEST.where(_ENDED).limit(limit))
 
 
-def find(connection: Connection, job: str) -> Stored | None:
+def find(connection: Connection, job: str) -> StoredJob | None:
     return next(iter(_load(connection, _NEWEST.where(jobs.c.id == job))), None)
 
 
-def _load(connection: Connection, query: Select[str, str, str | None]) -> list[Stored]:
+def _load(connection: Connection, query: Select[str, str, str | None]) -> list[StoredJob]:
     return [
-        Stored(job, document, wanted is None, wanted == _STOP)
+        StoredJob(job, document, wanted is None, wanted == _STOP)
         for job, document, wanted in connection.execute(query)
     ]

@@ -75,8 +75,8 @@ async def move_catalog(directory: Path, url: str, gateway_timeout: float) -> Mov
                     )
 
             # Otherwise it stays a copy, which has yet to hear from the nodes.
-            if not (await source.read(epochs.standing)).is_copy:
-                await source.write(epochs.vouch)
+            if not (await source.read(epochs.status)).is_copy:
+                await source.write(epochs.allow_move)
             rows = await copy(source, target, require_replaceable)
         await in_thread(_set_aside, place, aside)
     return Moved(rows, str(aside))

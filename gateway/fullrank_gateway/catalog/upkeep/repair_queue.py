@@ -41,7 +41,7 @@ class Entry:
 
 
 @dataclass(frozen=True, slots=True)
-class Later:
+class Retry:
     """When an entry is to be tried again, and with what priority."""
 
     margin: int
@@ -88,7 +88,7 @@ def first_due(
     return []
 
 
-def settle(connection: Connection, outcomes: Sequence[tuple[Entry, Later | None]]) -> set[str]:
+def settle(connection: Connection, outcomes: Sequence[tuple[Entry, Retry | None]]) -> set[str]:
     """Remove or put off the entries, but none that was queued again. Return those settled."""
     known = _known(connection, [entry.extent for entry, _ in outcomes])
     valid = {
@@ -114,7 +114,7 @@ def settle(connection: Connection, outcomes: Sequence[tuple[Entry, Later | None]
     return set(valid)
 
 
-def hasten(connection: Connection) -> None:
+def end_backoffs(connection: Connection) -> None:
     """End every back-off, since the nodes have changed."""
     waiting = update(repairs).where(repairs.c.attempts > 0)
     connection.execute(

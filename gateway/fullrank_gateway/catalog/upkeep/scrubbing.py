@@ -8,7 +8,7 @@ from fullrank_gateway.catalog.schema import scrub
 
 
 @dataclass(frozen=True)
-class Bookmark:
+class ScrubCursor:
     # By the cluster's clock.
     began: float = 0.0
     # The last extent that was checked, or None between scrubs.
@@ -17,10 +17,10 @@ class Bookmark:
     ended: float | None = None
 
 
-def load(connection: Connection) -> Bookmark:
-    return Bookmark(*connection.execute(select(scrub)).first() or ())
+def load(connection: Connection) -> ScrubCursor:
+    return ScrubCursor(*connection.execute(select(scrub)).first() or ())
 
 
-def save(connection: Connection, bookmark: Bookmark) -> None:
+def save(connection: Connection, cursor: ScrubCursor) -> None:
     connection.execute(delete(scrub))
-    connection.execute(insert(scrub).values(astuple(bookmark)))
+    connection.execute(insert(scrub).values(astuple(cursor)))

@@ -23,16 +23,16 @@ _CANDIDATES = 2_000
 
 
 @dataclass(frozen=True)
-class Scene:
+class DrillSetup:
     """Piece 0 of the extent is rebuilt, and `hop` is one of its helpers."""
 
     extent: PlacedExtent
     hop: Member
 
 
-async def choose_scene(cluster: Cluster, code: str | None) -> Scene:
+async def choose_setup(cluster: Cluster, code: str | None) -> DrillSetup:
     """Prefer a large extent that is repaired by a chain. Raises ConflictError."""
-    await cluster.glance()
+    await cluster.refresh_briefly()
     extents = await cluster.catalog.read(placed_extents.sample, code, _CANDIDATES)
     whole = [x for x in extents if margin(x, cluster.members) == x.shape[0].survives() > 0]
     whole = [x for x in whole if all(each.node in cluster.members for each in x.pieces)]
@@ -49,20 +49,20 @@ async def choose_scene(cluster: Cluster, code: str | None) -> Scene:
             f"Node {hop.id} was started without --allow-faults, so it cannot play the faulty hop. "
             "Run the drill with --sandbox."
         )
-    return Scene(extent, hop)
+    return DrillSetup(extent, hop)
 
 
-async def find_scene(cluster: Cluster, extent: str, hop: Member) -> Scene:
+async def find_setup(cluster: Cluster, extent: str, hop: Member) -> DrillSetup:
     if found := (await cluster.catalog.read(placed_extents.current_extents, [extent])).get(extent):
-        return Scene(found, hop)
+        return DrillSetup(found, hop)
     raise ConflictError("The file that was picked for the drill has changed. Start it again.")
 
 
 async def drill_link(
-    cluster: Cluster, budget: Budget, scene: Scene, fault: Tamper, report: Report
+    cluster: Cluster, budget: Budget, setup: DrillSetup, fault: Tamper, report: Report
 ) -> None:
     """Repair once with the link code and once without. The report's totals are the first's."""
-    extent, setting = scene.extent, cluster.links.setting
+    extent, setting = setup.extent, cluster.links.setting
     victims = frozenset([extent.pieces[0].node or ""])
     report.total_pieces = 1
     for name, own in (
@@ -70,7 +70,7 @@ async def drill_link(
         ("off", Report()),
     ):
         links = LinkPolicy(name, quiet=True)
-        executor = OrderExecutor(cluster, budget, own, victims, links, {scene.hop.id: fault})
+        executor = OrderExecutor(cluster, budget, own, victims, links, {setup.hop.id: fault})
         began = time.perf_counter()
         await ExtentRepair(executor, partial(choose_scratch, cluster, victims, 0)).repair(
             [extent.id]
@@ -88,8 +88,8 @@ async def drill_link(
         report.runs.append(run)
         report.failed_pieces += not run.rebuilt_pieces
         report.advance(len(report.runs), 2)
-    if not report.failed_pieces and report.runs[0].named != [scene.hop.id]:
+    if not report.failed_pieces and report.runs[0].named != [setup.hop.id]:
         raise ConflictError(
-            f"Node {scene.hop.id} damaged its transfers, and the checks named "
+            f"Node {setup.hop.id} damaged its transfers, and the checks named "
             f"{', '.join(report.runs[0].named) or 'no node'}."
         )

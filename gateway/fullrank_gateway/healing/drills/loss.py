@@ -91,7 +91,7 @@ class Drill:
         self._done_bytes = self._total_bytes = 0
 
     async def run(self) -> None:
-        await self._cluster.glance()
+        await self._cluster.refresh_briefly()
         await self._check_pieces()
         await self._check_records()
 

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Collection, Sequence
 from contextlib import suppress
 
 from fullrank_gateway.catalog.journal import records
-from fullrank_gateway.catalog.journal.records import Kept
+from fullrank_gateway.catalog.journal.records import PlacedRecord
 from fullrank_gateway.catalog.namespace import entries
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import attending
@@ -29,7 +29,7 @@ async def lost_with(
             await asyncio.sleep(_SECOND_LOOK_SECONDS)
             suspects = await _unheld(cluster, victims, suspects, after, until)
             latest = await catalog.read(records.numbers_of, [x.record.subject for x in suspects])
-            for record in (kept.record for kept in suspects):
+            for record in (placed.record for placed in suspects):
                 if latest.get(record.subject) == record.number:
                     yield entries.decode(record.body)
         report.checked_records += len(page)
@@ -37,8 +37,12 @@ async def lost_with(
 
 
 async def _unheld(
-    cluster: Cluster, victims: Collection[str], page: Sequence[Kept], after: bytes, until: bytes
-) -> list[Kept]:
+    cluster: Cluster,
+    victims: Collection[str],
+    page: Sequence[PlacedRecord],
+    after: bytes,
+    until: bytes,
+) -> list[PlacedRecord]:
     newest: dict[bytes, int] = {}
     heard = set(victims)
 
@@ -55,12 +59,12 @@ async def _unheld(
                 last = held[-1].subject
             heard.add(member.id)
 
-    def is_lost(kept: Kept) -> bool:
-        record = kept.record
+    def is_lost(placed: PlacedRecord) -> bool:
+        record = placed.record
         if record.subject in newest:
             return newest[record.subject] < record.number
         # A deletion needs no record unless some node may still have what it deleted.
-        return not (record.is_deletion and kept.outdated <= heard)
+        return not (record.is_deletion and placed.outdated <= heard)
 
     await together(ask(member) for member in cluster.usable() if member.id not in victims)
     return list(filter(is_lost, page))

@@ -12,7 +12,7 @@ from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.cluster.counters import Purpose, RepairTally
 from fullrank_gateway.cluster.links import LinkPolicy
 from fullrank_gateway.cluster.member import attending
-from fullrank_gateway.healing.repair.orders import Order, Terms, planned_bytes
+from fullrank_gateway.healing.repair.orders import Order, OrderOptions, planned_bytes
 from fullrank_gateway.healing.report import Report
 from fullrank_gateway.healing.throttle import Throttle
 from fullrank_gateway.objects.read.reader import ExtentReader
@@ -58,8 +58,10 @@ class OrderExecutor:
         return self.own_links or self.cluster.links
 
     @property
-    def _terms(self) -> Terms:
-        return Terms(self.links, self.budget.throttle.rate, bool(self.without), self.tampering)
+    def _options(self) -> OrderOptions:
+        return OrderOptions(
+            self.links, self.budget.throttle.rate, bool(self.without), self.tampering
+        )
 
     def tally(self, order: Order) -> RepairTally:
         """Return where the gateway's metrics count this order."""
@@ -93,9 +95,9 @@ class OrderExecutor:
 
     async def _batch(self, orders: Sequence[Order]) -> list[NodeError | None]:
         involved = dict.fromkeys(member for order in orders for member in order.members)
-        client, terms = orders[0].members[0].client.metered(), self._terms
+        client, options = orders[0].members[0].client.metered(), self._options
         messages = await compute(
-            lambda: [order.message(terms, batched=True) for order in orders],
+            lambda: [order.message(options, batched=True) for order in orders],
             code=orders[0].extent.shape[0],
         )
         planned = sum(map(planned_bytes, messages))
@@ -123,7 +125,7 @@ class OrderExecutor:
     async def _between_nodes(self, order: Order) -> None:
         throttle, client = self.budget.throttle, order.members[0].client.metered()
         message = await compute(
-            partial(order.message, self._terms, batched=False),
+            partial(order.message, self._options, batched=False),
             code=order.extent.shape[0],
         )
         credit = planned_bytes(message)

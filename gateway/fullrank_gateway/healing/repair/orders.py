@@ -37,7 +37,7 @@ class Route(IntEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Terms:
+class OrderOptions:
     """What all of a job's orders have in common."""
 
     links: LinkPolicy
@@ -80,9 +80,9 @@ class Order:
             extent_digest=extent.digest,
         )
 
-    def message(self, terms: Terms, *, batched: bool) -> wire.Rebuild:
+    def message(self, options: OrderOptions, *, batched: bool) -> wire.Rebuild:
         assert self.plan
-        links, target = terms.links, self.members[0].id
+        links, target = options.links, self.members[0].id
         is_sum = self.is_move or self.plan.is_sum
         is_guarded = self.guarded or (is_sum and len(self.helpers) > 1 and not batched)
 
@@ -97,7 +97,7 @@ class Order:
                 program=helper.program.to_bytes() if helper.program else None,
                 sent_rows=helper.sent_rows,
                 parity=parity(member.id, target),
-                tamper=terms.tampering.get(member.id),
+                tamper=options.tampering.get(member.id),
             )
             for helper in self.plan.helpers
         ]
@@ -111,8 +111,8 @@ class Order:
             for index, each in self.targets.items()
         ]
         combiner = None if is_sum else self.plan.combiner.to_bytes()
-        rate = 0 if batched else terms.rate
-        return wire.Rebuild(helpers, combiner, outputs, terms.scratch, rate, links.fallback)
+        rate = 0 if batched else options.rate
+        return wire.Rebuild(helpers, combiner, outputs, options.scratch, rate, links.fallback)
 
 
 def planned_bytes(message: wire.Rebuild) -> int:

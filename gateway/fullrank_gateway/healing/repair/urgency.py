@@ -11,7 +11,7 @@ from fullrank_gateway.cluster import Member
 from fullrank_gateway.objects.margins import sound_pieces
 
 
-class Outlook(Enum):
+class Urgency(Enum):
     """What becomes of a node's pieces."""
 
     STAYING = auto()
@@ -27,16 +27,16 @@ class Outlook(Enum):
     LEAVING = auto()
 
 
-def outlook_of(member: Member) -> Outlook:
+def urgency_of(member: Member) -> Urgency:
     if member.node.retired or (member.up and member.node.role == Role.DRAINING):
-        return Outlook.LEAVING
+        return Urgency.LEAVING
     if not member.is_absent:
-        return Outlook.STAYING
+        return Urgency.STAYING
     if member.in_maintenance:
-        return Outlook.HELD
+        return Urgency.HELD
     if not grace_left(member):
-        return Outlook.OVERDUE
-    return Outlook.AWAITED if _absence(member) < member.tuning.urgent_grace else Outlook.LATE
+        return Urgency.OVERDUE
+    return Urgency.AWAITED if _absence(member) < member.tuning.urgent_grace else Urgency.LATE
 
 
 def grace_left(member: Member) -> float:
@@ -48,12 +48,12 @@ def due_pieces(extent: PlacedExtent, members: Mapping[str, Member], *, at_once: 
     due = []
     for piece in extent.pieces:
         member = members.get(piece.node or "")
-        match outlook_of(member) if member and piece.state == PieceState.OK else Outlook.LEAVING:
-            case Outlook.OVERDUE | Outlook.LEAVING:
+        match urgency_of(member) if member and piece.state == PieceState.OK else Urgency.LEAVING:
+            case Urgency.OVERDUE | Urgency.LEAVING:
                 due.append(piece.id.index)
-            case Outlook.AWAITED if at_once:
+            case Urgency.AWAITED if at_once:
                 due.append(piece.id.index)
-            case Outlook.LATE if at_once or _is_endangered(extent, members):
+            case Urgency.LATE if at_once or _is_endangered(extent, members):
                 due.append(piece.id.index)
     return due
 

@@ -16,7 +16,7 @@ from typing import Any
 from fullrank_gateway.catalog.layout import placed_extents
 from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.catalog.upkeep import repair_queue
-from fullrank_gateway.catalog.upkeep.repair_queue import HOPELESS, UNRATED, Entry, Later
+from fullrank_gateway.catalog.upkeep.repair_queue import HOPELESS, UNRATED, Entry, Retry
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.placement.topology import topology_of
 from fullrank_gateway.healing.repair.executor import Budget, OrderExecutor
@@ -225,14 +225,14 @@ class RepairWorker:
             placed_extents.current_extents, [each.extent for each in batch]
         )
         retries = {
-            extent.id: Later(margin(extent, self._cluster.members), 0, 0, owner)
+            extent.id: Retry(margin(extent, self._cluster.members), 0, 0, owner)
             for extent in extents.values()
         }
         await self._catalog.write(
             repair_queue.settle, [(each, retries.get(each.extent)) for each in batch]
         )
 
-    def _next_attempt(self, entry: Entry, outcome: Outcome) -> Later | None:
+    def _next_attempt(self, entry: Entry, outcome: Outcome) -> Retry | None:
         if outcome.extent is None or not (outcome.lost or outcome.unplaced):
             return None
         rating = HOPELESS if outcome.lost else margin(outcome.extent, self._cluster.members)
@@ -240,7 +240,7 @@ class RepairWorker:
 
     async def _retries_of_crowded(
         self, entries: Sequence[Entry], outcomes: Mapping[str, Outcome], owner: str
-    ) -> dict[Entry, Later]:
+    ) -> dict[Entry, Retry]:
         """Keep in the queue the extents that have all their pieces, and could be spread better."""
         cluster, retries = self._cluster, {}
         extents = await self._catalog.read(
@@ -251,14 +251,14 @@ class RepairWorker:
             entry = by_extent[extent.id]
             rating = margin(extent, cluster.members)
             if extent != outcomes[extent.id].extent and await spreading_moves(cluster, extent, ()):
-                retries[entry] = Later(rating, 0, 0, owner)
+                retries[entry] = Retry(rating, 0, 0, owner)
             elif await needs_rewriting(cluster, extent):
                 self.needs_rebalance = True
             else:
                 retries[entry] = self._backed_off(entry, rating)
         return retries
 
-    def _backed_off(self, entry: Entry, rating: int) -> Later:
+    def _backed_off(self, entry: Entry, rating: int) -> Retry:
         tuning = self._cluster.tuning
         wait = min(tuning.last_backoff, tuning.first_backoff * 2 ** min(entry.attempts, 32))
-        return Later(rating, self._catalog.time() + wait, entry.attempts + 1)
+        return Retry(rating, self._catalog.time() + wait, entry.attempts + 1)

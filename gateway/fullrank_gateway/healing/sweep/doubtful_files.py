@@ -19,7 +19,7 @@ from fullrank.codes.own.code import code_labelled
 from fullrank.errors import FullrankError
 from fullrank_gateway.catalog.journal import doubtful_records, restoring
 from fullrank_gateway.catalog.journal.doubtful_records import DoubtfulFile
-from fullrank_gateway.catalog.journal.records import Kept, describe
+from fullrank_gateway.catalog.journal.records import PlacedRecord, describe
 from fullrank_gateway.catalog.journal.restoring import UnusableRecordError
 from fullrank_gateway.catalog.layout import held_strays
 from fullrank_gateway.catalog.layout.nodes import Missed
@@ -89,9 +89,9 @@ def _verdict_on(doubtful: DoubtfulFile) -> _Verdict:
 
 
 async def _take(cluster: Cluster, doubtful: DoubtfulFile) -> bool:
-    kept = Kept(doubtful.record, BUCKET_COPIES, cluster.catalog.time(), frozenset())
+    placed = PlacedRecord(doubtful.record, BUCKET_COPIES, cluster.catalog.time(), frozenset())
     try:
-        return await cluster.catalog.write(restoring.take_late, kept, cluster.garbage_due())
+        return await cluster.catalog.write(restoring.take_late, placed, cluster.garbage_due())
     except UnusableRecordError as error:
         log.warning("%s", error)
         return False

@@ -21,7 +21,7 @@ from fullrank.codes.own.code import code_labelled
 from fullrank.errors import FullrankError
 from fullrank.pieces import Descriptor
 from fullrank_gateway.catalog.journal import doubtful_records, history, records, restoring
-from fullrank_gateway.catalog.journal.records import Kept
+from fullrank_gateway.catalog.journal.records import PlacedRecord
 from fullrank_gateway.catalog.journal.restoring import UnusableRecordError
 from fullrank_gateway.catalog.layout import held_strays
 from fullrank_gateway.catalog.layout.held_strays import ByExtent
@@ -156,20 +156,20 @@ async def take_from(cluster: Cluster, keyring: Keyring, member: Member) -> list[
     """Take in what a rebuild missed on this node. Return the records that cannot be used."""
     catalog, info = cluster.catalog, member.info
     state, after, taken = await catalog.read(history.current), b"", 0
-    bucket_deletions: list[Kept] = []
+    bucket_deletions: list[PlacedRecord] = []
     unusable: list[Record] = []
 
-    async def take(kept: Kept) -> bool:
+    async def take(placed: PlacedRecord) -> bool:
         try:
-            return await catalog.write(restoring.take_late, kept, cluster.garbage_due())
+            return await catalog.write(restoring.take_late, placed, cluster.garbage_due())
         except UnusableRecordError as error:
             log.warning("%s", error)
-            unusable.append(kept.record)
+            unusable.append(placed.record)
             return False
 
     while info and (page := await node_checks.list_records(cluster, member, after, bodies=True)):
         known = await catalog.read(records.numbers_of, [record.subject for record in page])
-        late: list[Kept] = []
+        late: list[PlacedRecord] = []
         doubtful: list[Record] = []
         for found in page:
             is_news = known.get(found.subject, -1) < found.number <= state.floor
@@ -181,9 +181,9 @@ async def take_from(cluster: Cluster, keyring: Keyring, member: Member) -> list[
             if not (record := await usable_record([found], keyring)):
                 unusable.append(found)
             elif is_sure or not _may_be_deleted(record, member, known):
-                kept = Kept(record, BUCKET_COPIES, catalog.time(), frozenset([member.id]))
+                placed = PlacedRecord(record, BUCKET_COPIES, catalog.time(), frozenset([member.id]))
                 # A bucket can go only once its files have.
-                (bucket_deletions if restoring.deletes_bucket(record) else late).append(kept)
+                (bucket_deletions if restoring.deletes_bucket(record) else late).append(placed)
             elif isinstance(entries.decode(record.body), entries.File):
                 doubtful.append(record)
         if doubtful:

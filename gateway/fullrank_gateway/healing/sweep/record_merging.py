@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from msgspec import DecodeError, structs
 
-from fullrank_gateway.catalog.journal.records import Kept
+from fullrank_gateway.catalog.journal.records import PlacedRecord
 from fullrank_gateway.catalog.namespace import entries
 from fullrank_gateway.catalog.namespace.changes import BUCKET_COPIES
 from fullrank_gateway.catalog.namespace.entries import AccessKey, Entry, SealedKey, StoredKey
@@ -38,9 +38,9 @@ class RecordMerger:
         # Why each node that failed on the way did. What it had sent until then is used.
         self.failed: dict[str, str] = {}
         # The latest records of which no copy can be decoded. No older one takes their place.
-        self.undecodable: list[Kept] = []
+        self.undecodable: list[PlacedRecord] = []
 
-    async def pages(self, now: float) -> AsyncIterator[list[Kept]]:
+    async def pages(self, now: float) -> AsyncIterator[list[PlacedRecord]]:
         """Raises NewerFormatError."""
         sources = self._sources
         pages: dict[NodeClient, list[Record]] = {client: [] for client in sources}
@@ -71,7 +71,7 @@ class RecordMerger:
                         if copies.setdefault(client.address.node, record).number < record.number:
                             copies[client.address.node] = record
             latest = [await self._latest_of(copies, now) for copies in by_subject.values()]
-            yield [kept for kept in latest if kept]
+            yield [placed for placed in latest if placed]
 
     async def _have_checked(self, client: NodeClient) -> None:
         """Have the node look for damage first, as a listing skips damaged records silently."""
@@ -80,15 +80,15 @@ class RecordMerger:
             async with within(self._tuning.most_patience, client.address):
                 await client.check_database()
 
-    async def _latest_of(self, copies: dict[str, Record], now: float) -> Kept | None:
+    async def _latest_of(self, copies: dict[str, Record], now: float) -> PlacedRecord | None:
         record = max(copies.values(), key=lambda each: each.number)
         holders = frozenset(node for node, each in copies.items() if each.number == record.number)
         outdated = self._absent.union(self.failed, copies) - holders
         # A file's code says how many copies it needs. How far anything else had spread is unknown.
-        kept = Kept(record, BUCKET_COPIES, now, holders, outdated)
+        placed = PlacedRecord(record, BUCKET_COPIES, now, holders, outdated)
         if usable := await usable_record([copies[node] for node in holders], self._keyring):
-            return structs.replace(kept, record=usable)
-        self.undecodable.append(kept)
+            return structs.replace(placed, record=usable)
+        self.undecodable.append(placed)
         return None
 
 

@@ -19,7 +19,7 @@ from dataclasses import dataclass, field
 from msgspec import structs
 
 from fullrank_gateway.catalog.journal import history, records
-from fullrank_gateway.catalog.journal.records import Kept
+from fullrank_gateway.catalog.journal.records import PlacedRecord
 from fullrank_gateway.catalog.layout.nodes import Check, Role
 from fullrank_gateway.catalog.namespace.changes import BUCKET_COPIES
 from fullrank_gateway.catalog.namespace.sealing import Keyring
@@ -130,13 +130,13 @@ def _holders(record: Record, holdings: Holdings) -> set[str]:
     return {x.id for x, held in holdings.items() if held.get(record.subject, -1) >= record.number}
 
 
-def _lacks_a_tombstone(page: list[Kept], held: dict[bytes, int]) -> bool:
-    deletions = (kept.record for kept in page if kept.record.is_deletion)
+def _lacks_a_tombstone(page: list[PlacedRecord], held: dict[bytes, int]) -> bool:
+    deletions = (placed.record for placed in page if placed.record.is_deletion)
     return any(held.get(record.subject, record.number) < record.number for record in deletions)
 
 
 async def _top_up(
-    cluster: Cluster, page: list[Kept], holdings: Holdings, result: RecordSync
+    cluster: Cluster, page: list[PlacedRecord], holdings: Holdings, result: RecordSync
 ) -> set[Member]:
     """Replace older records, and add copies until each is spread over the nodes that stay.
 
@@ -165,23 +165,23 @@ async def _top_up(
             return refusing
 
 
-def _parcels(page: list[Kept], holdings: Holdings) -> dict[Member, list[Record]]:
+def _parcels(page: list[PlacedRecord], holdings: Holdings) -> dict[Member, list[Record]]:
     takers = {member.id: member for member in holdings if member.writable}
     sites = RecordSites(member.node for member in takers.values())
     parcels: dict[Member, list[Record]] = defaultdict(list)
-    for kept in page:
-        record = kept.record
+    for placed in page:
+        record = placed.record
         having = {member.id for member, held in holdings.items() if record.subject in held}
         for member, held in holdings.items():
             if held.get(record.subject, record.number) < record.number:
                 parcels[member].append(record)
-        for node in sites.holders(record.subject, kept.copies, having) - having:
+        for node in sites.holders(record.subject, placed.copies, having) - having:
             parcels[takers[node]].append(record)
     return parcels
 
 
 def _judge(
-    cluster: Cluster, page: list[Kept], holdings: Holdings, result: RecordSync
+    cluster: Cluster, page: list[PlacedRecord], holdings: Holdings, result: RecordSync
 ) -> dict[bytes, int]:
     """Note whether the records have enough copies. Return those that leaving nodes may drop."""
     writable = {member.id for member in cluster.writable()}
@@ -189,36 +189,36 @@ def _judge(
     staying = (x.node for x in cluster.members.values() if x.node.role == Role.MEMBER)
     today, at_best = RecordSites(takers), RecordSites(staying)
     least, passed_on = least_copies(cluster), {}
-    for kept in page:
-        subject, holders = kept.record.subject, _holders(kept.record, holdings) & writable
+    for placed in page:
+        subject, holders = placed.record.subject, _holders(placed.record, holdings) & writable
         is_safe = len(holders) >= least
-        result.complete &= is_safe and today.holders(subject, kept.copies, holders) <= holders
-        if is_safe and at_best.holders(subject, kept.copies, holders) <= holders:
-            passed_on[subject] = kept.record.number
+        result.complete &= is_safe and today.holders(subject, placed.copies, holders) <= holders
+        if is_safe and at_best.holders(subject, placed.copies, holders) <= holders:
+            passed_on[subject] = placed.record.number
         # A record that is on every node is spread at least as well as any file's.
-        elif kept.copies < BUCKET_COPIES and not kept.record.is_deletion:
+        elif placed.copies < BUCKET_COPIES and not placed.record.is_deletion:
             result.expiry.needs_every_node = True
     return passed_on
 
 
 async def _note_holders(
-    cluster: Cluster, page: list[Kept], holdings: Holdings, passed_on: dict[bytes, int]
+    cluster: Cluster, page: list[PlacedRecord], holdings: Holdings, passed_on: dict[bytes, int]
 ) -> None:
     """Save who holds each record, for `status`. A node that did not answer keeps its entries."""
     heard, leavers = {x.id for x in holdings}, {x.id for x in holdings if _is_leaving(x)}
     staying = {x.id for x in cluster.members.values() if not x.node.retired}
     changed = []
-    for kept in page:
-        subject, current = kept.record.subject, _holders(kept.record, holdings)
-        holders = (kept.holders - heard) & staying | current
+    for placed in page:
+        subject, current = placed.record.subject, _holders(placed.record, holdings)
+        holders = (placed.holders - heard) & staying | current
         if subject in passed_on:
             holders -= leavers
         # A node that is written off may yet be part of a rebuild, with whatever it held.
-        outdated = (kept.outdated | kept.holders) - heard - holders
+        outdated = (placed.outdated | placed.holders) - heard - holders
         outdated |= {x.id for x, held in holdings.items() if subject in held} - current
         outdated &= cluster.members.keys()
-        if (holders, outdated) != (kept.holders, kept.outdated):
-            changed.append(structs.replace(kept, holders=holders, outdated=outdated))
+        if (holders, outdated) != (placed.holders, placed.outdated):
+            changed.append(structs.replace(placed, holders=holders, outdated=outdated))
     if changed and not cluster.behind:
         await cluster.catalog.write(records.save_holders, changed)
 
@@ -244,9 +244,9 @@ def _is_leaving(member: Member) -> bool:
     return member.node.role in (Role.DRAINING, Role.DRAINED)
 
 
-def _count_unexplained(page: list[Kept], holdings: Holdings, state: history.State) -> int:
+def _count_unexplained(page: list[PlacedRecord], holdings: Holdings, state: history.State) -> int:
     """Count the subjects with a change that the catalog lacks, and that is not under way."""
-    known = {kept.record.subject: kept.record.number for kept in page}
+    known = {placed.record.subject: placed.record.number for placed in page}
     return len(
         {
             subject

@@ -20,7 +20,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from fullrank_gateway.catalog.journal import history, records
-from fullrank_gateway.catalog.journal.records import Kept
+from fullrank_gateway.catalog.journal.records import PlacedRecord
 from fullrank_gateway.catalog.namespace import entries
 from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.cluster import Cluster, Member
@@ -56,7 +56,7 @@ class Expiry:
         return {subject: -1 if at <= self.horizon else at for subject, at in held.items()}
 
 
-def latest_spent(cluster: Cluster, page: Iterable[Kept]) -> int:
+def latest_spent(cluster: Cluster, page: Iterable[PlacedRecord]) -> int:
     """Return the number of the latest tombstone that has been kept for long enough, or 0."""
     long_ago = cluster.catalog.time() - cluster.tuning.tombstone_time
     old = (x.record for x in page if x.record.is_deletion and x.saved <= long_ago)

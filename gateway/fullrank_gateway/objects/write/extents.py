@@ -233,7 +233,7 @@ class ExtentWriter:
             return []
         if short := [x for x in self.extents if not quorum.is_enough(self.usable_pieces(x))][:most]:
             await self._wait_for_sync()
-            await self._cluster.glance(only_down=True)
+            await self._cluster.refresh_briefly(only_down=True)
             for extent in short:
                 if not quorum.is_enough(self.usable_pieces(extent)):
                     await self._rebuild(self._placed(extent))

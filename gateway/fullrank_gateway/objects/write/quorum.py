@@ -80,7 +80,7 @@ class WriteQuorum:
         cluster, code = self._cluster, self.code
         if len(cluster.writable()) >= code.n:
             return list(range(code.n))
-        await cluster.glance(only_down=True)
+        await cluster.refresh_briefly(only_down=True)
         pieces = most_useful(code, range(code.n), len(cluster.writable()))
         if not self._is_safe(pieces):
             await cluster.refresh()

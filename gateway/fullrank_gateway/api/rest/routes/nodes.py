@@ -145,7 +145,7 @@ async def _named_nodes(
     if node is not None and (machine, zone) != (None, None):
         raise BadRequestError("Name a node, a machine or a zone, and only one of them.")
     # A new disk may just have taken over an address.
-    await cluster.glance()
+    await cluster.refresh_briefly()
     cluster.require_current()
     if node is not None:
         return [cluster.find(node).id]
