@@ -160,8 +160,9 @@ class S3Settings:
     s3_port: int | None = Topic.S3.setting(
         9000,
         kinds.PORT_OR_OFF,
-        "The port for S3. 0 takes a free port, and off turns S3 off. If this is not set, S3 takes "
-        "a free port when the default is in use or --port is 0.",
+        "The port for S3. 0 takes a free port, and off turns S3 off. The start fails if a port "
+        "that you name is in use. If this is not set, S3 takes a free port when the default is in "
+        "use or --port is 0.",
     )
     s3_port_may_move: bool = Topic.S3.setting(
         False,

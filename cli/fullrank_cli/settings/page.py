@@ -40,10 +40,9 @@ zone = "east"
 
 A key under `[gateway]` or `[node]` overrides the same key above the sections. `fullrank up` reads
 `[gateway]`. A relative path in the file starts at the file's folder. Keys may have any letter case,
-and `-` in place of `_`. The file may have a byte order mark or CRLF line ends, or be in UTF-16.
+and `-` in place of `_`.
 
-A server refuses to start with an unknown key, and suggests the closest right one. A variable that
-looks like a misspelt setting gives a warning. An empty variable or key counts as not set.
+A server refuses to start with an unknown key. An empty variable or key counts as not set.
 
 | Value | How to write it |
 |---|---|
@@ -54,11 +53,7 @@ looks like a misspelt setting gives a warning. An empty variable or key counts a
 | `CLASS=CODE` | A list such as `STANDARD_IA=lrc,GLACIER=msr-10-4`, or a table in the file. The classes are [S3's](s3.md), in any letter case |
 
 The secret, the token and the catalog's URL can each be given directly, or in a file that you name.
-If you give both forms, the order above decides, and both forms in the same place are refused. Other
-users of a machine can read a process's flags, so the secret and the token have no flag. For the
-same reason, pass a URL that has a password with `--catalog-file`.
-
-The [glossary](../glossary.md) explains the terms in the tables below.
+If you give both forms, the order above decides, and both forms in the same place are refused.
 """  # noqa: E501
 
 

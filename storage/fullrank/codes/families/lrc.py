@@ -9,6 +9,10 @@ The code is maximally recoverable: it decodes every loss that any code with thes
 could. That needs G ≤ 2, at most 17 groups, and at most 16 pieces in a group. It survives any
 G + 1 losses, and one lost piece is the XOR of the rest of its group.
 
+The labels are Fullrank's own. Three losses in one group leave a Vandermonde matrix. Two in each
+of two groups leave the determinant uv(u + v), where u and v are the differences of each pair's
+labels. That is not zero, because u and v lie in different multiples of GF(16).
+
 With G ≥ 3 the name means the Gabidulin code with the same groups, which keeps those promises.
 """
 

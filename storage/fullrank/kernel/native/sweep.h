@@ -9,6 +9,8 @@
  * A path with masked loads also defines HAS_PARTIAL_ACCESS, load_part and store_part. One
  * with a three-way XOR defines HAS_XOR3 and xor3. One that gains from the loops of bulk.h defines
  * HAS_BULK_LOOPS, and what that file lists.
+ *
+ * No path uses streaming stores, because every row is hashed and sent right after it is made.
  */
 
 /* The loops over targets and vectors must unroll fully, or the sums would live in memory. */
