@@ -196,7 +196,16 @@ async def test_the_upgrade_leaves_no_clear_copy_in_the_files_of_postgresql(tmp_p
         with psycopg.connect(database, autocommit=True) as connection:
             connection.execute("ANALYZE")
         assert len(files_with_secrets(keys_of(cluster))) >= 2
-        await cluster.start_gateway()
+        # While a reader's snapshot lasts, PostgreSQL copies the old rows into a rewritten table.
+        with psycopg.connect(database) as reader, psycopg.connect(database, autocommit=True) as own:
+            reader.isolation_level = psycopg.IsolationLevel.REPEATABLE_READ
+            reader.execute("SELECT 1")
+            documents = "SELECT document FROM access_keys"
+            clear = own.execute(documents).fetchall()
+            starting = asyncio.create_task(cluster.start_gateway())
+            await eventually(lambda: own.execute(documents).fetchall() != clear)
+            await asyncio.wait([starting], timeout=0.3)
+        await starting
         assert files_with_secrets(keys_of(cluster)) == []
         assert await status_for(cluster, cluster.manifest["key"]) == 200
 

@@ -7,11 +7,12 @@ the tables must then be written afresh. The migration leaves a mark until both h
 import logging
 import re
 import sqlite3
+import time
 from contextlib import closing
 from pathlib import Path
 
 from msgspec import DecodeError
-from sqlalchemy import Connection, delete, select
+from sqlalchemy import Connection, delete, select, text
 
 from fullrank_gateway.catalog.engine.database import FILE_NAME, Catalog
 from fullrank_gateway.catalog.namespace import entries, keys
@@ -30,6 +31,14 @@ _OVERLAP_BYTES = 128
 _SET_ASIDE = re.compile(
     rf"({re.escape(FILE_NAME)}\.(moved|new|\d{{8}}-\d{{6}}-[0-9a-f]{{4}}))(-wal)?"
 )
+# A standby's snapshots show in a session that has no database.
+_OLDER_SNAPSHOTS = text(
+    "SELECT 1 FROM pg_stat_activity WHERE (datname = current_database() OR datname IS NULL) "
+    "AND age(backend_xmin) >= age(CAST(:xid AS xid))"
+)
+# The gateway's other writes wait meanwhile.
+_SNAPSHOT_SECONDS = 3.0
+_POLL_SECONDS = 0.02
 
 
 def may_remain(connection: Connection) -> bool:
@@ -77,11 +86,25 @@ def _rewrite(connection: Connection) -> None:
             "VACUUM (FULL, ANALYZE) access_keys, records",
             "VACUUM FULL pg_statistic",
         ):
+            _wait_for_older_snapshots(connection)
             connection.exec_driver_sql(statement)
     else:
         connection.exec_driver_sql("VACUUM")
         if connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").one()[0]:
             raise UnavailableError("The catalog's journal is in use.")
+
+
+def _wait_for_older_snapshots(connection: Connection) -> None:
+    """PostgreSQL copies a replaced row into the rewritten table while any snapshot may see it."""
+    now = connection.exec_driver_sql("SELECT txid_current() & 4294967295").scalar_one()
+    deadline = time.monotonic() + _SNAPSHOT_SECONDS
+    while connection.execute(_OLDER_SNAPSHOTS, {"xid": str(now)}).first():
+        if time.monotonic() > deadline:
+            raise UnavailableError(
+                "A long transaction in the catalog's database keeps the access keys' old secrets "
+                "from being erased."
+            )
+        time.sleep(_POLL_SECONDS)
 
 
 def _seal_in_place(path: Path, sealer: Sealer) -> None:
