@@ -92,6 +92,16 @@ def rank(matrix: Matrix) -> int:
     return len(reduce(matrix, matrix.shape[1])[1])
 
 
+def null_space(matrix: Matrix) -> Matrix:
+    """Return, as rows, a basis of the v with matrix·v = 0."""
+    width = matrix.shape[1]
+    reduced, pivots = reduce(matrix, width)
+    free = [column for column in range(width) if column not in pivots]
+    vectors = np.eye(width, dtype=np.uint8)[free]
+    vectors[:, pivots] = reduced[: len(pivots), free].T
+    return vectors
+
+
 def express(wanted: Matrix, known: Matrix) -> Matrix | None:
     """Return X with X·known = wanted, or None if a wanted row is outside the known rows' span.
 

@@ -137,13 +137,7 @@ def _require_rank(matrix: Matrix, places: list[str]) -> None:
 
 def _null_space(matrix: Matrix) -> Matrix:
     """Return a basis of the rows x with matrix·xᵀ = 0. Its identity is as far left as can be."""
-    width = matrix.shape[1]
-    reduced, pivots = field.reduce(matrix[:, ::-1], width)
-    free = [column for column in range(width) if column not in pivots]
-    basis = np.zeros((len(free), width), dtype=np.uint8)
-    basis[range(len(free)), free] = 1
-    basis[:, pivots] = reduced[: len(pivots), free].T
-    return basis[::-1, ::-1]
+    return field.null_space(matrix[:, ::-1])[::-1, ::-1]
 
 
 def _checked(repair: Repair, generator: Matrix, alpha: int) -> Scheme:

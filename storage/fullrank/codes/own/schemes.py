@@ -87,7 +87,7 @@ def search(
     """
     n, k = (size // alpha for size in generator.shape)
     is_few = n <= _MANY_PIECES
-    forms = list(_systematic_forms(checks, alpha)) if alpha > 1 else []
+    forms = list(_systematic_forms(checks)) if alpha > 1 else []
     # One row from each helper must make α rows, and must be less than a decoding moves.
     alike = list(_alike_sends(generator, alpha)) if 1 < alpha < n and k > 1 and is_few else []
     schemes = []
@@ -125,7 +125,7 @@ def _from_groups(
             yield scheme
 
 
-def _systematic_forms(checks: Matrix, alpha: int) -> Iterator[Matrix]:
+def _systematic_forms(checks: Matrix) -> Iterator[Matrix]:
     """Yield the checks solved for each run of n - k pieces. Designed repairs show in their rows."""
     height, width = checks.shape
     for shift in range(height, width + height, height)[:_MOST_FORMS]:

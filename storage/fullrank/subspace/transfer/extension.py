@@ -55,16 +55,6 @@ def basis(rows: Matrix) -> Matrix:
     return reduced[: len(pivots)]
 
 
-def null_space(matrix: Matrix) -> Matrix:
-    """Return, as rows, a basis of the v with matrix·v = 0."""
-    width = matrix.shape[1]
-    reduced, pivots = field.reduce(matrix, width)
-    free = [column for column in range(width) if column not in pivots]
-    vectors = np.eye(width, dtype=np.uint8)[free]
-    vectors[:, pivots] = reduced[: len(pivots), free].T
-    return vectors
-
-
 def solve(matrix: Matrix, values: Matrix) -> Matrix | None:
     """Return some v with matrix·v = values, or None."""
     solution = field.express(values[None], matrix.T)
