@@ -67,6 +67,8 @@ def protocol_factory(
 
 
 class Connection(asyncio.BufferedProtocol):
+    """Call `shutdown` or `abort` to end it. `close` is for uvicorn."""
+
     writer: Writer
     _transport: asyncio.Transport
 
@@ -132,8 +134,10 @@ class Connection(asyncio.BufferedProtocol):
         self._cancel_timer()
 
     def get_buffer(self, sizehint: int) -> memoryview:
-        scratch = self._site.connections.scratch
-        return scratch[: self.read_size] if self._last_answer is None else scratch
+        scratch, http = self._site.connections.scratch, self._http
+        if not http or self._last_answer is not None:
+            return scratch
+        return scratch[: self.read_size if http.is_in_body else _FIRST_READ_BYTES]
 
     def buffer_updated(self, nbytes: int) -> None:
         self.received += nbytes

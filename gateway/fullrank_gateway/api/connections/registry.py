@@ -7,7 +7,8 @@ from typing import Protocol
 
 from uvicorn.server import ServerState
 
-_SCRATCH_BYTES = 256 << 10
+# The largest read. Each read of an upload costs a turn of the loop.
+_SCRATCH_BYTES = 512 << 10
 # Each that a search passes over costs system calls.
 _MOST_SPARED = 64
 
