@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from fullrank_node.client import node_client, upload
+from fullrank_node.client.framing import PieceFramer
 from fullrank_node.protocol import wire
 from fullrank_node.protocol.errors import (
     NodeError,
@@ -64,6 +65,48 @@ async def test_a_piece_with_a_wrong_digest_leaves_nothing(node, store, size):
     with pytest.raises(PieceDamagedError, match="digest"):
         await store(extent, node)
     assert node.pieces() == []
+
+
+async def framed(extent, parity=0):
+    """Return the parts of a piece as a gateway sends it: with checksums, and in two batches."""
+    payload, row_bytes = extent.payloads[0], extent.geometry.row_bytes
+    framer, cut = PieceFramer(extent.name(), 1, row_bytes, parity, encoded=True), row_bytes
+    batches = [await framer.stripes(each) for each in (payload[:cut], payload[cut:]) if each]
+    return [bytearray(x) for parts in (*batches, framer.end(extent.descriptors[0])) for x in parts]
+
+
+async def put_framed(node, extent, parts):
+    async def frames():
+        yield parts
+
+    await node.api.put_stream(extent.name(), 1, extent.geometry.row_bytes, frames())
+
+
+@both_sizes
+@pytest.mark.parametrize("parity", [0, 2])
+async def test_a_piece_that_comes_with_checksums_matches_its_digest(node, size, parity):
+    extent = Extent(size)
+    await put_framed(node, extent, await framed(extent, parity))
+    assert await node.api.verify([(extent.name(), extent.descriptors[0].piece_digest)]) == [None]
+
+
+@both_sizes
+async def test_a_flipped_bit_in_checksums_stripes_or_descriptor_leaves_nothing(node, size):
+    extent = Extent(size)
+    for number in range(len(await framed(extent))):
+        parts = await framed(extent)
+        parts[number][5 if number % 2 == 0 and number < len(parts) - 1 else -1] ^= 1
+        with pytest.raises(PieceDamagedError, match="arrived damaged"):
+            await put_framed(node, extent, parts)
+    assert node.pieces() == []
+
+
+async def test_stripes_that_come_without_checksums_are_not_covered_by_the_others(node):
+    extent = Extent(LARGE)
+    parts = await framed(extent)
+    parts[2], parts[3][0] = parts[2][-5:], parts[3][0] ^ 1
+    with pytest.raises(PieceDamagedError, match="digest"):
+        await put_framed(node, extent, parts)
 
 
 async def test_a_cut_off_upload_leaves_nothing(node):

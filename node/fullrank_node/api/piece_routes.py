@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import partial
 
 from msgspec import msgpack
+from xxhash import xxh3_64_digest
 
 from fullrank.errors import DamagedPieceError, FullrankError, NotDecodableError
 from fullrank.pieces import Descriptor, PieceReader
@@ -52,18 +53,22 @@ class PieceRoutes:
                 await pieces.require_room(alpha * row_bytes + reserve)
             exchange.invite_body()
             corrected = lost = 0
+            checksums = None
             while True:
                 kind, body = await exchange.frame()
                 if kind == Frame.STRIPES:
-                    await incoming.send(body)
+                    await incoming.send(body, checksums)
                 elif kind == Frame.PACKETS:
                     stripes, check = await in_thread(_decode_stripes, body)
                     corrected, lost = corrected + (check != Check()), lost + check.lost
-                    await incoming.send(stripes)
+                    await incoming.send(stripes, checksums)
                 elif kind == Frame.DESCRIPTOR:
                     await exchange.read(0)
+                    if checksums is not None and checksums != xxh3_64_digest(body):
+                        raise DamagedPieceError("A piece's descriptor has arrived damaged.")
                     await incoming.finish(msgpack.decode(body, type=Descriptor))
                     return answer_of(wire.Damage("", self._store.node, corrected, corrected, lost))
+                checksums = body if kind == Frame.CHECKSUMS else None
 
     async def _put_many(self, exchange: Exchange) -> Parts:
         pieces = (await exchange.message(wire.PutMany)).pieces

@@ -9,12 +9,12 @@ import msgspec
 from msgspec import msgpack
 
 from fullrank.pieces import Descriptor
+from fullrank_node.client.framing import PieceFramer
 from fullrank_node.client.session import NO_ANSWER, Answer, Content, Session, failure_of
-from fullrank_node.protocol import transit, wire
+from fullrank_node.protocol import wire
 from fullrank_node.protocol.errors import NodeDownError, NodeError, NodeRefusedError, error_of
 from fullrank_node.protocol.wire import Address, Frame
 from fullrank_runtime.buffers import Buffer
-from fullrank_runtime.threads import in_thread
 
 Result = TypeVar("Result")
 
@@ -130,19 +130,15 @@ class NodeClient:
         *,
         reserve: int = 0,
         parity: int = 0,
+        encoded: bool = False,
     ) -> wire.Damage:
         """Store a piece that is one batch of stripes at most, and leave `reserve` bytes free.
 
-        Returns what the node had to correct.
+        Returns what the node had to correct. `PieceFramer` explains `encoded`.
         """
-        kind, payload = await stripes_frame(payload, parity)
-        header = wire.frame_header(kind, len(payload))
-        body: list[Buffer] = [
-            header,
-            payload,
-            wire.frame(Frame.DESCRIPTOR, msgpack.encode(descriptor)),
-        ]
         shape = descriptor.geometry
+        framer = PieceFramer(name, shape.alpha, shape.row_bytes, parity, encoded)
+        body = [*await framer.stripes(payload), *framer.end(descriptor)]
         answer = await self._send(_put_route(name, shape.alpha, shape.row_bytes, reserve), body)
         return self._decode(answer, wire.Damage)
 
@@ -260,15 +256,6 @@ async def within(seconds: float, address: Address) -> AsyncIterator[asyncio.Time
             yield timeout
     except TimeoutError:
         raise NodeDownError(f"{address.url} does not answer.", address.node) from None
-
-
-async def stripes_frame(
-    stripes: bytes | memoryview, parity: int
-) -> tuple[Frame, bytes | memoryview]:
-    """With no parity, the piece's digest is their only check."""
-    if not parity:
-        return Frame.STRIPES, stripes
-    return Frame.PACKETS, await in_thread(transit.wrap, stripes, parity)
 
 
 def _put_route(name: str, alpha: int, row_bytes: int, reserve: int) -> str:

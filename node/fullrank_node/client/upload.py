@@ -3,13 +3,13 @@
 import asyncio
 from collections.abc import AsyncIterator
 
-from msgspec import msgpack
-
 from fullrank.pieces import Descriptor
-from fullrank_node.client.node_client import NodeClient, stripes_frame
+from fullrank_node.client.framing import PieceFramer
+from fullrank_node.client.node_client import NodeClient
 from fullrank_node.protocol import wire
 from fullrank_node.protocol.errors import NodeError
 from fullrank_node.protocol.wire import Frame
+from fullrank_runtime.buffers import Buffer
 from fullrank_runtime.tasks import stop
 
 _PING_SECONDS = wire.SILENCE_SECONDS / 4
@@ -30,10 +30,12 @@ class PieceUpload:
         *,
         reserve: int = 0,
         parity: int = 0,
+        encoded: bool = False,
     ) -> None:
         self._client = client
-        self._parity = parity
-        self._queue: asyncio.Queue[tuple[Frame, bytes | memoryview]] = asyncio.Queue()
+        self._framer = PieceFramer(name, alpha, row_bytes, parity, encoded)
+        # Frames, each with whether it is the last.
+        self._queue: asyncio.Queue[tuple[list[Buffer], bool]] = asyncio.Queue()
         # Set whenever the request wants a frame, or has ended.
         self._hungry = asyncio.Event()
         self._request = asyncio.create_task(
@@ -48,35 +50,34 @@ class PieceUpload:
             address = self._client.address
             raise NodeError(f"{address.url} answered before it had the piece.", address.node)
 
-    async def send(self, stripes: bytes | memoryview) -> None:
-        await self._put(*await stripes_frame(stripes, self._parity))
+    async def send(self, stripes: Buffer) -> None:
+        await self._put(await self._framer.stripes(stripes), is_last=False)
 
     async def finish(self, descriptor: Descriptor) -> wire.Damage:
-        """Return what the node corrected, once it has checked the digest and synced the piece."""
-        await self._put(Frame.DESCRIPTOR, msgpack.encode(descriptor))
+        """Return what the node corrected, once it has checked and synced the piece."""
+        await self._put(self._framer.end(descriptor), is_last=True)
         return await self._request
 
     async def close(self) -> None:
         """The node discards a piece that was not finished."""
         await stop([self._request])
 
-    async def _put(self, kind: Frame, body: bytes | memoryview) -> None:
+    async def _put(self, parts: list[Buffer], *, is_last: bool) -> None:
         await self.accepted()
         self._hungry.clear()
-        self._queue.put_nowait((kind, body))
+        self._queue.put_nowait((parts, is_last))
 
-    async def _frames(self) -> AsyncIterator[list[bytes | memoryview]]:
+    async def _frames(self) -> AsyncIterator[list[Buffer]]:
         self._hungry.set()
-        kind = Frame.PING
-        while kind != Frame.DESCRIPTOR:
+        is_last = False
+        while not is_last:
             try:
                 async with asyncio.timeout(_PING_SECONDS):
-                    kind, body = await self._queue.get()
+                    parts, is_last = await self._queue.get()
             except TimeoutError:
                 yield [wire.frame(Frame.PING)]
                 continue
             self._hungry.set()
-            header = wire.frame_header(kind, len(body))
-            self._client.wire_bytes += len(header) + len(body)
-            yield [header, body]
-            del body
+            self._client.wire_bytes += sum(map(len, parts))
+            yield parts
+            del parts

@@ -433,6 +433,8 @@ class Frame(IntEnum):
     PROGRESS = 4
     # Stripes, under a link code.
     PACKETS = 5
+    # For the next frame: its blocks' checksums, or a descriptor's XXH3-64.
+    CHECKSUMS = 6
 
 
 class Stream(Protocol):

@@ -22,6 +22,7 @@ from fullrank_node.store.os_errors import cause_of, concerns_process
 from fullrank_node.store.piece_files import PieceFiles
 from fullrank_node.store.reserve import Reserve
 from fullrank_node.store.spool import SMALL_PIECE_BYTES, Spool
+from fullrank_runtime.buffers import Buffer
 
 _INSERT = "INSERT OR REPLACE INTO pieces VALUES (?, ?)"
 _NAME = re.compile(NAME_PATTERN)
@@ -205,11 +206,11 @@ class IncomingPiece:
         self._spool = spool
         self._reserve = reserve
 
-    async def send(self, stripes: bytes | memoryview) -> None:
+    async def send(self, stripes: Buffer, checksums: Buffer | None = None) -> None:
         if self._is_small(len(stripes)):
-            self._writer.write(stripes)
+            self._writer.write(stripes, checksums)
         else:
-            await self._store.writers.run(self._write, stripes)
+            await self._store.writers.run(self._write, stripes, checksums)
 
     async def finish(self, descriptor: Descriptor, *, keep: bool = True) -> None:
         """Return once the piece is synced. Raises DamagedPieceError if it is not as described."""
@@ -220,9 +221,9 @@ class IncomingPiece:
         if keep:
             await self._store._keep(self._name, self._spool, self._reserve)
 
-    def _write(self, stripes: bytes | memoryview) -> None:
+    def _write(self, stripes: Buffer, checksums: Buffer | None) -> None:
         self._store._require_room(len(stripes) + self._reserve)
-        self._writer.write(stripes)
+        self._writer.write(stripes, checksums)
 
     def _is_small(self, more: int) -> bool:
         """Whether it stays in memory, so that a switch of threads would cost more than the work."""

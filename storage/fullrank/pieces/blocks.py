@@ -13,7 +13,7 @@ from xxhash import xxh3_64_intdigest
 
 from fullrank.errors import DamagedPieceError
 from fullrank.kernel import Rows
-from fullrank.pieces.geometry import Geometry, Span
+from fullrank.pieces.geometry import MIN_BLOCK_BYTES, Geometry, Span
 
 CHECKSUM_BYTES = 8
 _SEED_MASK = (1 << 64) - 1
@@ -30,6 +30,33 @@ def checksums(extent: str, index: int, payload: memoryview, offsets: Sequence[in
         for start, offset in zip(range(0, len(payload), size), offsets, strict=True)
     ]
     return struct.pack(f"<{len(sums)}Q", *sums)
+
+
+class Checksummer:
+    """Makes one piece's checksum table, front to back. The extent's size need not be known."""
+
+    def __init__(self, extent: str, index: int, alpha: int, row_bytes: int) -> None:
+        self.identity = (extent, index, alpha, row_bytes)
+        self.payload_bytes = 0
+
+    def add(self, stripes: bytes | memoryview) -> bytes:
+        """Return the entries for whole stripes. Only the very last stripe may be narrower."""
+        extent, index, alpha, row_bytes = self.identity
+        share, payload, table = alpha * row_bytes, memoryview(stripes), b""
+        tail_bytes = len(payload) % share
+        if self.payload_bytes % share or tail_bytes % alpha:
+            raise ValueError("a piece is written in whole stripes, of which only the last is short")
+        tail_width = tail_bytes // alpha
+        full_bytes = len(payload) - tail_bytes
+        for part, block_bytes in (
+            (payload[:full_bytes], row_bytes),
+            (payload[full_bytes:], tail_width if tail_width >= MIN_BLOCK_BYTES else tail_bytes),
+        ):
+            if len(part):
+                offsets = range(self.payload_bytes, self.payload_bytes + len(part), block_bytes)
+                table += checksums(extent, index, part, offsets)
+                self.payload_bytes += len(part)
+        return table
 
 
 @dataclass(frozen=True, slots=True)

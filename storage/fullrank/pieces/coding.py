@@ -103,6 +103,19 @@ def assemble_window(window: Window, plan: ReadPlan, fetched: Mapping[int, Rows])
     return data.data.cast("B")[window.keep].toreadonly()
 
 
+def window_views(window: Window, plan: ReadPlan, fetched: Mapping[int, Rows]) -> list[memoryview]:
+    """Like `assemble_window`, for a plan that decodes nothing: the bytes stay where they are."""
+    runs = []
+    for piece, rows in rows_by_piece(window.rows, plan.alpha).items():
+        first = bisect_left(plan.fetch[piece], rows.start)
+        runs.append(fetched[piece][:, first : first + len(rows)])
+    views = [run[stripe].data.cast("B") for stripe in range(window.span.count) for run in runs]
+    # A window has no row to spare, so only its first and its last are cut.
+    views[-1] = views[-1][: len(views[-1]) + window.keep.stop - sum(map(len, views))]
+    views[0] = views[0][window.keep.start :]
+    return views
+
+
 def single_stripes(window: Window) -> list[Window]:
     """Split a window, so that a bad block costs its piece one stripe and no more."""
     span = window.span

@@ -7,7 +7,13 @@ import pytest
 from fullrank import get_code
 from fullrank.errors import DamagedPieceError
 from fullrank.pieces import Blocks, PieceReader, PieceWriter, Span
-from fullrank.pieces.coding import ExtentEncoder, assemble_window, geometry_for, plan_window
+from fullrank.pieces.coding import (
+    ExtentEncoder,
+    assemble_window,
+    geometry_for,
+    plan_window,
+    window_views,
+)
 from tests.storage.codes.support import sample_bytes
 from tests.storage.pieces.support import EXTENT, blocks_of, narrow, opened, store
 
@@ -21,6 +27,8 @@ def read_range(name, readers, start, stop):
             blocks = blocks_of(readers[index], window.span, rows)
             fetched[index] = blocks.verify(readers[index].read(blocks))
         parts.append(assemble_window(window, plan, fetched))
+        if not plan.decoder:
+            assert b"".join(window_views(window, plan, fetched)) == parts[-1]
     return b"".join(parts)
 
 

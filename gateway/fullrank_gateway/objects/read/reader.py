@@ -16,7 +16,7 @@ from fullrank.codes import ReadPlan
 from fullrank.errors import DamagedPieceError, NotDecodableError
 from fullrank.kernel import Rows
 from fullrank.pieces import Window
-from fullrank.pieces.coding import assemble_window, single_stripes
+from fullrank.pieces.coding import assemble_window, single_stripes, window_views
 from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.objects.read import planning
@@ -30,6 +30,8 @@ Result = TypeVar("Result")
 # A window takes up to three times its size in memory. If windows are larger than this, only one is
 # fetched while another is being sent, instead of two.
 _MAX_READ_AHEAD_BYTES = 8 << 20
+# Shorter runs of a piece's rows are cheaper to join than to send one by one.
+_LEAST_VIEW_BYTES = 64 << 10
 
 # A window, its plan, and the verified rows of each piece in the plan.
 Fetched = tuple[Window, ReadPlan, dict[int, Rows]]
@@ -54,22 +56,31 @@ class ExtentReader:
         """How much payload has come from the nodes."""
         return self._source.fetched_bytes
 
-    async def chunks(self, start: int, stop: int) -> AsyncGenerator[memoryview, None]:
-        """Yield these bytes of the extent. Raises NotDecodableError or DamagedPieceError."""
-        digest = blake3() if stop - start == self._extent.size else None
+    async def chunks(
+        self, start: int, stop: int, *, in_stripes: bool = False
+    ) -> AsyncGenerator[memoryview, None]:
+        """Yield these bytes of the extent. Raises NotDecodableError or DamagedPieceError.
+
+        Each block has passed its checksum. Decoded bytes have none of their own, so a read of the
+        whole extent that decodes from its start is also held to the extent's digest.
+        With `in_stripes`, no chunk ends inside a stripe, unless the read does.
+        """
+        digest, is_whole = None, stop - start == self._extent.size
         self._source.expect(stop // self._geometry.stripe_bytes)
         try:
             async with aclosing(self._fetch_ahead(self._geometry.windows(start, stop))) as windows:
                 async for parts in windows:
                     while parts:
-                        data = await self._assemble(parts.pop(0), digest)
-                        start += len(data)
-                        # The last bytes wait for this, so that no client takes the read for whole.
-                        if digest and start == stop and digest.digest() != self._extent.digest:
-                            raise DamagedPieceError(
-                                f"Extent {self._extent.id} does not match its digest."
-                            )
-                        yield data
+                        if is_whole and not start and parts[0][1].decoder:
+                            digest = blake3()
+                        for data in await self._assemble(parts.pop(0), digest, in_stripes):
+                            start += len(data)
+                            # The last bytes wait, so that no client takes the read for whole.
+                            if digest and start == stop and digest.digest() != self._extent.digest:
+                                raise DamagedPieceError(
+                                    f"Extent {self._extent.id} does not match its digest."
+                                )
+                            yield data
         finally:
             self._source.expect(0)
 
@@ -84,8 +95,13 @@ class ExtentReader:
         for window in windows:
             yield await self._read(window)
 
-    async def _assemble(self, fetched: Fetched, digest: blake3 | None) -> memoryview:
+    async def _assemble(
+        self, fetched: Fetched, digest: blake3 | None, in_stripes: bool
+    ) -> list[memoryview]:
         window, plan, rows = fetched
+        has_long_runs = plan.alpha * window.span.width >= _LEAST_VIEW_BYTES
+        if has_long_runs and not (plan.decoder or digest or in_stripes):
+            return window_views(window, plan, rows)
 
         def assemble() -> memoryview:
             data = assemble_window(window, plan, rows)
@@ -95,7 +111,7 @@ class ExtentReader:
 
         self.has_decoded |= plan.decoder is not None
         size = sum(each.size for each in rows.values())
-        return await compute(assemble, size, self._code if plan.decoder else None)
+        return [await compute(assemble, size, self._code if plan.decoder else None)]
 
     async def _read(self, window: Window) -> list[Fetched]:
         with suppress(NotDecodableError):

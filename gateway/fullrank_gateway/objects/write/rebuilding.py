@@ -43,7 +43,8 @@ async def rebuild_pieces(
         for index, (sender, name) in targets.items():
             uploads[index] = sender.begin(name, code.alpha, extent.row_bytes)
             stack.push_async_callback(uploads[index].close)
-        async for data in await stack.enter_async_context(aclosing(reader.chunks(0, extent.size))):
+        chunks = reader.chunks(0, extent.size, in_stripes=True)
+        async for data in await stack.enter_async_context(aclosing(chunks)):
             shares = await compute(partial(encoder.encode, data), len(data), code)
             if pace:
                 await pace(len(data), sum(len(shares[index]) for index in targets))

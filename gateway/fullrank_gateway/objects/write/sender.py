@@ -46,7 +46,9 @@ class Sender:
 
     def begin(self, name: str, alpha: int, row_bytes: int) -> PieceUpload:
         client, parity = self.member.client, self._links.parity(GATEWAY, self.member.id)
-        return PieceUpload(client, name, alpha, row_bytes, reserve=self._reserve, parity=parity)
+        return PieceUpload(
+            client, name, alpha, row_bytes, reserve=self._reserve, parity=parity, encoded=True
+        )
 
     async def send(self, upload: PieceUpload, stripes: memoryview) -> None:
         with self._noting_damage():
@@ -63,7 +65,7 @@ class Sender:
             return await member.small_puts.submit(Put(name, descriptor, payload, self._reserve))
         async with attending(member):
             found = await member.client.put(
-                name, payload, descriptor, reserve=self._reserve, parity=parity
+                name, payload, descriptor, reserve=self._reserve, parity=parity, encoded=True
             )
         return self._note(found)
 

@@ -260,7 +260,7 @@ async def test_a_read_that_fails_midway_breaks_the_connection(launch):
     assert received == data[: 6 * MIB]
 
 
-async def test_sound_blocks_that_do_not_match_the_extent_digest_are_not_served(launch):
+async def test_decoded_bytes_that_do_not_match_the_extent_digest_are_not_served(launch):
     cluster = await launch(3)
     await cluster.put("file", noise(KIB), "mds-2-1")
 
@@ -272,6 +272,8 @@ async def test_sound_blocks_that_do_not_match_the_extent_digest_are_not_served(l
         connection.execute(update(schema.extents).values(row))
 
     await cluster.catalog.write(alter)
+    assert await cluster.get("file") == noise(KIB)
+    await (await cluster.holders("file"))[0].stop()
     response = await cluster.http.get(path_of("file"))
     assert response.status_code == 503
     assert "digest" in response.json()["detail"]
