@@ -142,9 +142,9 @@ async def test_what_a_crash_left_half_written_is_removed_at_the_start(node):
 
 
 async def test_a_waiting_sender_pings(node, monkeypatch):
-    monkeypatch.setattr(upload, "_PING_SECONDS", 0.001)
+    monkeypatch.setattr(wire, "PING_SECONDS", 0.001)
     extent, frames, frame = Extent(SMALL), [], upload.wire.frame
-    monkeypatch.setattr(upload.wire, "frame", lambda kind: frames.append(kind) or frame(kind))
+    monkeypatch.setattr(upload.wire, "frame", lambda *x: frames.append(x[0]) or frame(*x))
     sending = extent.upload(node)
     await eventually(lambda: frames.count(upload.Frame.PING) > 1)
     await sending.send(extent.payloads[0])

@@ -12,8 +12,6 @@ from fullrank_node.protocol.wire import Frame
 from fullrank_runtime.buffers import Buffer
 from fullrank_runtime.tasks import stop
 
-_PING_SECONDS = wire.SILENCE_SECONDS / 4
-
 
 class PieceUpload:
     """Call `accepted`, `send` for each batch, and `finish`, which raise NodeError; then `close`.
@@ -72,7 +70,7 @@ class PieceUpload:
         is_last = False
         while not is_last:
             try:
-                async with asyncio.timeout(_PING_SECONDS):
+                async with asyncio.timeout(wire.PING_SECONDS):
                     parts, is_last = await self._queue.get()
             except TimeoutError:
                 yield [wire.frame(Frame.PING)]

@@ -34,6 +34,7 @@ MAX_BATCH = 1_000
 MAX_BATCHED_BYTES = 32 << 10
 # A node gives up on a sender that is silent for this long, so a waiting sender pings.
 SILENCE_SECONDS = 60.0
+PING_SECONDS = SILENCE_SECONDS / 4
 # A reader that pauses for longer loses its long read, and asks for the rest a batch at a time.
 LONG_READ_PAUSE_SECONDS = 2.0
 # A node declines any more at once.

@@ -6,7 +6,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from fullrank import get_code
 from fullrank.pieces.coding import geometry_for
 from fullrank_gateway.cluster import links
-from fullrank_node.client import node_client, upload
+from fullrank_node.client.framing import PieceFramer
 from fullrank_node.protocol import packets, transit, wire
 from fullrank_node.protocol.wire import Frame, Tamper
 from fullrank_node.repair import target
@@ -226,16 +226,17 @@ async def test_a_read_tells_a_bad_disk_from_a_link_past_the_radius(launch, setti
 def bad_uplink(monkeypatch):
     """Every batch of stripes that is sent to a node has a packet's worth of damage."""
 
-    async def damaged_frame(stripes, parity):
-        kind = Frame.PACKETS if parity else Frame.STRIPES
-        return kind, transit.wrap_blocks(bytes(stripes), parity, CORRUPT)
+    async def damaged_frames(self, stripes, frames=PieceFramer.stripes):
+        head, body = await frames(self, stripes)
+        if head[-5] == Frame.PACKETS:
+            return [head, transit.wrap(stripes, packets.unpack(body).parity, CORRUPT)]
+        return [head, transit.wrap_blocks(body, 0, CORRUPT)]
 
     def damaged_put(name, descriptor, stripes, *rest, put=wire.Put):
         return put(name, descriptor, transit.wrap_blocks(stripes, 0, CORRUPT), *rest)
 
     monkeypatch.setattr("fullrank_gateway.objects.write.sender.Put", damaged_put)
-    for module in (node_client, upload):
-        monkeypatch.setattr(module, "stripes_frame", damaged_frame)
+    monkeypatch.setattr(PieceFramer, "stripes", damaged_frames)
 
 
 async def test_a_small_upload_over_a_bad_link_is_sent_again_with_parity(launch, bad_uplink):

@@ -255,11 +255,11 @@ async def test_an_upload_reads_no_faster_than_its_slowest_node_takes_pieces(laun
     taken, released, send = 0, asyncio.Event(), IncomingPiece.send
     blocked = []
 
-    async def slow_send(self, stripes):
+    async def slow_send(self, *arguments):
         blocked.append(blocked[0] if blocked else self)
         if self is blocked[0]:
             await released.wait()
-        await send(self, stripes)
+        await send(self, *arguments)
 
     async def source():
         nonlocal taken
@@ -344,9 +344,9 @@ async def test_an_extent_is_sent_while_the_last_is_synced_and_the_answer_waits_f
     data, released, waiting = noise(8 * MIB), asyncio.Event(), []
     finish, send, sent = IncomingPiece.finish, IncomingPiece.send, set()
 
-    async def note(self, stripes):
+    async def note(self, *arguments):
         sent.add(self)
-        await send(self, stripes)
+        await send(self, *arguments)
 
     async def finish_late(self, descriptor):
         if not released.is_set():
