@@ -251,7 +251,7 @@ async def test_a_streamed_upload_over_a_bad_link_is_refused_once_and_then_correc
     cluster = await launch(1)
     data = noise(3 * MIB)
     refused = await cluster.http.put("/v1/files/default/file?code=rep-1", content=data)
-    assert "does not match its digest" in problem(refused, 503)
+    assert "arrived damaged" in problem(refused, 503)
     await cluster.put("file", data, "rep-1")
     assert await cluster.get("file") == data
     batches = len(list(geometry_for(get_code("rep-1"), len(data)).spans()))
