@@ -20,16 +20,16 @@ from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.cluster.counters import ReadOutcome
 from fullrank_gateway.errors import PreconditionError, UnavailableError
 from fullrank_gateway.objects import limits
+from fullrank_gateway.objects.barrier import Barrier
 from fullrank_gateway.objects.committer import Committer
 from fullrank_gateway.objects.read.leases import Leases
 from fullrank_gateway.objects.read.reader import ExtentReader
 from fullrank_gateway.objects.write.body import Body
-from fullrank_gateway.objects.write.commit_delay import CommitDelay
 from fullrank_gateway.objects.write.uploads import Upload, check_upload
 from fullrank_gateway.objects.write.writer import VersionWriter
 
 # An upload of up to this size ends soon enough to be worth waiting for.
-_COMMIT_DELAY_BYTES = 64 << 10
+_BARRIER_BYTES = 64 << 10
 # For a larger file, one more trip to a thread is nothing beside its bytes.
 _SMALL_BYTES = 1 << 20
 
@@ -51,16 +51,17 @@ class Files:
         self._catalog = cluster.catalog
         self._committer = committer
         self._leases = leases
-        self._commit_delay = CommitDelay()
+        # One before each step in which small files share their requests to the nodes.
+        self._before_read, self._before_write, self._before_commit = Barrier(), Barrier(), Barrier()
 
     async def put(self, upload: Upload, body: Body) -> tuple[Version, bool]:
         """Return the durable file, and whether its key is new. An error keeps the old value."""
-        code, committer = await self.check(upload), self._committer
+        is_small = body.size is not None and body.size <= _BARRIER_BYTES
+        checking, committer = self.check(upload), self._committer
+        code = await (self._before_write.after(checking) if is_small else checking)
         async with VersionWriter(self._cluster, code, committer.liveness) as writer:
-            if body.size is not None and body.size <= _COMMIT_DELAY_BYTES:
-                version = await self._commit_delay.after(writer.write(upload, body))
-            else:
-                version = await writer.write(upload, body)
+            writing = writer.write(upload, body)
+            version = await (self._before_commit.after(writing) if is_small else writing)
             proposal = await writer.proposal(version, upload.condition)
             change = await committer.commit(proposal, writer.began_in)
         return version, change.replaced is None
@@ -115,7 +116,8 @@ class Files:
         Say `to_read` if a read will follow. That saves a small file a second catalog look-up.
         """
         self._check_name(bucket, key)
-        file = await self._catalog.look_up(_find, bucket, key, to_read)
+        finding = self._catalog.look_up(_find, bucket, key, to_read)
+        file = await (self._before_read.after(finding) if to_read else finding)
         with self._leases.hold(file.version.id):
             yield file
 

@@ -1,10 +1,10 @@
-"""Holding small uploads back for a moment, so that those under way together commit together.
+"""Holding small requests back for a moment, so that those under way go on together.
 
-A sync and a request to a node cost about as much for one small file as for a dozen. But a `Batcher`
-takes only what has arrived, and uploads drift apart, so each group commit would find few of them.
+A sync or a request to a node costs about as much for one small file as for a dozen. But a `Batcher`
+takes only what has arrived, and requests drift apart, so each batch would find few of them.
 
-This is a barrier, not a batcher: it carries no items, and does no work for anyone. It knows what no
-batcher can, that more uploads are on their way. An upload that is alone never waits.
+A barrier carries no items, and does no work for anyone. It knows what no batcher can, that more
+requests are on their way. A request that is alone never waits.
 """
 
 import asyncio
@@ -13,13 +13,13 @@ from typing import TypeVar
 
 Result = TypeVar("Result")
 
-_MOST_WAIT_SECONDS = 0.01
-# To gather more uploads than this would save little.
-_ENOUGH = 32
 
+class Barrier:
+    """Callers wait for `seconds` at most. To gather more than `enough` would save little."""
 
-class CommitDelay:
-    def __init__(self) -> None:
+    def __init__(self, seconds: float = 0.01, enough: int = 32) -> None:
+        self._seconds = seconds
+        self._enough = enough
         self._under_way = 0
         self._waiting: list[asyncio.Future[None]] = []
         self._timer: asyncio.TimerHandle | None = None
@@ -31,11 +31,11 @@ class CommitDelay:
             result = await work
         finally:
             self._under_way -= 1
-            if is_last := not self._under_way or len(self._waiting) + 1 >= _ENOUGH:
+            if is_last := not self._under_way or len(self._waiting) + 1 >= self._enough:
                 self._release()
         if not is_last:
             loop = asyncio.get_running_loop()
-            self._timer = self._timer or loop.call_later(_MOST_WAIT_SECONDS, self._release)
+            self._timer = self._timer or loop.call_later(self._seconds, self._release)
             self._waiting.append(released := loop.create_future())
             await released
         return result

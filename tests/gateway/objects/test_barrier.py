@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from fullrank_gateway.objects.write import commit_delay
+from fullrank_gateway.objects.barrier import Barrier
 from tests.harness import NEVER
 
 pytestmark = pytest.mark.sqlite
@@ -13,18 +13,16 @@ async def settle():
         await asyncio.sleep(0)
 
 
-async def start(monkeypatch, count, seconds=NEVER):
-    monkeypatch.setattr(commit_delay, "_MOST_WAIT_SECONDS", seconds)
-    delay = commit_delay.CommitDelay()
+async def start(barrier, count):
     works = [asyncio.get_running_loop().create_future() for _ in range(count)]
-    tasks = [asyncio.create_task(delay.after(work)) for work in works]
+    tasks = [asyncio.create_task(barrier.after(work)) for work in works]
     await settle()
     return works, tasks
 
 
 @pytest.mark.parametrize("ending", ["result", "error", "cancellation"])
-async def test_work_waits_until_the_last_has_ended_in_any_way(monkeypatch, ending):
-    works, (first, impatient, last) = await start(monkeypatch, 3)
+async def test_work_waits_until_the_last_has_ended_in_any_way(ending):
+    works, (first, impatient, last) = await start(Barrier(NEVER), 3)
     works[0].set_result("first")
     works[1].set_result("second")
     await settle()
@@ -41,9 +39,8 @@ async def test_work_waits_until_the_last_has_ended_in_any_way(monkeypatch, endin
 
 
 @pytest.mark.parametrize(("enough", "seconds"), [(2, NEVER), (100, 0.001)])
-async def test_work_that_hangs_holds_up_only_a_few_and_briefly(monkeypatch, enough, seconds):
-    monkeypatch.setattr(commit_delay, "_ENOUGH", enough)
-    works, tasks = await start(monkeypatch, 5, seconds)
+async def test_work_that_hangs_holds_up_only_a_few_and_briefly(enough, seconds):
+    works, tasks = await start(Barrier(seconds, enough), 5)
     for pair in slice(0, 2), slice(2, 4):
         for work in works[pair]:
             work.set_result("done")
