@@ -1,9 +1,9 @@
 import asyncio
 from contextlib import closing
-from dataclasses import replace
 
 import pytest
 from msgspec import msgpack
+from msgspec.structs import replace
 
 from fullrank_node.client.node_client import NodeClient, within
 from fullrank_node.client.session import open_session

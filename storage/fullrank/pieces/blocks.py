@@ -6,9 +6,9 @@ that is whole but in the wrong place fails too.
 
 import struct
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 from xxhash import xxh3_64_intdigest
 
 from fullrank.errors import DamagedPieceError
@@ -59,8 +59,7 @@ class Checksummer:
         return table
 
 
-@dataclass(frozen=True, slots=True)
-class Blocks:
+class Blocks(Struct, frozen=True, gc=False):
     """The same `rows` of each stripe in a span, from one piece.
 
     They travel as their payload, stripe by stripe, followed by their checksums.

@@ -5,8 +5,8 @@ docs/internals/piece-format.md gives the layout.
 
 import struct
 from collections.abc import Callable
-from dataclasses import dataclass
 
+from msgspec import Struct
 from xxhash import xxh3_64_digest
 
 from fullrank.errors import DamagedPieceError, NewerFormatError
@@ -26,8 +26,7 @@ _TAIL_BYTES = _COVERED_TAIL.size + CHECKSUM_BYTES + len(MAGIC)
 ReadAt = Callable[[int, int], bytes]
 
 
-@dataclass(frozen=True, slots=True)
-class Descriptor:
+class Descriptor(Struct, frozen=True, gc=False):
     """One piece of one extent. Both digests are BLAKE3: of the payload, and of the data."""
 
     extent: str

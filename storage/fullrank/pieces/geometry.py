@@ -5,7 +5,8 @@ stripe has rows just wide enough for the bytes that are left.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 # Narrower rows would spend over 1.5% on checksums, so they share one for each piece and stripe.
 MIN_BLOCK_BYTES = 512
@@ -22,8 +23,7 @@ _BATCH_PIECE_BYTES = 1 << 20
 _BATCH_CODED_BYTES = 8 << 20
 
 
-@dataclass(frozen=True, slots=True)
-class Span:
+class Span(Struct, frozen=True, gc=False):
     """Consecutive stripes whose rows have one width."""
 
     first: int
@@ -36,8 +36,7 @@ class Span:
         return self.width >= MIN_BLOCK_BYTES
 
 
-@dataclass(frozen=True, slots=True)
-class Window:
+class Window(Struct, frozen=True, gc=False):
     """Part of a read: the same data `rows` of each stripe in a span, cut to `keep`."""
 
     span: Span
@@ -45,8 +44,7 @@ class Window:
     keep: slice
 
 
-@dataclass(frozen=True, slots=True)
-class Geometry:
+class Geometry(Struct, frozen=True, gc=False):
     """The shape of one extent of `size` bytes, whose full stripes have rows of `row_bytes`."""
 
     n: int

@@ -1,5 +1,4 @@
 from contextlib import AsyncExitStack, aclosing
-from dataclasses import replace
 
 import pytest
 from msgspec import structs
@@ -89,7 +88,7 @@ async def test_a_second_targets_fault_is_named_as_its_own(scene):
 @pytest.mark.parametrize("size", [SMALL, LARGE])
 async def test_a_result_with_a_wrong_digest_is_stored_nowhere(scene, size):
     _, nodes, order = await scene(size, lost=(0, 3))
-    wrong = replace(order.outputs[0].descriptor, piece_digest=bytes(32))
+    wrong = structs.replace(order.outputs[0].descriptor, piece_digest=bytes(32))
     order.outputs[0] = structs.replace(order.outputs[0], descriptor=wrong)
     failure = (await rebuild(nodes[0], order)).failure
     assert (failure.kind, failure.node) == ("damaged", nodes[0].id)
@@ -206,7 +205,7 @@ async def test_a_scratch_piece_is_checked_and_not_kept(scene, size):
     _, nodes, order = await scene(size)
     order = structs.replace(order, scratch=True)
     assert (await rebuild(nodes[0], order)).done
-    wrong = replace(order.outputs[0].descriptor, piece_digest=bytes(32))
+    wrong = structs.replace(order.outputs[0].descriptor, piece_digest=bytes(32))
     order.outputs[0] = structs.replace(order.outputs[0], descriptor=wrong)
     assert (await rebuild(nodes[0], order)).failure.kind == "damaged"
     assert nodes[0].pieces() == []

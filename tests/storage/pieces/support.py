@@ -1,9 +1,9 @@
 """Stored pieces, and a reader that knows only docs/internals/piece-format.md."""
 
 from contextlib import closing
-from dataclasses import replace
 from types import SimpleNamespace
 
+from msgspec.structs import replace
 from xxhash import xxh3_64_intdigest
 
 from fullrank import get_code

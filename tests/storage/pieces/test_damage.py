@@ -1,6 +1,5 @@
-from dataclasses import replace
-
 import pytest
+from msgspec.structs import replace
 
 from fullrank.errors import DamagedPieceError, NewerFormatError
 from fullrank.pieces import PieceReader, Span

@@ -1,8 +1,8 @@
 import random
 from contextlib import closing
-from dataclasses import replace
 
 import pytest
+from msgspec.structs import replace
 
 from fullrank import get_code
 from fullrank.errors import DamagedPieceError
