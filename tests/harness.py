@@ -198,6 +198,10 @@ class Harness:
         if sweep:
             await self.services.sweeper.sweep()
 
+    def retune(self, **tuning):
+        """Change the tuning of the running gateway, for what it reads anew each time."""
+        self.cluster.tuning = self.tuning = replace(self.tuning, **tuning)
+
     async def stop_gateway(self):
         await self._gateway.aclose()
 

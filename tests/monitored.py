@@ -1,16 +1,14 @@
 """A cluster that has been through enough to show every metric."""
 
-from fullrank_gateway.status import gauges
 from fullrank_node.protocol.wire import Tamper
 from tests.gateway.healing.support import run
 from tests.harness import MIB, NEVER, noise, path_of
 from tests.parts import s3
 
 
-async def exercise(cluster, patcher):
+async def exercise(cluster):
     """It needs four nodes, and ends healthy."""
-    patcher.setattr(gauges, "_REUSE_FACTOR", 0)
-    patcher.setattr(gauges, "_PATIENCE_SECONDS", NEVER)
+    cluster.retune(gauge_reuse=0, gauge_patience=NEVER)
     await cluster.put("file", noise(MIB), "mds-2-1")
     await s3(cluster, "GET", "file")
     await cluster.http.get(path_of("absent"))

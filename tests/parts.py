@@ -84,8 +84,3 @@ async def uploaded(gateway, key, parts, code, bucket="default"):
     for number, data in enumerate(parts, 1):
         assert outcome(await upload.put(number, data)) == (200,)
     return upload
-
-
-def allow_small_parts(patcher):
-    """S3's least size for a part would only make these tests slow."""
-    patcher.setattr("fullrank_gateway.api.s3.operations.multipart._MIN_PART_BYTES", 0)

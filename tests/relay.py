@@ -17,15 +17,15 @@ class Relay:
         self._muted = set()
         self._selector = selectors.DefaultSelector()
         self._selector.register(self._listener, selectors.EVENT_READ)
-        self._stopping = False
+        self.stopping = False
 
     def mute(self, target_side_port):
         """Silence the one connection that the target sees coming from this port."""
         (upstream,) = (x for x in list(self._peers) if x.getsockname()[1] == target_side_port)
         self._muted |= {upstream, self._peers[upstream]}
 
-    def _run(self):
-        while not self._stopping:
+    def run(self):
+        while not self.stopping:
             for key, _ in self._selector.select(0.05):
                 if key.fileobj is self._listener:
                     self._accept()
@@ -61,10 +61,10 @@ class Relay:
 @contextmanager
 def running_relay(target_port):
     relay = Relay(target_port)
-    thread = threading.Thread(target=relay._run)
+    thread = threading.Thread(target=relay.run)
     thread.start()
     try:
         yield relay
     finally:
-        relay._stopping = True
+        relay.stopping = True
         thread.join()

@@ -51,7 +51,7 @@ async def open_services(
     urls, tuning = [node_url(text) for text in settings.nodes], settings.tuning
     async with AsyncExitStack() as stack:
         catalog = await stack.enter_async_context(
-            open_own_catalog(settings.data, settings.catalog_url, wall_clock)
+            open_own_catalog(settings.data, settings.catalog_url, tuning, wall_clock)
         )
         known_nodes, sweeps = KnownNodes(settings.data), SweepRequests()
         cluster = await stack.enter_async_context(

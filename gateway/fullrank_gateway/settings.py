@@ -97,6 +97,20 @@ class Tuning:
     )
 
     extent_bytes: int = 128 << 20
+    # S3's limit for every part of an upload but the last.
+    min_part_bytes: int = 5 << 20
+    # Uploads leave at least this free on each node, so that a new cluster has room for a repair.
+    least_reserve: int = 128 << 20
+
+    # How many rows of the catalog each kind of work takes at a time.
+    scrub_page: int = 500
+    inventory_page: int = 1_000
+    record_page: int = 1_500
+    stray_page: int = 500
+    collect_page: int = 100
+    delete_page: int = 500
+    # All the pieces of the versions that are collected together are in memory at once.
+    collect_page_bytes: int = 64 << 30
 
     probe_interval: float = 1.0
     probe_timeout: float = 3.0
@@ -113,6 +127,10 @@ class Tuning:
     hedge_delay: float = 0.5
     avoid_time: float = 10.0
 
+    # Between tests of a SQLite catalog's disk: while all is well, and while it is slow or failing.
+    disk_test_interval: float = 10.0
+    disk_look_interval: float = 1.0
+
     # Gateways that share a catalog report to it this often, and one that is silent for the second
     # of these counts as dead.
     heartbeat_interval: float = 1.0
@@ -120,6 +138,12 @@ class Tuning:
 
     # How often the scheduler looks for work.
     heal_interval: float = 1.0
+    # The upkeep reads the whole catalog, so it takes at most this share of the time.
+    upkeep_share: float = 0.02
+    # For so long the repairs that are due wait for a job to get ready.
+    stand_by_time: float = 10.0
+    # A drill looks twice for a record, since a change is in the catalog before it is on the nodes.
+    second_look_delay: float = 0.5
     # A repair that fails waits this long, then twice as long each time up to the second.
     first_backoff: float = 5.0
     last_backoff: float = _HOUR
@@ -130,8 +154,16 @@ class Tuning:
 
     collect_interval: float = 5.0
     sweep_interval: float = _DAY / 4
+    # However often it is woken, sweeping takes at most this share of the time.
+    sweep_share: float = 0.1
     # An upload's pieces are unexplained until it commits, so it must end within the quarantine.
     upload_time: float = 3 * _DAY
+
+    # A reading for the metrics is used again for so many times as long as it took. So however often
+    # anyone scrapes, each kind of reading takes a twentieth of the time.
+    gauge_reuse: float = 19
+    # A scrape waits this long for a new reading, and then answers with the last one.
+    gauge_patience: float = 0.25
 
     # A client may be silent, or not read, for this long in the middle of a request.
     client_silence: float = 60.0

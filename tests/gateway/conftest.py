@@ -7,6 +7,7 @@ from functools import partial
 import pytest
 
 from fullrank_node.client.download import PieceDownload
+from fullrank_node.client.session import Session
 from fullrank_node.protocol.wire import PieceId, Read
 from fullrank_runtime.batching import Batcher
 from tests.harness import running_cluster
@@ -41,6 +42,20 @@ async def launch(tmp_path, catalog_url):
         yield lambda nodes, **options: stack.enter_async_context(
             running_cluster(tmp_path, nodes, **{"catalog_url": catalog_url, **options})
         )
+
+
+@pytest.fixture
+def node_requests(monkeypatch):
+    """The node's URL and the path of every request to a node from now on, except probes."""
+    seen, request = [], Session.request
+
+    def spy(self, method, url, path, *arguments, **options):
+        if not path.endswith("/info"):
+            seen.append((url, path))
+        return request(self, method, url, path, *arguments, **options)
+
+    monkeypatch.setattr(Session, "request", spy)
+    return seen
 
 
 @dataclass

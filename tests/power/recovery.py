@@ -1,12 +1,11 @@
 """Starting a cluster on what a power cut left, and holding it to its promise."""
 
-from unittest.mock import patch
-
 from fullrank.errors import DamagedPieceError
 from fullrank.pieces import PieceReader
 from fullrank_gateway.catalog.layout import placed_extents
-from fullrank_gateway.jobs.runner import Runner
+from fullrank_gateway.fault_points import FaultPoint
 from fullrank_gateway.recovery.restoration import rebuild_catalog
+from tests.faults import holding
 from tests.harness import ACCESS, eventually
 from tests.power.promise import File
 from tests.power.scenario import CODE, idle_harness
@@ -25,21 +24,22 @@ async def assert_recovers(directory, before, after, *, rebuild):
             urls = [node.address.url for node in cluster.nodes]
             await rebuild_catalog(cluster.data, urls, ACCESS, cluster.tuning)
         # An interrupted job would change the disks under the checks, and hide what the cut did.
-        with patch.object(Runner, "_may_start", return_value=False):
+        with holding(FaultPoint.BEFORE_JOB, required=False):
             await cluster.start_gateway()
-        # First, since a cut must not leave the catalog meaning to delete what is needed.
-        await cluster.collect_everything()
+            # First, since a cut must not leave the catalog meaning to delete what is needed.
+            await cluster.collect_everything()
 
-        buckets, files = await _read_everything(cluster)
-        allowed = [(each.buckets, each.files) for each in (before, after)]
-        assert (buckets, files) in allowed, f"Neither the old nor the new: {buckets}, {files}"
-        sound, torn = _verify_pieces(cluster.nodes)
-        assert torn <= after.damaged, f"Pieces got their names before they were whole: {torn}"
-        lacking = {name for _, name in await _listed_pieces(cluster, files) - sound}
-        assert lacking <= before.unrepaired | after.unrepaired, f"Lost or damaged: {lacking}"
+            buckets, files = await _read_everything(cluster)
+            allowed = [(each.buckets, each.files) for each in (before, after)]
+            assert (buckets, files) in allowed, f"Neither the old nor the new: {buckets}, {files}"
+            sound, torn = _verify_pieces(cluster.nodes)
+            assert torn <= after.damaged, f"Pieces got their names before they were whole: {torn}"
+            lacking = {name for _, name in await _listed_pieces(cluster, files) - sound}
+            assert lacking <= before.unrepaired | after.unrepaired, f"Lost or damaged: {lacking}"
+            has_jobs = await _job_states(cluster) - {"done"}
 
-        if await _job_states(cluster) - {"done"}:
-            await cluster.services.jobs._runner.adopt()
+        if has_jobs:
+            await cluster.services.scheduler.runner.adopt()
             await eventually(lambda: _jobs_have_ended(cluster))
             assert await _job_states(cluster) == {"done"}
             assert await _read_everything(cluster) in allowed, "A job went on, and did harm."

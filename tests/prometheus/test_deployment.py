@@ -37,7 +37,7 @@ def live(tmp_path_factory):
     async def observe(patcher):
         tls = authority.issue("all", days=(-1, 300))
         async with running_cluster(folder, 4, gateway=tls) as cluster:
-            await exercise(cluster, patcher)
+            await exercise(cluster)
             holders = await cluster.holders("file")
             found = SimpleNamespace(gateway=await settled(cluster), losses=[])
             found.node = await scrape(holders[1])

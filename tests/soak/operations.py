@@ -20,7 +20,7 @@ async def put(world, *, key, size, code, label, via=None, kind="put"):
     if code is None and not world.is_faulty:
         file.chosen_for = world.layout
     answer = await change(
-        world, world.files, key, file, _upload(via or world.gateway, key, file, code, file.data)
+        world, world.files, key, file, send_file(via or world.gateway, key, file, code, file.data)
     )
     world.figures.operations[kind] += 1
     if answer.status_code not in (200, 201):
@@ -79,7 +79,7 @@ async def abandon(world, *, key, size, code, label):
         await asyncio.sleep(0.01)
         raise InterruptedError
 
-    answer = await _upload(world.gateway, key, file, _fitting(world, code), body())
+    answer = await send_file(world.gateway, key, file, _fitting(world, code), body())
     assert answer.status_code in (None, 503, 507), answer
     world.figures.operations["abandon"] += 1
     await check(world, key)
@@ -243,7 +243,7 @@ def _fitting(world, code):
     return code if code is None or get_code(code).n < nodes else NARROW
 
 
-def _upload(gateway, key, file, code, content):
+def send_file(gateway, key, file, code, content):
     headers = {
         "content-length": str(file.size),
         "content-type": file.content_type,

@@ -21,7 +21,7 @@ async def oracle(world):
     with holding("removal"):
         status, listed = await world.status(), await world.listed_nodes()
         counted = [x for x in world.running if listed.get(x.id, {}).get("state") in _COUNTED]
-        if not (promises := _promises(status, counted)):
+        if not (promises := promises_of(status, counted)):
             return False
         kind, victims = await _worst(world, counted, promises)
         await world.gateway.crash()
@@ -62,7 +62,7 @@ async def _unnoticed_stops(world):
     return [node for node in listed if (node["state"] == "up") > (node["id"] in running)]
 
 
-def _promises(status, nodes):
+def promises_of(status, nodes):
     """Each is its kind, and its nodes or else how many of any."""
     count = status["survives"]
     any_nodes = [] if count is None or count < 0 else [("nodes" if count else "catalog", count)]

@@ -5,14 +5,13 @@ import time
 import traceback
 from collections import deque
 from contextlib import AsyncExitStack, contextmanager
-from unittest.mock import patch
 
 from pytest import MonkeyPatch
 
-from fullrank_gateway.jobs.handlers import JobHandlers
+from fullrank_gateway.fault_points import FaultPoint
 from fullrank_node.client.session import open_session
+from tests.faults import armed
 from tests.harness import ACCESS, KIB, NEVER
-from tests.parts import allow_small_parts
 from tests.soak import (
     accounts,
     audit,
@@ -35,8 +34,6 @@ _CONSTANTS = {
     "fullrank_gateway.catalog.engine.disk.STALL_SECONDS": NEVER,
     "fullrank_node.store.health.HUNG_SECONDS": NEVER,
     "fullrank_node.store.disk_threads.HUNG_SECONDS": NEVER,
-    # And one slow turn of the upkeep would put the next off for fifty times as long.
-    "fullrank_gateway.jobs.scheduler._UPKEEP_SHARE": 0.2,
     # Each new node would write 8 MiB.
     "fullrank_runtime.disk_room.FILE_BYTES": 16 * KIB,
 }
@@ -65,7 +62,7 @@ async def soak(directory, seed, operation_count, fault_count, kinds=tuple(FAULTS
     began, cpu_began = time.monotonic(), time.process_time()
     async with AsyncExitStack() as stack:
         log, jobs = stack.enter_context(_watching_logs()), stack.enter_context(_noting_jobs())
-        allow_small_parts(patcher := stack.enter_context(MonkeyPatch.context()))
+        patcher = stack.enter_context(MonkeyPatch.context())
         for name, value in _CONSTANTS.items():
             patcher.setattr(name, value)
         session = await stack.enter_async_context(open_session(ACCESS))
@@ -155,11 +152,10 @@ def _watching_logs():
 @contextmanager
 def _noting_jobs():
     """The catalog's own list of jobs is lost with it, and lacks those that a crash cut off."""
-    jobs, work = {}, JobHandlers.work
+    jobs = {}
 
-    def noting(self, job):
+    async def note(job):
         jobs[job.id] = job
-        return work(self, job)
 
-    with patch.object(JobHandlers, "work", noting):
+    with armed(FaultPoint.BEFORE_JOB, note, required=False):
         yield jobs.values()

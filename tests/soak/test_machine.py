@@ -2,6 +2,8 @@
 
 import pytest
 
+from fullrank_gateway.fault_points import FaultPoint
+from tests.faults import armed
 from tests.soak import operations, oracle
 from tests.soak.plan import FAULTS, plan
 from tests.soak.run import soak
@@ -23,7 +25,7 @@ async def test_the_store_agrees_with_the_model_through_every_kind_of_fault(tmp_p
 
 @pytest.mark.slow
 async def test_a_promise_that_does_not_hold_fails_the_run(tmp_path, monkeypatch):
-    monkeypatch.setattr(oracle, "_promises", lambda status, nodes: [("nodes", 3)])
+    monkeypatch.setattr(oracle, "promises_of", lambda status, nodes: [("nodes", 3)])
     figures, failure = await soak(tmp_path, 0, 10, 1, ["oracle"])
     assert figures.nodes_destroyed == 3
     assert figures.lost == 1, failure
@@ -33,16 +35,30 @@ def test_the_steps_depend_on_the_seed_alone():
     assert plan(7, 300, 30) == plan(7, 300, 30) != plan(8, 300, 30)
 
 
+async def test_a_seed_repeats_the_ids_and_the_placement_of_pieces(tmp_path):
+    async def placements(directory):
+        with armed(FaultPoint.BEFORE_COMMIT) as commits:
+            _, failure = await soak(directory, 3, 8, 0)
+        assert failure is None, failure
+        return {
+            extent: nodes for (change,) in commits for extent, nodes in change.placement.items()
+        }
+
+    first = await placements(tmp_path / "first")
+    assert len({tuple(nodes.values()) for nodes in first.values()}) >= 3
+    assert await placements(tmp_path / "second") == first
+
+
 async def test_a_wrong_byte_fails_the_run_and_the_failure_says_how_to_replay_it(
     tmp_path, monkeypatch
 ):
-    upload = operations._upload
+    upload = operations.send_file
 
     def spoiling(gateway, key, file, code, content):
         spoilt = bytes(byte ^ 1 for byte in content[:1]) + content[1:]
         return upload(gateway, key, file, code, spoilt)
 
-    monkeypatch.setattr(operations, "_upload", spoiling)
+    monkeypatch.setattr(operations, "send_file", spoiling)
     figures, failure = await soak(tmp_path, 0, 20, 0)
     assert figures.wrong == 1
     assert "came with 1 wrong bytes" in failure

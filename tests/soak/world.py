@@ -44,7 +44,10 @@ TUNING = replace(
     stall_time=NEVER,
     place_wait=NEVER,
     s3_heartbeat=NEVER,
+    min_part_bytes=0,
     heal_interval=0.25,
+    # Or one slow turn of the upkeep would put the next off for fifty times as long.
+    upkeep_share=0.2,
     grace=0.5,
     urgent_grace=0.1,
     first_backoff=0.1,

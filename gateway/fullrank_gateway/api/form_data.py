@@ -41,8 +41,9 @@ def boundary_in(content_type: str) -> bytes | None:
 
 
 class FormReader:
-    def __init__(self, boundary: bytes, body: Body) -> None:
+    def __init__(self, boundary: bytes, body: Body, most_read: int = _READ_BYTES) -> None:
         self._body = body
+        self._most_read = most_read
         self._events: deque[Part | bytes] = deque()
         self._complete = False
         self._read_bytes = _FIRST_READ_BYTES
@@ -71,7 +72,7 @@ class FormReader:
                 if not self._complete:
                     raise FormError("The form stopped short. Nothing was stored.")
                 return None
-            size = min(self._read_bytes, _READ_BYTES)
+            size = min(self._read_bytes, self._most_read)
             self._read_bytes = 2 * size
             if (skipped := skipped + size) > _MAX_SKIPPED_BYTES:
                 raise FormError("The form has too much outside its parts. Nothing was stored.")

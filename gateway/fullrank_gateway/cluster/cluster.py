@@ -24,8 +24,6 @@ from fullrank_node.client.session import Session, open_session
 from fullrank_node.protocol.access import Access
 from fullrank_runtime.tasks import stop
 
-# So that a new cluster has room for a repair too.
-LEAST_RESERVE = 128 << 20
 _PROBES_PER_SAVE = 5
 
 
@@ -48,8 +46,8 @@ class Cluster(Membership):
         self.prober = Prober(self)
         self.authority = Authority(self, self.prober)
         # The bytes that uploads leave free on each node, for repairs. The leader keeps it current.
-        self.reserve = LEAST_RESERVE
-        self.links = LinkPolicy(tuning.link_code)
+        self.reserve = tuning.least_reserve
+        self.links = LinkPolicy(tuning.link_code, catalog.time)
         self.counters = Counters()
         self.stamps = StampRelay(self.members.values())
         self._saving: asyncio.Task[None] | None = None

@@ -1,8 +1,8 @@
 """Which links carry parity packets, and what damage each has shown since the gateway's start."""
 
 import logging
-import time
 from collections import defaultdict, deque
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from fullrank_node.protocol.packets import LINK_CODES
@@ -40,7 +40,8 @@ class LinkTally:
 class LinkPolicy:
     """`setting` is "auto", "off", or the name of a link code."""
 
-    def __init__(self, setting: str, *, quiet: bool = False) -> None:
+    def __init__(self, setting: str, clock: Callable[[], float], *, quiet: bool = False) -> None:
+        self._clock = clock
         self.setting = setting
         self._always = LINK_CODES.get(setting, 0)
         # The parity of a chain, and of a direct link that has shown damage.
@@ -53,12 +54,12 @@ class LinkPolicy:
     def parity(self, sender: str, receiver: str) -> int:
         """Return the parity packets of a direct link."""
         until = self._guarded_until.get((sender, receiver))
-        return self.fallback if until and time.monotonic() < until else self._always
+        return self.fallback if until and self._clock() < until else self._always
 
     def note(self, damage: Damage) -> None:
         if not damage.damaged:
             return
-        link, now = (damage.sender, damage.receiver), time.monotonic()
+        link, now = (damage.sender, damage.receiver), self._clock()
         if now >= self._guarded_until.get(link, 0) and not self._quiet:
             log.warning("A transfer from %s to %s arrived damaged.", *link)
         self.tallies.setdefault(link, LinkTally(*link)).add(damage)
@@ -68,4 +69,4 @@ class LinkPolicy:
 
     def is_corrupting(self, node: str) -> bool:
         strikes = self._strikes.get(node, ())
-        return len(strikes) == _STRIKES and time.monotonic() - min(strikes) < _STRIKE_SECONDS
+        return len(strikes) == _STRIKES and self._clock() - min(strikes) < _STRIKE_SECONDS

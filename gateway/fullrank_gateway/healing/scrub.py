@@ -12,6 +12,7 @@ from fullrank_gateway.catalog.upkeep import scrubbing
 from fullrank_gateway.catalog.upkeep.scrubbing import ScrubCursor
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import attending
+from fullrank_gateway.fault_points import FaultPoint, reach
 from fullrank_gateway.healing import node_checks
 from fullrank_gateway.healing.repair.extent_repair import batches
 from fullrank_gateway.healing.repair.urgency import Urgency, urgency_of
@@ -23,7 +24,6 @@ from fullrank_runtime.tasks import together
 
 log = logging.getLogger("fullrank.healing")
 
-_EXTENTS_PER_PAGE = 500
 # The bookmark moves after about this many bytes of files, so a restart repeats little.
 _PAGE_BYTES = 4 << 30
 # However small a piece is, finding it costs the disk about as much as reading this.
@@ -75,6 +75,7 @@ class Scrub:
         is_whole = not mark.position
         await self._check_databases()
         while page := await self._next_page(mark.position or ""):
+            await reach(FaultPoint.BEFORE_SCRUB_PAGE)
             await self._check(page)
             if regular and awaits_nodes(self._cluster):
                 return
@@ -113,7 +114,7 @@ class Scrub:
     async def _next_page(self, after: str) -> list[PlacedExtent]:
         self._cluster.require_current()
         extents = await self._catalog.read(
-            placed_extents.extents_after, after, _EXTENTS_PER_PAGE, only_current=True
+            placed_extents.extents_after, after, self._cluster.tuning.scrub_page, only_current=True
         )
         size = 0
         for count, extent in enumerate(extents, 1):

@@ -16,7 +16,7 @@ import asyncio
 import logging
 import socket
 import time
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
 from importlib.metadata import version
@@ -50,14 +50,15 @@ class FailureDetector:
     no gateway is blamed for a database that was slow or away.
     """
 
-    def __init__(self, tuning: Tuning) -> None:
+    def __init__(self, tuning: Tuning, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock = clock
         self._tuning = tuning
         # Each gateway's last heartbeat, and for how long there has been no other.
         self._silences: dict[str, tuple[float, float]] = {}
-        self._observed = time.monotonic()
+        self._observed = clock()
 
     def observe(self, peers: Iterable[Gateway]) -> None:
-        now, before = time.monotonic(), self._silences
+        now, before = self._clock(), self._silences
         step = min(now - self._observed, 2 * self._tuning.heartbeat_interval)
         self._observed, self._silences = now, {}
         for peer in peers:

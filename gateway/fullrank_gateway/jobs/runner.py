@@ -15,6 +15,7 @@ from fullrank_gateway.background import in_background, repeat
 from fullrank_gateway.catalog.upkeep import jobs
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.errors import CatalogAwayError
+from fullrank_gateway.fault_points import FaultPoint, reach
 from fullrank_gateway.healing.job import Job, Snapshot, State
 from fullrank_gateway.healing.report import Report
 from fullrank_gateway.jobs.handlers import JobHandlers
@@ -152,6 +153,7 @@ class Runner:
 
     async def _work(self, job: Job) -> None:
         with tracing(f"job-{job.id}"):
+            await reach(FaultPoint.BEFORE_JOB, job)
             await self._handlers.work(job)
 
     async def _conclude(self, running: _Running) -> None:

@@ -10,7 +10,6 @@ from fullrank_gateway.catalog.layout import placed_extents, statistics
 from fullrank_gateway.catalog.layout.nodes import Role
 from fullrank_gateway.catalog.upkeep import repair_queue, scrubbing
 from fullrank_gateway.cluster import Cluster
-from fullrank_gateway.cluster.cluster import LEAST_RESERVE
 from fullrank_gateway.errors import ConflictError
 from fullrank_gateway.healing.repair.urgency import Urgency, urgency_of
 from fullrank_gateway.healing.repair.worker import AUTOMATIC
@@ -19,9 +18,8 @@ from fullrank_gateway.healing.sweep.sweeper import Sweeper
 from fullrank_gateway.jobs.handlers import JobHandlers
 from fullrank_gateway.jobs.runner import Runner
 
-# Work that reads the whole catalog takes at most this share of the time.
+# The survey reads the whole catalog, so it takes at most this share of the time.
 _SURVEY_SHARE = 0.5
-_UPKEEP_SHARE = 0.02
 _DUE = (Urgency.LATE, Urgency.OVERDUE, Urgency.LEAVING)
 _EMPTIED = (Urgency.OVERDUE, Urgency.LEAVING)
 
@@ -34,8 +32,8 @@ class Scheduler:
         self._catalog = cluster.catalog
         self._sweeper = sweeper
         self._repair_worker = handlers.repair_worker
-        self._drains = handlers.drains
-        self._runner = runner
+        self.drains = handlers.drains
+        self.runner = runner
         # The nodes as the last survey and the last rebalance saw them, and when those were.
         self._surveyed: tuple[dict[str, tuple[Urgency, bool]], float] = {}, -math.inf
         self._balanced: tuple[set[tuple[str, str, str]], float] = set(), -math.inf
@@ -48,13 +46,13 @@ class Scheduler:
         if not await self._catalog.read(placed_extents.extents_after, "", 1):
             self._balanced = self._takers(), self._catalog.time()
         async with (
-            self._runner.leading(),
+            self.runner.leading(),
             in_background(
                 repeat(self.survey, tick, share=_SURVEY_SHARE),
                 repeat(self.repair_if_due, tick),
                 repeat(self.scrub_if_due, tick),
                 repeat(self.rebalance_if_due, tick),
-                repeat(self.keep_up, 5 * tick, share=_UPKEEP_SHARE),
+                repeat(self.keep_up, 5 * tick, share=self._cluster.tuning.upkeep_share),
             ),
         ):
             yield
@@ -80,9 +78,9 @@ class Scheduler:
     async def repair_if_due(self) -> None:
         if self._may_start("repair") and await self._repair_worker.has_work(AUTOMATIC):
             # A job that was asked for through another gateway may be for the same pieces.
-            await self._runner.adopt()
+            await self.runner.adopt()
             if await self._repair_worker.has_work(AUTOMATIC):
-                await self._runner.run_automatic("repair")
+                await self.runner.run_automatic("repair")
 
     async def scrub_if_due(self) -> None:
         interval = self._cluster.tuning.scrub_interval
@@ -93,7 +91,7 @@ class Scheduler:
         # Disks also decay while no gateway runs. A wrong date costs one more scrub at worst.
         is_old = mark.ended is None or not 0 <= self._catalog.date() - mark.ended < interval
         if mark.position is not None or is_old or self._catalog.time() - mark.began >= interval:
-            await self._runner.run_automatic("scrub")
+            await self.runner.run_automatic("scrub")
 
     async def rebalance_if_due(self) -> None:
         tuning, (before, when) = self._cluster.tuning, self._balanced
@@ -112,7 +110,7 @@ class Scheduler:
             if self._repair_worker.needs_rebalance:
                 # Should this one fail, the next is due all the same.
                 self._repair_worker.needs_rebalance, self._balanced = False, (before, -math.inf)
-            job = await self._runner.run_automatic("rebalance")
+            job = await self.runner.run_automatic("rebalance")
             if job and job.state == "done":
                 self._balanced = nodes, self._catalog.time()
 
@@ -123,18 +121,19 @@ class Scheduler:
         loads = await self._catalog.read(statistics.loads)
         fullest = max((load.bytes for load in loads.values()), default=0)
         others = self._cluster.size - 1
-        self._cluster.reserve = max(LEAST_RESERVE, fullest // others if others > 0 else 0)
-        in_hand = {job.subject for job in self._runner.running() if job.kind == "drain"}
+        share = fullest // others if others > 0 else 0
+        self._cluster.reserve = max(self._cluster.tuning.least_reserve, share)
+        in_hand = {job.subject for job in self.runner.running() if job.kind == "drain"}
         for member in list(self._cluster.members.values()):
             if member.node.role == Role.DRAINING and member.id not in in_hand:
                 # `status` names the cause.
                 with suppress(ConflictError):
-                    await self._drains.finish(member)
-        await self._drains.forget_departed()
+                    await self.drains.finish(member)
+        await self.drains.forget_departed()
 
     def _takers(self) -> set[tuple[str, str, str]]:
         return {(each.id, each.zone, each.host) for each in self._cluster.writable()}
 
     def _may_start(self, kind: str) -> bool:
         ready = self._cluster.members and not self._cluster.behind
-        return bool(ready) and self._catalog.time() >= self._runner.postponed.get(kind, 0)
+        return bool(ready) and self._catalog.time() >= self.runner.postponed.get(kind, 0)

@@ -23,6 +23,7 @@ from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.placement.nodes import by_preference
 from fullrank_gateway.cluster.placement.records import RecordSites
 from fullrank_gateway.errors import ClusterFullError, UnavailableError
+from fullrank_gateway.fault_points import FaultPoint, reach
 from fullrank_gateway.objects.recorder import Recorder, least_copies, recorders
 from fullrank_node.protocol.errors import DeposedError, NodeError
 from fullrank_node.protocol.wire import Stamp
@@ -87,6 +88,7 @@ class Committer:
 
     async def commit(self, proposal: Proposal, began_in: LivenessEpoch | None = None) -> Change:
         """A refusal changes nothing, but after an UnavailableError the change may stand."""
+        await reach(FaultPoint.BEFORE_COMMIT, proposal)
         cluster, liveness = self._cluster, began_in or self.liveness
         cluster.require_current()
         cluster.require_writable(grows=not proposal.is_deletion)
@@ -101,7 +103,9 @@ class Committer:
         async with self.refusing_safely(proposal.subject):
             change = await submit(write)
         cluster.freshness.note(Stamp(change.placed.record.number, cluster.freshness.run))
+        await reach(FaultPoint.BEFORE_RECORD)
         await self._recorder.record(change.placed)
+        await reach(FaultPoint.AFTER_RECORD)
         return change
 
     async def commit_part(

@@ -17,11 +17,6 @@ from fullrank_gateway.jobs.leadership import Leadership
 from fullrank_gateway.status.monitor import Assessment, Monitor
 from fullrank_runtime.tasks import stop
 
-# A reading is used again for so many times as long as it took. So however often anyone scrapes,
-# each kind of reading takes a twentieth of the time.
-_REUSE_FACTOR = 19
-_PATIENCE_SECONDS = 0.25
-
 
 @dataclass(frozen=True)
 class Backlog:
@@ -62,7 +57,7 @@ class CatalogGauges:
                 self._tasks[work] = asyncio.create_task(attempt(work))
                 started.append(self._tasks[work])
         if started:
-            await asyncio.wait(started, timeout=_PATIENCE_SECONDS)
+            await asyncio.wait(started, timeout=self._cluster.tuning.gauge_patience)
         if self._has_failed:
             return Readings(catalog_answers=False)
         return Readings(True, self._backlog, self._assessment, self._stray_pieces)
@@ -85,10 +80,11 @@ class CatalogGauges:
         except FullrankError:
             self._has_failed = True
         else:
-            self._has_failed, self._backlog_due = False, began + took * (1 + _REUSE_FACTOR)
+            self._has_failed = False
+            self._backlog_due = began + took * (1 + self._cluster.tuning.gauge_reuse)
 
     async def _assess(self) -> None:
-        assessment = await self._monitor.assess(_REUSE_FACTOR)
+        assessment = await self._monitor.assess(self._cluster.tuning.gauge_reuse)
         if assessment is not self._assessment:
             self._stray_pieces = await count_strays(self._cluster)
         self._assessment = assessment

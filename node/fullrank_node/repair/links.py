@@ -45,7 +45,7 @@ class Links:
 
     def __init__(self, session: Session, node: str, cluster: str, fallback: int = 0) -> None:
         self._session = session
-        self._node = node
+        self.node = node
         self._cluster = cluster
         self._fallback = fallback
         self._clients: dict[wire.Address, NodeClient] = {}
@@ -79,13 +79,13 @@ class Links:
         return _TRAIL_LENGTH.pack(len(sealed)) + sealed
 
     def count_sent(self, address: wire.Address, size: int) -> None:
-        self._traffic.count(self._node, address.node, size)
+        self._traffic.count(self.node, address.node, size)
 
     def count_corrected(self, damage: wire.Damage) -> None:
         """Take what a node has said of a piece that this one sent it."""
         if damage.damaged:
             self._traffic.corrected_transfers += damage.corrected
-            self._traffic.damage.append(structs.replace(damage, sender=self._node))
+            self._traffic.damage.append(structs.replace(damage, sender=self.node))
 
     async def fetch(
         self, chain: Sequence[wire.HelperShare], geometry: Geometry, span: Span
@@ -214,7 +214,7 @@ class Links:
                     before, carried = trail.check, trail.carried
                 content, check = await in_thread(interpret, received, parity)
             except NotDecodableError:
-                damage = wire.Damage(address.node, self._node, damaged=1)
+                damage = wire.Damage(address.node, self.node, damaged=1)
                 # Only corruption can have been past the radius before this link: too many losses
                 # stop a chain at once. A link on which nothing was lost is known to have corrupted.
                 if before.corrupted:
@@ -224,7 +224,7 @@ class Links:
                 continue
             if check.lost > before.lost or check.corrupted > before.corrupted:
                 lost = max(0, check.lost - before.lost)
-                carried.append(wire.Damage(address.node, self._node, damaged=1, lost_packets=lost))
+                carried.append(wire.Damage(address.node, self.node, damaged=1, lost_packets=lost))
             return Arrival(content, check, carried)
         culprit = next((x.address for x in chain if x.address.node == damage.sender), address)
         raise GarbledError(f"What {culprit.url} sends keeps arriving damaged.", culprit.node)
@@ -236,7 +236,7 @@ class Links:
 
     def _count_payload(self, address: wire.Address, size: int) -> None:
         self._traffic.helper_bytes += size
-        self._traffic.count(address.node, self._node, size)
+        self._traffic.count(address.node, self.node, size)
 
 
 def _split_trail(received: memoryview) -> tuple[wire.Trail, memoryview]:

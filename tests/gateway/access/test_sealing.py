@@ -16,7 +16,6 @@ from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.recovery.restoration import rebuild_catalog
 from fullrank_node.protocol.access import Access, fingerprint
 from fullrank_node.protocol.wire import Record, Stamp
-from fullrank_node.store import clear_keys
 from tests.gateway.keys import bearer, make_key, revoke, status_for
 from tests.harness import ACCESS, SECRET, eventually, noise
 from tests.releases.frozen import frozen_cluster, s3_client
@@ -120,7 +119,14 @@ async def test_a_node_erases_revoked_keys_from_the_pages_that_pieces_have_taken_
     await cluster.stop_gateway()
     await (node := cluster.nodes[0]).stop()
     # As 0.1.0 does it, on a build of SQLite that zeroes nothing.
-    monkeypatch.setattr(clear_keys, "_zeroes_freed_pages", lambda: False)
+    connect = sqlite3.connect
+
+    def connect_without_zeroing(*arguments, **options):
+        connection = connect(*arguments, **options)
+        connection.execute("PRAGMA secure_delete = OFF")
+        return connection
+
+    monkeypatch.setattr(sqlite3, "connect", connect_without_zeroing)
     with closing(sqlite3.connect(node.directory / "store.db", isolation_level=None)) as store:
         store.executescript("PRAGMA secure_delete = OFF; PRAGMA user_version = 0")
         for turn in range(20):
@@ -131,7 +137,13 @@ async def test_a_node_erases_revoked_keys_from_the_pages_that_pieces_have_taken_
             rows = [(f"{turn * 4 + x:032x}-000-00000000", noise(2500)) for x in range(4)]
             store.executemany("INSERT INTO pieces VALUES (?, ?)", rows)
             store.execute("COMMIT")
-        clear_keys._rewrite_table("records", store)
+        # So that the keys are left only in pages of the table of pieces.
+        query = "SELECT sql FROM sqlite_master WHERE name = 'records'"
+        store.executescript(f"""
+            PRAGMA secure_delete = ON; ALTER TABLE records RENAME TO old_rows;
+            {store.execute(query).fetchone()[0]};
+            INSERT INTO records SELECT * FROM old_rows; DROP TABLE old_rows;
+        """)
     before, key = node.query("SELECT stored FROM pieces ORDER BY name"), {"secret_key": KEY.secret}
     assert files_with(tmp_path, key) == ["node0/store.db"]
     await node.start()

@@ -11,23 +11,21 @@ import pytest
 from sqlalchemy import text
 
 from fullrank_gateway.catalog import open_catalog
-from fullrank_gateway.catalog.engine import disk, sqlite
+from fullrank_gateway.catalog.engine import disk
 from fullrank_gateway.errors import CatalogFullError, CatalogStalledError
+from fullrank_gateway.settings import Tuning
 from fullrank_runtime import disk_room
 from tests.harness import KIB, eventually, noise, path_of, running_cluster
 
 DATA = noise(KIB)
 
 
-@pytest.fixture(autouse=True)
-def hurried(monkeypatch):
-    monkeypatch.setattr(sqlite, "_TEST_SECONDS", 0.02)
-    monkeypatch.setattr(sqlite, "_RETEST_SECONDS", 0.02)
+HURRIED = {"disk_test_interval": 0.02, "disk_look_interval": 0.02}
 
 
 @pytest.fixture
 async def cluster(tmp_path):
-    async with running_cluster(tmp_path, 3) as running:
+    async with running_cluster(tmp_path, 3, **HURRIED) as running:
         for key in ("kept", "spare"):
             await running.put(key, DATA, "mds-2-1")
         yield running
@@ -76,7 +74,6 @@ def leave_free(monkeypatch, directory, size):
 
 
 async def test_a_write_that_finds_no_room_gets_a_little_of_the_reserve(tmp_path, monkeypatch):
-    monkeypatch.setattr(sqlite, "_RETEST_SECONDS", 3600)
     monkeypatch.setattr(disk_room, "FILE_BYTES", 64 * KIB)
     journal, sizes = tmp_path / "catalog.db-wal", []
 
@@ -87,7 +84,9 @@ async def test_a_write_that_finds_no_room_gets_a_little_of_the_reserve(tmp_path,
         connection.execute(text(f"PRAGMA max_page_count = {1 << 20 if is_freed else 1}"))
         connection.execute(text(f"CREATE TABLE large{needed} AS SELECT zeroblob(100000)"))
 
-    async with open_catalog(tmp_path / "catalog.db", serving=True) as catalog:
+    async with open_catalog(
+        tmp_path / "catalog.db", serving=Tuning(disk_look_interval=3600)
+    ) as catalog:
         await eventually((tmp_path / disk_room.PROBE_NAME).exists)
         whole = held_in(tmp_path)
         await catalog.write(grow, 20 * KIB)
@@ -109,7 +108,7 @@ async def test_the_journal_takes_no_page_for_which_the_file_has_no_room(tmp_path
     def grow(connection):
         connection.execute(text("CREATE TABLE large AS SELECT zeroblob(2000000)"))
 
-    async with open_catalog(tmp_path / "catalog.db", serving=True) as catalog:
+    async with open_catalog(tmp_path / "catalog.db", serving=Tuning(**HURRIED)) as catalog:
         with monkeypatch.context() as patch:
             leave_free(patch, tmp_path, 64 * KIB)
             await eventually(catalog.problem)
@@ -169,7 +168,6 @@ async def test_a_gateway_starts_on_a_disk_that_takes_no_writes(cluster, monkeypa
 @pytest.mark.parametrize("reads_hang", [False, True])
 async def test_a_hung_disk_fails_requests_and_stops_nothing(cluster, monkeypatch, reads_hang):
     thawed, catalog = threading.Event(), cluster.catalog
-    monkeypatch.setattr("fullrank_gateway.catalog.engine.database._PROGRESS_SECONDS", 0.05)
     monkeypatch.setattr(disk, "STALL_SECONDS", 0.1)
     monkeypatch.setattr(disk, "write_probe", lambda _: thawed.wait() and "")
     calls = [catalog.write, *[catalog.look_up, *[catalog.read] * 4] * reads_hang]
@@ -194,15 +192,14 @@ async def test_a_hung_disk_fails_requests_and_stops_nothing(cluster, monkeypatch
 @pytest.mark.slow
 async def test_a_long_commit_is_no_stall_while_the_disk_answers(tmp_path, monkeypatch):
     """The commit that follows a backup of a large catalog copies a large journal into it."""
-    monkeypatch.setattr("fullrank_gateway.catalog.engine.database._PROGRESS_SECONDS", 0.05)
     monkeypatch.setattr(disk, "STALL_SECONDS", 1.5)
     ended = threading.Event()
-    async with open_catalog(tmp_path / "catalog.db", serving=True) as catalog:
+    async with open_catalog(tmp_path / "catalog.db", serving=Tuning(**HURRIED)) as catalog:
         write = asyncio.create_task(catalog.write_briefly(lambda _: ended.wait()))
         try:
             await asyncio.wait([write], timeout=2)
             assert not write.done()
-            monkeypatch.setattr(disk, "_LONGEST_SECONDS", 0)
+            monkeypatch.setattr(disk, "LONGEST_SECONDS", 0)
             with pytest.raises(CatalogStalledError):
                 await write
         finally:

@@ -1,4 +1,5 @@
 import asyncio
+from unittest.mock import Mock
 
 import pytest
 
@@ -84,15 +85,15 @@ async def test_small_files_at_once_share_requests_and_keep_their_bytes(
     sizes, send = [], getattr(NodeClient, f"{operation}_many")
     name = "small_puts" if operation == "put" else "small_reads"
     batchers = [getattr(member, name) for member in cluster.cluster.members.values()]
+    for batcher in batchers:
+        monkeypatch.setattr(batcher, "submit", Mock(wraps=batcher.submit))
 
     async def send_once_all_wait(self, items):
         sizes.append(len(items))
         if not gathered:
             total = len(files) * (3 if operation == "put" else 1)
             await eventually(
-                lambda: (
-                    gathered or sum(len(x._waiting) + len(x._flushing) for x in batchers) == total
-                )
+                lambda: gathered or sum(x.submit.call_count for x in batchers) == total
             )
             gathered.append(True)
         return await send(self, items)

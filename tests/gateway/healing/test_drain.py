@@ -83,7 +83,7 @@ async def test_a_drain_waits_for_an_upload_that_had_chosen_the_node(launch):
     job = await start(cluster, "drains", node=victim.id)
     await cluster.put("new", b"data", "rep-2")
     assert victim not in await cluster.holders("new")
-    assert not await cluster.services.scheduler._drains.finish(cluster.cluster.members[victim.id])
+    assert not await cluster.services.scheduler.drains.finish(cluster.cluster.members[victim.id])
     resume.set()
     await upload
     assert (await drained(cluster, job))["moved_pieces"] >= 1
@@ -276,7 +276,7 @@ async def test_a_drain_does_not_start_before_the_gateway_has_taken_over_its_node
     # A shared catalog is read anew at many points, each of which waits for a change under way.
     cluster = await launch(3, catalog_url=None)
     await put_files(cluster, 1, KIB, "rep-2")
-    members, runner = cluster.cluster, cluster.services.jobs._runner
+    members, runner = cluster.cluster, cluster.services.scheduler.runner
     set_members, catch_up, waits, looks = members.set_members, members.catch_up, asyncio.Event(), []
 
     async def noting():

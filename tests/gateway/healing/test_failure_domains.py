@@ -3,12 +3,14 @@
 import asyncio
 import threading
 from collections import Counter
+from unittest.mock import AsyncMock
 
 import pytest
 from msgspec import structs
 
 from fullrank.codes.assignment import fatal_domains
 from fullrank_gateway.catalog.upkeep import repair_queue
+from fullrank_gateway.jobs.handlers import JobHandlers
 from tests.gateway.healing.support import (
     bring_up,
     heal,
@@ -142,7 +144,9 @@ async def test_what_a_repair_crowded_during_an_outage_is_spread_when_it_ends(lau
 
 @slow
 @pytest.mark.parametrize("found_by", ["rebalance", "repair"])
-async def test_an_lrc_is_placed_by_rank_and_stored_again_where_no_move_spreads_it(launch, found_by):
+async def test_an_lrc_is_placed_by_rank_and_stored_again_where_no_move_spreads_it(
+    launch, monkeypatch, found_by
+):
     cluster = await launch(layout(4, 4), rebalance_delay=0)
     groups, files = domains(cluster, 4, 4), await put_files(cluster, 12, KIB, "lrc-4-2-2")
     await assert_each_loss_is_survived(cluster, groups, files)
@@ -160,7 +164,10 @@ async def test_an_lrc_is_placed_by_rank_and_stored_again_where_no_move_spreads_i
     if found_by == "repair":
         # No change among the nodes is left to start a rebalance.
         scheduler = cluster.services.scheduler
-        scheduler._balanced = scheduler._takers(), scheduler._balanced[1]
+        with monkeypatch.context() as patch:
+            patch.setattr(JobHandlers, "work", idle := AsyncMock())
+            await scheduler.rebalance_if_due()
+        assert idle.await_count == 1
         await scheduler.rebalance_if_due()
         extent = (await cluster.layout("file0"))["extents"][0]
         assert extent["pieces"] == pieces

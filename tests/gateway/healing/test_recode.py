@@ -2,7 +2,8 @@ import itertools
 
 import pytest
 
-from fullrank_gateway.objects.committer import Committer
+from fullrank_gateway.fault_points import FaultPoint
+from tests.faults import armed
 from tests.gateway.api.rest.support import problem
 from tests.gateway.healing.support import cancel, delete, put_files, run, start, take_down
 from tests.harness import KIB, MIB, eventually, noise, path_of
@@ -64,22 +65,19 @@ async def test_a_failed_recode_loses_nothing_and_the_third_try_does_nothing(laun
 
 
 @pytest.mark.parametrize("change", ["overwrite", "delete"])
-async def test_a_change_during_a_recode_wins(launch, monkeypatch, change):
+async def test_a_change_during_a_recode_wins(launch, change):
     cluster = await launch(3)
     await cluster.put("file", b"old", "rep-2")
-    commit = Committer.commit
 
-    async def after_the_change(*arguments):
-        monkeypatch.undo()
+    async def make_the_change(_):
         await (
             cluster.put("file", b"new", "rep-2")
             if change == "overwrite"
             else delete(cluster, "file")
         )
-        return await commit(*arguments)
 
-    monkeypatch.setattr(Committer, "commit", after_the_change)
-    report = await run(cluster, "recode/default", prefix="f", code="mds-2-1")
+    with armed(FaultPoint.BEFORE_COMMIT, make_the_change, once=True):
+        report = await run(cluster, "recode/default", prefix="f", code="mds-2-1")
     assert (report["recoded_files"], report["skipped_files"]) == (0, 1)
     await cluster.collect_everything()
     if change == "overwrite":

@@ -2,9 +2,10 @@ import asyncio
 
 import pytest
 
-from fullrank_gateway.healing import scrub
+from fullrank_gateway.fault_points import FaultPoint
 from fullrank_gateway.healing.throttle import Throttle
 from fullrank_node.client.node_client import NodeClient
+from tests.faults import armed
 from tests.gateway.healing.support import (
     assert_whole,
     delete,
@@ -124,20 +125,18 @@ async def test_the_regular_scrub_is_throttled_and_runs_once_an_interval(launch, 
         assert [job["kind"] for job in await jobs(cluster)].count("scrub") == scrubs
 
 
-async def test_the_regular_scrub_goes_on_where_a_restart_stopped_it(launch, monkeypatch, verified):
+async def test_the_regular_scrub_goes_on_where_a_restart_stopped_it(launch, verified):
     cluster = await launch(1)
     await put_files(cluster, 6, KIB, "rep-1")
-    monkeypatch.setattr(scrub, "_EXTENTS_PER_PAGE", 2)
-    check = scrub.Scrub._check
+    cluster.retune(scrub_page=2)
 
-    async def stall_after_two_pages(self, page):
+    async def stall_after_two_pages():
         if len(verified) == 4:
             await cluster.nodes[0].set_faults(stall=["verify"])
-        await check(self, page)
 
-    monkeypatch.setattr(scrub.Scrub, "_check", stall_after_two_pages)
-    scrubbing = asyncio.create_task(cluster.services.scheduler.scrub_if_due())
-    await eventually(lambda: len(verified) == 6)
+    with armed(FaultPoint.BEFORE_SCRUB_PAGE, stall_after_two_pages):
+        scrubbing = asyncio.create_task(cluster.services.scheduler.scrub_if_due())
+        await eventually(lambda: len(verified) == 6)
     await cluster.start_gateway()
     await scrubbing
     await cluster.nodes[0].set_faults()

@@ -2,7 +2,6 @@ import asyncio
 import errno
 import shutil
 from contextlib import ExitStack
-from itertools import repeat
 
 import pytest
 
@@ -180,9 +179,8 @@ async def test_disks_that_another_program_has_filled_refuse_growth_and_delete(la
     await cluster.put("new", b"data")
 
 
-async def test_a_node_whose_database_has_no_room_still_deletes_all_its_files(launch, monkeypatch):
-    monkeypatch.setattr("fullrank_gateway.healing.sweep.collector._portions", lambda *_: repeat(1))
-    cluster = await launch(1)
+async def test_a_node_whose_database_has_no_room_still_deletes_all_its_files(launch):
+    cluster = await launch(1, collect_page=1, delete_page=1)
     for key in await store(cluster, 2, KIB, "rep-1") | await store(cluster, 2, 200 * KIB, "rep-1"):
         await cluster.services.files.delete("default", key)
     (node,) = cluster.nodes

@@ -1,25 +1,11 @@
 """A job's report is true: it counts the job's work, and says what the job is waiting for."""
 
-import asyncio
-
 from fullrank_gateway.errors import CatalogDamagedError
-from fullrank_gateway.healing.repair import worker
-from fullrank_gateway.healing.sweep import sweeper
+from fullrank_gateway.fault_points import FaultPoint
 from fullrank_gateway.jobs.runner import Runner
+from tests.faults import holding
 from tests.gateway.healing.support import heal, jobs, put_files, start, take_down
 from tests.harness import eventually
-
-
-def hold_sweeps(monkeypatch):
-    """Have sweeps last, as they do on large nodes, until the returned event is set."""
-    may_end, sweep = asyncio.Event(), sweeper.Sweeper.sweep
-
-    async def slow(self, *arguments, **options):
-        await may_end.wait()
-        return await sweep(self, *arguments, **options)
-
-    monkeypatch.setattr(sweeper.Sweeper, "sweep", slow)
-    return may_end
 
 
 async def job_once(cluster, job, condition):
@@ -30,30 +16,30 @@ async def job_once(cluster, job, condition):
     return await eventually(shown)
 
 
-async def test_a_repair_counts_what_is_rebuilt_during_its_long_sweep(launch, monkeypatch):
-    monkeypatch.setattr(worker, "_STAND_BY_SECONDS", 0)
-    cluster = await launch(4)
+async def test_a_repair_counts_what_is_rebuilt_during_its_long_sweep(launch):
+    cluster = await launch(4, stand_by_time=0)
     await put_files(cluster, 6, 100, "mds-2-1")
     victim = max(cluster.nodes, key=lambda node: len(node.pieces()))
-    held, may_end = len(victim.pieces()), hold_sweeps(monkeypatch)
-    await take_down(cluster, victim)
-    job = await cluster.start_repair(victim)
-    await job_once(cluster, job, lambda x: "list their pieces" in (x["waiting_for"] or ""))
-    await heal(cluster)
-    # The pieces do not wait for the sweep.
-    await job_once(cluster, job, lambda x: x["rebuilt_pieces"] == held)
-    may_end.set()
+    held = len(victim.pieces())
+    with holding(FaultPoint.BEFORE_SWEEP):
+        await take_down(cluster, victim)
+        job = await cluster.start_repair(victim)
+        await job_once(cluster, job, lambda x: "list their pieces" in (x["waiting_for"] or ""))
+        await heal(cluster)
+        # The pieces do not wait for the sweep.
+        await job_once(cluster, job, lambda x: x["rebuilt_pieces"] == held)
     report = await cluster.finished(job)
     assert (report["total_pieces"], report["rebuilt_pieces"]) == (held, held)
     assert [each["id"] for each in await jobs(cluster)] == [job]
 
 
-async def test_a_repair_behind_another_says_so_until_it_ends(launch, monkeypatch):
+async def test_a_repair_behind_another_says_so_until_it_ends(launch):
     cluster = await launch(1)
-    may_end = hold_sweeps(monkeypatch)
-    first, second = await start(cluster, "repairs"), await start(cluster, "repairs")
-    await job_once(cluster, second, lambda x: x["waiting_for"] == "an earlier repair job to end")
-    may_end.set()
+    with holding(FaultPoint.BEFORE_SWEEP):
+        first, second = await start(cluster, "repairs"), await start(cluster, "repairs")
+        await job_once(
+            cluster, second, lambda x: x["waiting_for"] == "an earlier repair job to end"
+        )
     for job in (first, second):
         assert (await cluster.finished(job))["waiting_for"] is None
 

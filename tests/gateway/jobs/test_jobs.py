@@ -1,4 +1,3 @@
-from fullrank_gateway.jobs import queue
 from tests.gateway.api.rest.support import problem
 from tests.gateway.healing.support import cancel, jobs, node_entry, run, start
 
@@ -23,15 +22,13 @@ async def test_running_jobs_are_listed_first_and_a_cancelled_one_keeps_its_repor
     assert "no job" in problem(await cluster.http.delete("/v1/jobs/nothing"), 404)
 
 
-async def test_a_job_that_is_one_too_many_is_refused_before_it_changes_anything(
-    launch, monkeypatch
-):
-    monkeypatch.setattr(queue, "_MAX_RUNNING", 1)
+async def test_a_job_that_is_one_too_many_is_refused_before_it_changes_anything(launch):
     cluster = await launch(2)
     await cluster.put("file", b"data", "rep-1")
     for node in cluster.nodes:
         await node.set_faults(stall=["verify"])
-    await start(cluster, "scrubs")
+    for _ in range(16):
+        await start(cluster, "scrubs")
     node = cluster.nodes[0]
     for target in (
         f"repairs?node={node.id}",

@@ -1,13 +1,13 @@
+from functools import partial
+
 import pytest
 
-from fullrank_gateway.status import gauges
 from tests.gateway.healing.conftest import no_traceback  # noqa: F401
 from tests.gateway.shared.conftest import pair  # noqa: F401
 from tests.harness import NEVER
 
 
-@pytest.fixture(autouse=True)
-def fresh_readings(monkeypatch):
+@pytest.fixture
+def launch(launch):
     """Each scrape reads the catalog, and waits for that, however slow the machine is."""
-    monkeypatch.setattr(gauges, "_REUSE_FACTOR", 0)
-    monkeypatch.setattr(gauges, "_PATIENCE_SECONDS", NEVER)
+    return partial(launch, gauge_reuse=0, gauge_patience=NEVER)

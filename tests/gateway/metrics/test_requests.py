@@ -114,7 +114,12 @@ async def test_nothing_that_a_client_chooses_becomes_a_label(launch):
 
 def test_every_s3_operation_has_a_name_of_its_own_that_aws_knows():
     known = botocore.session.get_session().get_service_model("s3").operation_names
-    tables = (routes._SERVICE, routes._BUCKET, routes._OBJECT, routes._COPIES)
+    tables = (
+        routes.SERVICE_OPERATIONS,
+        routes.BUCKET_OPERATIONS,
+        routes.OBJECT_OPERATIONS,
+        routes.COPY_OPERATIONS,
+    )
     found = Counter(operation.name for table in tables for operation in table.values())
     assert (found.keys() - set(known), set(found.values())) == (set(), {1})
 

@@ -10,7 +10,6 @@ from fullrank_gateway.catalog.engine.postgresql import monitor, probe
 from fullrank_gateway.catalog.upkeep import repair_queue
 from fullrank_gateway.errors import UnavailableError
 from fullrank_gateway.safety import exposure
-from fullrank_gateway.status import gauges
 from tests.gateway.healing.support import take_down
 from tests.gateway.shared.support import heartbeat
 from tests.harness import eventually
@@ -38,14 +37,12 @@ def assessments(monkeypatch):
     return spy
 
 
-async def test_scrapes_get_the_last_count_while_one_slow_count_runs(
-    launch, assessments, monkeypatch
-):
+async def test_scrapes_get_the_last_count_while_one_slow_count_runs(launch, assessments):
     cluster = await launch(2)
     await cluster.put("first", b"data")
     assert (await scrape(cluster)).total("files") == 1
     await cluster.put("second", b"data")
-    monkeypatch.setattr(gauges, "_PATIENCE_SECONDS", 0.01)
+    cluster.retune(gauge_patience=0.01)
     assessments.may_run.clear()
     try:
         scrapes = await asyncio.gather(*(scrape(cluster) for _ in range(10)))
@@ -59,9 +56,8 @@ async def test_scrapes_get_the_last_count_while_one_slow_count_runs(
     await scrape_when(cluster, lambda found: found.total("files", state="degraded") == 2)
 
 
-async def test_a_count_is_used_again_until_a_node_changes(launch, assessments, monkeypatch):
-    monkeypatch.setattr(gauges, "_REUSE_FACTOR", 1e9)
-    cluster = await launch(2)
+async def test_a_count_is_used_again_until_a_node_changes(launch, assessments):
+    cluster = await launch(2, gauge_reuse=1e9)
     await cluster.put("file", b"data")
     ages = [(await scrape(cluster)).total("census_age_seconds") for _ in range(5)]
     assert (assessments.count, ages[0] < ages[-1]) == (1, True)
@@ -113,7 +109,7 @@ async def test_a_frozen_database_holds_up_no_scrape(launch, database, postgresql
     monkeypatch.setattr(monitor, "PING_SECONDS", 0.05)
     cluster = await launch(1, catalog_url=database, heartbeat_interval=0.05)
     assert shown(await scrape(cluster)) == [*OF_THE_CATALOG]
-    monkeypatch.setattr(gauges, "_PATIENCE_SECONDS", 0.01)
+    cluster.retune(gauge_patience=0.01)
     with postgresql.frozen(), monkeypatch.context() as patch:
         patch.setattr(probe, "PATIENCE_SECONDS", 0.2)
         found = await scrape_when(cluster, lambda found: not found.total("catalog_up"))

@@ -3,9 +3,12 @@ import pytest
 from fullrank_gateway.catalog.journal import unrecorded
 from fullrank_gateway.catalog.namespace import entries
 from fullrank_gateway.catalog.namespace.entries import FileDeleted
+from fullrank_gateway.errors import UnavailableError
+from fullrank_gateway.fault_points import FaultPoint
 from fullrank_gateway.healing.sweep.sweeper import Sweeper
 from fullrank_gateway.objects.recorder import Recorder
 from fullrank_gateway.recovery.restoration import rebuild_catalog
+from tests.faults import crashing
 from tests.gateway.api.rest.support import problem
 from tests.gateway.healing.support import take_down
 from tests.harness import ACCESS, eventually, path_of
@@ -136,8 +139,7 @@ async def test_a_deletion_that_a_crash_cut_off_is_safe_once_its_retry_is_answere
 
     monkeypatch.setattr(Recorder, "catch_up", nothing)
     monkeypatch.setattr(Sweeper, "sweep", nothing)
-    with monkeypatch.context() as crash:
-        crash.setattr(Recorder, "record", nothing)
+    with crashing(FaultPoint.BEFORE_RECORD, UnavailableError("It crashed.")):
         await delete()
     await cluster.start_gateway()
     assert all(

@@ -11,13 +11,13 @@ from sqlalchemy import select, update
 
 from fullrank_gateway.catalog import schema
 from fullrank_gateway.cluster import Member
-from fullrank_gateway.objects.committer import Committer
-from fullrank_gateway.objects.recorder import Recorder
-from fullrank_gateway.objects.write.writer import VersionWriter
+from fullrank_gateway.errors import UnavailableError
+from fullrank_gateway.fault_points import FaultPoint
 from fullrank_gateway.recovery.restoration import rebuild_catalog
+from tests.faults import crashing, holding
 from tests.gateway.healing.support import bring_up, join, run, status, take_down
 from tests.harness import ACCESS, KIB, eventually, noise, path_of
-from tests.parts import Parts, allow_small_parts, found, outcome, s3, uploaded
+from tests.parts import Parts, found, outcome, s3, uploaded
 
 # The second takes two extents, and the last none.
 PARTS = [noise(100 * KIB), noise(300 * KIB), noise(7), b""]
@@ -26,9 +26,10 @@ EXTENTS = 4
 
 
 @pytest.fixture
-def launch(launch, monkeypatch):
-    allow_small_parts(monkeypatch)
-    return lambda nodes, **options: launch(nodes, extent_bytes=192 * KIB, **options)
+def launch(launch):
+    return lambda nodes, **options: launch(
+        nodes, extent_bytes=192 * KIB, min_part_bytes=0, **options
+    )
 
 
 async def rows(cluster, table):
@@ -40,20 +41,6 @@ async def assert_nothing_left(cluster):
     assert cluster.pieces() == []
     for table in (schema.versions, schema.parts, schema.part_lists):
         assert await rows(cluster, table) == []
-
-
-def pausing(monkeypatch, owner, name):
-    """Hold the next call of a method until the second event is set. The first says it is held."""
-    reached, released, method = asyncio.Event(), asyncio.Event(), getattr(owner, name)
-
-    async def held(*arguments):
-        if not reached.is_set():
-            reached.set()
-            await released.wait()
-        return await method(*arguments)
-
-    monkeypatch.setattr(owner, name, held)
-    return reached, released
 
 
 async def test_completing_reads_and_writes_no_piece(launch, fetches):
@@ -133,15 +120,14 @@ async def test_an_upload_that_keeps_taking_parts_does_not_expire_and_nor_does_it
 
 @pytest.mark.parametrize("end", ["abort", "complete"])
 async def test_a_part_that_arrives_after_the_end_of_its_upload_is_refused_and_collected(
-    launch, monkeypatch, end
+    launch, end
 ):
     cluster = await launch(3)
     upload = await uploaded(cluster, "file", [b"first"], "mds-2-1")
-    reached, released = pausing(monkeypatch, VersionWriter, "require_still_safe")
-    late = asyncio.create_task(upload.put(1, b"late"))
-    await reached.wait()
-    assert (await getattr(upload, end)()).is_success
-    released.set()
+    with holding(FaultPoint.UPLOAD_WRITTEN, once=True) as reached:
+        late = asyncio.create_task(upload.put(1, b"late"))
+        await reached.wait()
+        assert (await getattr(upload, end)()).is_success
     assert outcome(await late) == (404, "NoSuchUpload")
     if end == "complete":
         assert await cluster.get("file") == b"first"
@@ -153,19 +139,16 @@ async def test_a_part_that_arrives_after_the_end_of_its_upload_is_refused_and_co
     ("meanwhile", "answer"),
     [("abort", (404, "NoSuchUpload")), ("replace", (400, "InvalidPart")), ("complete", (200,))],
 )
-async def test_a_completion_notices_what_happened_since_it_looked(
-    launch, monkeypatch, meanwhile, answer
-):
+async def test_a_completion_notices_what_happened_since_it_looked(launch, meanwhile, answer):
     cluster = await launch(3)
     upload = await uploaded(cluster, "file", PARTS, "mds-2-1")
-    reached, released = pausing(monkeypatch, Committer, "commit")
-    only_new = {"If-None-Match": "*"}
-    first = asyncio.create_task(upload.complete(headers=only_new))
-    await reached.wait()
-    other = upload.put(2, b"new") if meanwhile == "replace" else getattr(upload, meanwhile)()
-    assert (await other).is_success
-    await cluster.collect_everything()
-    released.set()
+    with holding(FaultPoint.BEFORE_COMMIT, once=True) as reached:
+        only_new = {"If-None-Match": "*"}
+        first = asyncio.create_task(upload.complete(headers=only_new))
+        await reached.wait()
+        other = upload.put(2, b"new") if meanwhile == "replace" else getattr(upload, meanwhile)()
+        assert (await other).is_success
+        await cluster.collect_everything()
     assert outcome(await first) == answer
     if meanwhile == "complete":
         await cluster.collect_everything()
@@ -201,15 +184,12 @@ async def test_a_repeated_completion_is_answered_only_once_the_nodes_have_its_re
     cluster = await launch(3)
     upload = await uploaded(cluster, "file", PARTS, "mds-2-1")
 
-    async def crash(*_):
-        raise asyncio.CancelledError
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Recorder, "record", crash)
+    with (
+        crashing(FaultPoint.BEFORE_RECORD, UnavailableError("It crashed.")),
+        monkeypatch.context() as patch,
+    ):
         patch.setattr(cluster.services.sweeper, "wake", lambda: None)
-        assert isinstance(
-            (await asyncio.gather(upload.complete(), return_exceptions=True))[0], Exception
-        )
+        assert (await upload.complete()).status_code == 503
 
     def copies():
         return sum(len(node.query("SELECT number FROM records")) for node in cluster.nodes)
@@ -352,14 +332,13 @@ async def test_a_recode_keeps_the_etag_parts_checksums_and_tags(launch):
     assert len(cluster.pieces()) == 2 * EXTENTS
 
 
-async def test_tags_that_are_set_during_a_recode_stay(launch, monkeypatch):
+async def test_tags_that_are_set_during_a_recode_stay(launch):
     cluster = await launch(3)
     await cluster.put("file", b"data", "mds-2-1")
-    reached, released = pausing(monkeypatch, VersionWriter, "require_still_safe")
-    recode = asyncio.create_task(run(cluster, "recode/default/file", code="rep-2"))
-    await reached.wait()
-    await tag(cluster, "meanwhile")
-    released.set()
+    with holding(FaultPoint.UPLOAD_WRITTEN, once=True) as reached:
+        recode = asyncio.create_task(run(cluster, "recode/default/file", code="rep-2"))
+        await reached.wait()
+        await tag(cluster, "meanwhile")
     await recode
     assert found(await s3(cluster, "GET", "file", tagging=""), "Value") == ["meanwhile"]
 
@@ -382,42 +361,40 @@ async def test_tags_that_too_few_nodes_record_stay_and_so_do_the_bytes(launch):
 async def test_a_slow_copy_sends_spaces_and_then_its_outcome(launch, monkeypatch, fails):
     cluster = await launch(3, s3_heartbeat=0.01)
     await cluster.put("source", WHOLE, "mds-2-1")
-    reached, released = pausing(monkeypatch, VersionWriter, "require_still_safe")
-    send, seen = cluster.http.send, bytearray()
+    with holding(FaultPoint.UPLOAD_WRITTEN, once=True) as reached:
+        send, seen = cluster.http.send, bytearray()
 
-    async def watching(request, **_):
-        response = await send(request, stream=True)
-        async for chunk in response.aiter_raw():
-            seen.extend(chunk)
-        return httpx.Response(response.status_code, content=bytes(seen))
+        async def watching(request, **_):
+            response = await send(request, stream=True)
+            async for chunk in response.aiter_raw():
+                seen.extend(chunk)
+            return httpx.Response(response.status_code, content=bytes(seen))
 
-    asked = {"x-amz-copy-source": "default/source", "if-none-match": "*"}
-    with monkeypatch.context() as patch:
-        patch.setattr(cluster.http, "send", watching)
-        copy = asyncio.create_task(s3(cluster, "PUT", "copy", headers=asked))
-        await reached.wait()
-        await eventually(lambda: seen.endswith(b"  "))
-    if fails:
-        await cluster.put("copy", b"first", "mds-2-1")
-    released.set()
+        asked = {"x-amz-copy-source": "default/source", "if-none-match": "*"}
+        with monkeypatch.context() as patch:
+            patch.setattr(cluster.http, "send", watching)
+            copy = asyncio.create_task(s3(cluster, "PUT", "copy", headers=asked))
+            await reached.wait()
+            await eventually(lambda: seen.endswith(b"  "))
+        if fails:
+            await cluster.put("copy", b"first", "mds-2-1")
     assert outcome(await copy) == ((200, "PreconditionFailed") if fails else (200,))
     assert await cluster.get("copy") == (b"first" if fails else WHOLE)
 
 
 @pytest.mark.parametrize("meanwhile", ["overwrite", "delete"])
-async def test_a_copy_onto_itself_never_undoes_a_later_change(launch, monkeypatch, meanwhile):
+async def test_a_copy_onto_itself_never_undoes_a_later_change(launch, meanwhile):
     cluster = await launch(3)
     await cluster.put("file", b"old", "mds-2-1")
-    reached, released = pausing(monkeypatch, VersionWriter, "require_still_safe")
-    asked = {"x-amz-copy-source": "default/file", "x-amz-metadata-directive": "REPLACE"}
-    asked["x-amz-meta-fullrank-code"] = "rep-3"
-    copy = asyncio.create_task(s3(cluster, "PUT", "file", headers=asked))
-    await reached.wait()
-    if meanwhile == "overwrite":
-        await cluster.put("file", b"new", "mds-2-1")
-    else:
-        await cluster.http.delete(path_of("file"))
-    released.set()
+    with holding(FaultPoint.UPLOAD_WRITTEN, once=True) as reached:
+        asked = {"x-amz-copy-source": "default/file", "x-amz-metadata-directive": "REPLACE"}
+        asked["x-amz-meta-fullrank-code"] = "rep-3"
+        copy = asyncio.create_task(s3(cluster, "PUT", "file", headers=asked))
+        await reached.wait()
+        if meanwhile == "overwrite":
+            await cluster.put("file", b"new", "mds-2-1")
+        else:
+            await cluster.http.delete(path_of("file"))
     if meanwhile == "overwrite":
         assert outcome(await copy) == (200,)
         assert await cluster.get("file") == b"new"

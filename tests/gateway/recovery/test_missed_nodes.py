@@ -9,7 +9,6 @@ from fullrank.errors import SetupError
 from fullrank_gateway.catalog.journal import records
 from fullrank_gateway.catalog.namespace import entries
 from fullrank_gateway.catalog.namespace.entries import FileDeleted
-from fullrank_gateway.healing.sweep import missed_nodes
 from fullrank_gateway.recovery.restoration import rebuild_catalog
 from fullrank_node.client import node_client
 from fullrank_node.protocol.wire import Record, Stamp
@@ -93,11 +92,9 @@ async def test_nodes_with_no_list_lead_to_advice_and_their_files_come_with_the_o
     assert await cluster.get("whole") == noise(1000)
 
 
-async def test_decodable_strays_outlast_a_write_off_and_another_rebuild_until_accepted(
-    launch, monkeypatch
-):
-    monkeypatch.setattr(missed_nodes, "_STRAYS_PER_NODE", 1)
+async def test_decodable_strays_outlast_a_write_off_and_another_rebuild_until_accepted(launch):
     cluster, holder, others = await with_records_on_one_node(launch)
+    cluster.retune(stray_page=1)
     await holder.stop()
     report = await rebuild(cluster, others[0])
     assert (report.files, report.missed_nodes, report.held_pieces) == (0, [holder.id], 2)

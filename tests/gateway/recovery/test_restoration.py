@@ -3,6 +3,7 @@
 import asyncio
 import shutil
 import threading
+from unittest.mock import Mock
 
 import pytest
 
@@ -241,7 +242,8 @@ async def test_a_rebuild_that_cannot_go_ahead_leaves_the_catalog_alone(launch, m
     await cluster.start_gateway()
     with monkeypatch.context() as later_release:
         later_release.setattr(entries, "FORMAT_VERSION", 3)
-        later_release.setattr(entries, "_FIRST_VERSION", 3)
+        encode = entries.encode
+        later_release.setattr(entries, "encode", lambda entry: b"\3" + encode(entry)[1:])
         await cluster.put("file", b"data")
     await cluster.stop_gateway()
     before = (cluster.data / "catalog.db").read_bytes()
@@ -331,12 +333,10 @@ async def test_a_recode_that_is_cancelled_as_it_commits_reaches_the_nodes(launch
     monkeypatch.setattr(changes.Proposal, "is_brief", False)
     job = await start(cluster, "recode/default", code="mds-2-1", prefix="file")
     await eventually(committing.is_set)
-    cancelling, waiting = (
-        asyncio.create_task(cancel(cluster, job)),
-        cluster.catalog._batcher._waiting,
-    )
+    monkeypatch.setattr(cluster.catalog, "write", writes := Mock(wraps=cluster.catalog.write))
+    cancelling = asyncio.create_task(cancel(cluster, job))
     # The request to cancel, and the job's report.
-    await eventually(lambda: len(waiting) == 2)
+    await eventually(lambda: writes.call_count == 2)
     resume.set()
     await cancelling
     await cluster.collect_everything()

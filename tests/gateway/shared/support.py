@@ -17,7 +17,7 @@ async def outlive(survivor):
 
 async def adopt(gateway):
     """Take one look for jobs to start or to stop."""
-    await gateway.services.jobs._runner.adopt()
+    await gateway.services.scheduler.runner.adopt()
 
 
 def id_of(gateway):

@@ -5,9 +5,10 @@ import shutil
 import pytest
 
 from fullrank.errors import SetupError
-from fullrank_gateway.catalog.upkeep import moving
 from fullrank_gateway.catalog.upkeep.moving import move_catalog
+from fullrank_gateway.fault_points import FaultPoint
 from fullrank_gateway.recovery.restoration import rebuild_catalog
+from tests.faults import Crash, crashing
 from tests.gateway.api.rest.support import problem
 from tests.gateway.healing.support import assert_whole, delete, jobs, put_files, run
 from tests.gateway.recovery.test_backup import back_up
@@ -66,12 +67,11 @@ async def test_a_gateway_that_is_pointed_at_an_empty_database_says_to_move(launc
     assert await cluster.get("file") == b"data"
 
 
-async def test_a_move_that_was_interrupted_is_made_again(launch, catalog_url, monkeypatch):
+async def test_a_move_that_was_interrupted_is_made_again(launch, catalog_url):
     cluster = await launch(2, catalog_url=None)
     await cluster.put("file", b"old")
     await cluster.stop_gateway()
-    with monkeypatch.context() as patch:
-        patch.setattr(moving, "_set_aside", lambda *_: None)
+    with crashing(FaultPoint.CATALOG_COPIED), pytest.raises(Crash):
         await move_catalog(cluster.data, catalog_url, NEVER)
     await cluster.start_gateway()
     await cluster.put("file", b"new")

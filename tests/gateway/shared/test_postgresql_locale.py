@@ -6,7 +6,6 @@ import pytest
 from sqlalchemy import Text, select
 
 from fullrank_gateway.catalog import schema
-from fullrank_gateway.healing.sweep import inventory
 from tests.gateway.healing.support import assert_whole, put_files, run, status
 from tests.gateway.test_releases import check_everything
 from tests.ids import seeded_ids
@@ -45,9 +44,8 @@ class StartingWith(Random):
         return self.start if bits == 32 else super().getrandbits(bits)
 
 
-async def test_a_sweep_finds_every_piece(launch, danish, monkeypatch):
-    monkeypatch.setattr(inventory, "_EXTENTS_PER_PAGE", 3)
-    cluster, files = await launch(2, catalog_url=danish), {}
+async def test_a_sweep_finds_every_piece(launch, danish):
+    cluster, files = await launch(2, catalog_url=danish, inventory_page=3), {}
     for start in ("00", "aa", "ab", "ff"):
         cluster.ids = seeded_ids(StartingWith(start))
         await cluster.start_gateway()

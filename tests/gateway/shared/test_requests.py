@@ -10,7 +10,8 @@ from sqlalchemy import update
 from fullrank_gateway.catalog import schema
 from fullrank_gateway.catalog.upkeep.gateways import heard_until
 from fullrank_gateway.errors import CatalogAwayError
-from fullrank_gateway.objects.write.writer import VersionWriter
+from fullrank_gateway.fault_points import FaultPoint
+from tests.faults import armed
 from tests.gateway.api.rest.support import problem
 from tests.gateway.healing.support import assert_whole, delete, join, node_entry, start, status
 from tests.gateway.healing.test_drain import drained
@@ -96,13 +97,11 @@ async def test_a_change_does_not_wait_for_the_record_of_the_other_gateways(pair)
 
 
 @pytest.mark.parametrize("heartbeat_first", [False, True])
-async def test_a_gateway_that_wakes_commits_no_upload_whose_pieces_have_gone(
-    pair, monkeypatch, heartbeat_first
-):
+async def test_a_gateway_that_wakes_commits_no_upload_whose_pieces_have_gone(pair, heartbeat_first):
     leader, sleeper = await pair(2, gateway_timeout=AT_ONCE, quarantine=0)
     await leader.put("file", b"old", "rep-2")
 
-    async def pause(_):
+    async def pause():
         await outlive(leader)
         await leader.services.sweeper.sweep()
         await leader.collect_everything()
@@ -110,8 +109,8 @@ async def test_a_gateway_that_wakes_commits_no_upload_whose_pieces_have_gone(
         if heartbeat_first:
             await heartbeat(sleeper)
 
-    monkeypatch.setattr(VersionWriter, "require_still_safe", pause)
-    answer = await sleeper.http.put(path_of("file"), content=b"new", params={"code": "rep-2"})
+    with armed(FaultPoint.UPLOAD_WRITTEN, pause):
+        answer = await sleeper.http.put(path_of("file"), content=b"new", params={"code": "rep-2"})
     assert "silent for too long" in problem(answer, 503)
     assert await leader.get("file") == b"old"
 
@@ -194,7 +193,7 @@ async def test_a_drain_waits_for_an_upload_through_the_other_gateway(pair):
     await join(leader)
     job = await start(other, "drains", node=victim.id)
     await heartbeat(other, leader)
-    assert not await leader.services.scheduler._drains.finish(leader.cluster.members[victim.id])
+    assert not await leader.services.scheduler.drains.finish(leader.cluster.members[victim.id])
     resume.set()
     await upload
     await heartbeat(other)
@@ -228,7 +227,7 @@ async def test_no_write_hides_that_the_database_came_back_without_a_dead_gateway
     with monkeypatch.context() as patch:
         patch.setattr(survivor.catalog, "require_present", away)
         if noticed_by == "probe":
-            await survivor.cluster.prober._probe(survivor.nodes[0].address.url)
+            await survivor.cluster.prober.ask([survivor.nodes[0].address.url])
         else:
             await heartbeat(survivor)
     for key in "ab":
@@ -245,9 +244,10 @@ async def test_status_lists_the_gateways_and_says_how_they_differ(pair):
         (id_of(first), True, 1),
         (id_of(second), False, 1),
     }
-    first.services.leadership._version = "99.0"
     first.cluster.members[first.nodes[0].id].mark_down("There is no route to it.")
     await heartbeat(first)
+    upgrade = update(schema.gateways).where(schema.gateways.c.id == id_of(first))
+    await first.catalog.write(lambda link: link.execute(upgrade.values(version="99.0")))
     reach, releases = (await status(second))["notices"]
     assert "reaches 0 nodes, and another 1" in reach
     assert "99.0. Finish the upgrade." in releases

@@ -1,40 +1,39 @@
 """S3 through two gateways."""
 
 import asyncio
+from functools import partial
 
 import pytest
 
-from fullrank_gateway.objects.write.writer import VersionWriter
+from fullrank_gateway.fault_points import FaultPoint
+from tests.faults import armed
 from tests.gateway.shared.support import AT_ONCE, heartbeat, outlive
-from tests.parts import allow_small_parts, found, outcome, s3, uploaded
+from tests.parts import found, outcome, s3, uploaded
 
 
-@pytest.fixture(autouse=True)
-def small_parts(monkeypatch):
-    allow_small_parts(monkeypatch)
+@pytest.fixture
+def launch(launch):
+    return partial(launch, min_part_bytes=0)
 
 
-def meeting(monkeypatch, count):
+def meeting(count):
     """Let no upload commit before so many have written their pieces."""
-    barrier, check = asyncio.Barrier(count), VersionWriter.require_still_safe
-
-    async def wait(writer):
-        await barrier.wait()
-        await check(writer)
-
-    monkeypatch.setattr(VersionWriter, "require_still_safe", wait)
+    return armed(FaultPoint.UPLOAD_WRITTEN, asyncio.Barrier(count).wait)
 
 
 @pytest.mark.parametrize("condition", ["If-None-Match", "If-Match"])
-async def test_of_conditional_writes_through_both_gateways_one_wins(pair, monkeypatch, condition):
+async def test_of_conditional_writes_through_both_gateways_one_wins(pair, condition):
     gateways = await pair(3)
     headers = {condition: "*"}
     if condition == "If-Match":
         headers[condition] = (await s3(gateways[0], "PUT", "lock", b"old")).headers["etag"]
-    meeting(monkeypatch, 6)
-    answers = await asyncio.gather(
-        *(s3(gateways[number % 2], "PUT", "lock", b"%d" % number, headers) for number in range(6))
-    )
+    with meeting(6):
+        answers = await asyncio.gather(
+            *(
+                s3(gateways[number % 2], "PUT", "lock", b"%d" % number, headers)
+                for number in range(6)
+            )
+        )
     outcomes = list(map(outcome, answers))
     assert sorted(outcomes) == [(200,)] + [(412, "PreconditionFailed")] * 5
     for gateway in gateways:
@@ -64,15 +63,9 @@ async def test_an_upload_may_go_through_any_gateway_and_be_completed_through_bot
     assert await second.get("file") == b"onetwo"
 
 
-async def test_a_gateway_that_was_taken_for_dead_enters_no_part(pair, monkeypatch):
+async def test_a_gateway_that_was_taken_for_dead_enters_no_part(pair):
     first, second = await pair(3, gateway_timeout=AT_ONCE)
     upload = await uploaded(first, "file", [], "mds-2-1")
-    check = VersionWriter.require_still_safe
-
-    async def stalling(writer):
-        await outlive(first)
-        await check(writer)
-
-    monkeypatch.setattr(VersionWriter, "require_still_safe", stalling)
-    assert outcome(await upload.put(1, b"late", via=second)) == (503, "ServiceUnavailable")
+    with armed(FaultPoint.UPLOAD_WRITTEN, partial(outlive, first)):
+        assert outcome(await upload.put(1, b"late", via=second)) == (503, "ServiceUnavailable")
     assert found(await upload.listed(), "Part") == []

@@ -7,7 +7,6 @@ import pytest
 from fullrank_gateway.cluster.links import GATEWAY
 from fullrank_node.protocol.wire import Damage
 from fullrank_node.store.pieces import PieceStore
-from fullrank_node.store.records import RecordStore
 from tests.gateway.healing.support import status
 from tests.gateway.shared.support import heartbeat
 
@@ -19,23 +18,27 @@ async def common_status(*gateways):
     return first
 
 
-@pytest.mark.parametrize(("store", "listing"), [(PieceStore, "names"), (RecordStore, "page")])
-async def test_a_listing_that_a_node_fails(pair, monkeypatch, store, listing):
+@pytest.mark.parametrize("listing", ["pieces", "records"])
+async def test_a_listing_that_a_node_fails(pair, monkeypatch, listing):
     leader, other = await pair(2)
     await leader.put("file", b"data", "rep-2")
-    sick, sound = leader.nodes[0], getattr(store, listing)
+    sick, sound = leader.nodes[0], PieceStore.names
 
     def fail(self, request):
-        if self._database._directory == sick.directory:
+        if self.incoming.is_relative_to(sick.directory):
             raise OSError(errno.EMFILE, "Too many open files")
         return sound(self, request)
 
     with monkeypatch.context() as patch:
-        patch.setattr(store, listing, fail)
+        if listing == "pieces":
+            patch.setattr(PieceStore, "names", fail)
+        else:
+            await sick.set_faults(fail=["list-records"])
         await leader.services.sweeper.sweep()
         found = await common_status(leader, other)
         assert any(sick.id in line and "cannot list" in line for line in found["problems"])
         assert found["survives"] == 0
+    await sick.set_faults()
     await leader.services.sweeper.sweep()
     found = await common_status(leader, other)
     assert (found["state"], found["survives"]) == ("ok", 1)

@@ -4,9 +4,11 @@ import asyncio
 
 import pytest
 
-from fullrank_gateway.catalog.upkeep.gateways import DeposedError
+from fullrank_gateway.catalog.upkeep.gateways import DeposedError, Gateway
 from fullrank_gateway.catalog.upkeep.jobs import find
 from fullrank_gateway.healing.job import Job
+from fullrank_gateway.jobs.leadership import FailureDetector
+from fullrank_gateway.settings import Tuning
 from tests.gateway.api.rest.support import problem
 from tests.gateway.healing.support import (
     assert_whole,
@@ -147,14 +149,14 @@ async def test_a_gateway_that_wakes_alone_does_not_go_on_with_a_job_that_was_can
     assert [each["state"] for each in await jobs(first)] == ["cancelled"]
 
 
-async def test_a_slow_database_gets_nobody_expelled(pair):
-    first, second = await pair(1, gateway_timeout=2.5 * NEVER)
-    second.services.leadership._failure_detector._observed -= 10 * NEVER
-    await heartbeat(second, second)
-    assert await healing(second) == [id_of(first)]
-    second.services.leadership._failure_detector._observed -= 10 * NEVER
-    await heartbeat(second, second)
-    assert await healing(second) == [id_of(second)]
+def test_a_slow_database_gets_nobody_expelled():
+    moments, silent = iter([0, 0, 100, 200]), [Gateway("id", "host", "version", 7.0, 0, "")]
+    detector = FailureDetector(Tuning(heartbeat_interval=1, gateway_timeout=2.5), moments.__next__)
+    detector.observe(silent)
+    detector.observe(silent)
+    assert detector.dead() == {}
+    detector.observe(silent)
+    assert detector.dead() == {"id": 7.0}
 
 
 async def test_a_gateway_that_is_cut_off_from_a_node_leaves_the_healing_to_the_other(pair):

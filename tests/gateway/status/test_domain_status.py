@@ -3,8 +3,8 @@
 import asyncio
 import random
 import shutil
+import time
 import tracemalloc
-from dataclasses import replace
 from itertools import combinations
 
 import pytest
@@ -120,10 +120,9 @@ async def test_records_on_one_machine_are_no_promise_until_they_are_spread(launc
     cluster = await launch(on_machines("aaa"))
     await put_files(cluster, 25, 0, "mds-2-1")
     assert (await status(cluster))["survives_machine_loss"] is None
-    async with cluster.services.sweeper._sweeping:
-        for name in "bc":
-            await join(cluster, machine=name)
-        found = await status(cluster)
+    for name in "bc":
+        await join(cluster, machine=name)
+    found = await status(cluster)
     assert (found["state"], found["survives_machine_loss"]) == ("degraded", False)
     assert by_name(found["machines"], "records_at_risk") == {"a": 25, "b": 0, "c": 0}
     assert len(found["machines"][0]["at_risk"]) == 20
@@ -268,10 +267,9 @@ async def test_nothing_on_a_node_that_may_have_lost_data_is_counted_on(launch):
     cluster = await launch(on_machines("ab"))
     await cluster.put("file", b"data", "rep-2")
     unchecked, other = (cluster.cluster.members[node.id] for node in cluster.nodes)
-    async with cluster.services.sweeper._sweeping:
-        await cluster.cluster.change(note_checked, {unchecked.id: "an earlier loss"})
-        assert unchecked.is_unchecked
-        found = await status(cluster)
+    await cluster.cluster.change(note_checked, {unchecked.id: "an earlier loss"})
+    assert unchecked.is_unchecked
+    found = await status(cluster)
     assert by_name(found["machines"], "loss_survived") == {"a": True, "b": False}
     assert (found["survives"], found["unsafe_to_stop"]) == (0, [other.id])
     assert any(f"Node {unchecked.id} may have lost" in each for each in found["problems"])
@@ -288,7 +286,11 @@ async def test_a_slow_assessment_is_shared_but_never_outlives_a_change(launch, m
     await asyncio.gather(*(monitor.exposure() for _ in range(5)))
     # Those who asked after the first reading had begun share the second.
     assert len(readings) <= 2
-    monitor._latest = replace(monitor._latest, seconds=3600)
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            "fullrank_gateway.status.monitor.assess", lambda *x: time.sleep(0.3) or assess(*x)
+        )
+        assert (await monitor.assess(0)).seconds >= 0.3
     await cluster.put("frail", b"data", "rep-1")
     assert (await status(cluster))["survives_machine_loss"] is False
 

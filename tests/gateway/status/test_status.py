@@ -5,7 +5,6 @@ from collections import Counter
 
 import pytest
 
-from fullrank_gateway.jobs import scheduler
 from fullrank_node.store import health
 from fullrank_node.store.reserve import RESERVE_BYTES
 from tests.gateway.api.rest.support import problem
@@ -104,11 +103,8 @@ async def test_uploads_leave_room_that_a_repair_can_use(launch, monkeypatch, siz
 
 
 @pytest.mark.parametrize(("nodes", "code", "reserve"), [(5, "rep-2", MIB // 4), (1, "rep-1", 0)])
-async def test_the_reserve_is_each_nodes_part_of_the_fullest(
-    launch, monkeypatch, nodes, code, reserve
-):
-    monkeypatch.setattr(scheduler, "_LEAST_RESERVE", 0)
-    cluster = await launch(nodes)
+async def test_the_reserve_is_each_nodes_part_of_the_fullest(launch, nodes, code, reserve):
+    cluster = await launch(nodes, least_reserve=0)
     await cluster.put("file", noise(MIB), code)
     await cluster.services.scheduler.keep_up()
     assert (await status(cluster))["reserve_bytes"] == reserve

@@ -45,8 +45,8 @@ class Operation:
     conditional: bool = False
 
 
-_SERVICE = {("GET", ""): Operation("ListBuckets", buckets.list_buckets)}
-_BUCKET = {
+SERVICE_OPERATIONS = {("GET", ""): Operation("ListBuckets", buckets.list_buckets)}
+BUCKET_OPERATIONS = {
     ("PUT", ""): Operation("CreateBucket", buckets.create),
     ("HEAD", ""): Operation("HeadBucket", buckets.head),
     ("DELETE", ""): Operation("DeleteBucket", buckets.delete),
@@ -62,7 +62,7 @@ _BUCKET = {
     ("GET", "acl"): Operation("GetBucketAcl", acls.get),
     ("PUT", "acl"): Operation("PutBucketAcl", acls.put),
 }
-_OBJECT = {
+OBJECT_OPERATIONS = {
     ("PUT", ""): Operation("PutObject", writes.put, most_bytes=None, conditional=True),
     ("GET", ""): Operation("GetObject", reads.get),
     ("HEAD", ""): Operation("HeadObject", reads.get),
@@ -85,11 +85,11 @@ _OBJECT = {
         conditional=True,
     ),
 }
-_COPIES = {
+COPY_OPERATIONS = {
     ("PUT", ""): Operation("CopyObject", copies.copy_object, conditional=True),
     ("PUT", "uploadId"): Operation("UploadPartCopy", copies.copy_part, _PART),
 }
-_SUPPORTED = frozenset(name for _, name in [*_BUCKET, *_OBJECT] if name)
+_SUPPORTED = frozenset(name for _, name in [*BUCKET_OPERATIONS, *OBJECT_OPERATIONS] if name)
 # These exist on buckets in S3, and not here.
 _NOT_ON_BUCKETS = {("PUT", "versioning"), *((x, "tagging") for x in ("GET", "PUT", "DELETE"))}
 
@@ -106,14 +106,20 @@ def route(request: Request) -> Operation:
     if len(named := sorted(_SUPPORTED.intersection(names))) > 1:
         raise invalid_argument("ResourceType", named[0], f"{' and '.join(named)} conflict.")
     wanted = request.method, "".join(named)
-    table = _OBJECT if request.key else _BUCKET if request.bucket else _SERVICE
+    table = (
+        OBJECT_OPERATIONS
+        if request.key
+        else BUCKET_OPERATIONS
+        if request.bucket
+        else SERVICE_OPERATIONS
+    )
     if is_write(request) and (source := request.header(copies.SOURCE_HEADER)) is not None:
-        if table is not _OBJECT or wanted not in _COPIES:
+        if table is not OBJECT_OPERATIONS or wanted not in COPY_OPERATIONS:
             raise invalid_argument(copies.SOURCE_HEADER, source, "This request is not a copy.")
-        table = _COPIES
+        table = COPY_OPERATIONS
     if wanted == ("PUT", "") and "partNumber" in names:
         raise invalid_argument("partNumber", request.query["partNumber"], "It needs an uploadId.")
-    if table is _BUCKET and wanted in _NOT_ON_BUCKETS:
+    if table is BUCKET_OPERATIONS and wanted in _NOT_ON_BUCKETS:
         raise not_implemented(f"{wanted[1]} of buckets")
     if (operation := table.get(wanted)) is None:
         raise S3Error(

@@ -12,6 +12,8 @@ from fullrank.errors import FullrankError, SetupError
 class Backend(ABC):
     """The methods that take a connection block, and each begins its transaction."""
 
+    # How often a call that waits asks whether there is still any point in that.
+    look_interval = 1.0
     engine: Engine
     # Whether other gateways may use it at the same time.
     shared: bool

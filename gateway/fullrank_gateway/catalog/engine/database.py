@@ -19,6 +19,7 @@ from fullrank_gateway.catalog.engine.backend import Backend
 from fullrank_gateway.catalog.engine.damage import Damage
 from fullrank_gateway.catalog.engine.sqlite import GatewaySQLite, SQLite
 from fullrank_gateway.errors import CatalogDamagedError
+from fullrank_gateway.settings import Tuning
 from fullrank_runtime.batching import Batcher
 from fullrank_runtime.tasks import stop
 from fullrank_runtime.threads import Threads, in_thread
@@ -33,8 +34,6 @@ _Step = Callable[[Connection], Any]
 _READERS = 4
 _LOOK_UPS_PER_TRIP = 64
 _WRITES_PER_SYNC = 128
-# How often a call that waits asks whether there is still any point in that.
-_PROGRESS_SECONDS = 1.0
 # How often the cluster's clock is saved while nothing else is written.
 _CLOCK_SECONDS = 5.0
 # Internal: gateways of one machine share the file. So their tests need no server.
@@ -249,7 +248,7 @@ class Catalog:
             self._backend.require_progress()
         job = asyncio.create_task(threads.run(work))
         try:
-            while not (await asyncio.wait([job], timeout=_PROGRESS_SECONDS))[0]:
+            while not (await asyncio.wait([job], timeout=self._backend.look_interval))[0]:
                 self._backend.require_progress()
             return job.result()
         except DBAPIError as error:
@@ -284,14 +283,14 @@ def _making_room(backend: Backend, write: Callable[[], Result]) -> Result:
 
 @asynccontextmanager
 async def open_catalog(
-    place: Path | str, *, serving: bool = False, wall_clock: WallClock = SYSTEM_CLOCK
+    place: Path | str, *, serving: Tuning | None = None, wall_clock: WallClock = SYSTEM_CLOCK
 ) -> AsyncIterator[Catalog]:
     """Open a SQLite file or a PostgreSQL URL, and bring its schema up to date.
 
-    When it is `serving` a gateway, a SQLite file's disk is watched, and the file is opened even if
-    it cannot be written. Raises SetupError or NewerFormatError.
+    A gateway gives its tuning as `serving`. A SQLite file's disk is then watched, and the file is
+    opened even if it cannot be written. Raises SetupError or NewerFormatError.
     """
-    backend = GatewaySQLite(place) if serving and isinstance(place, Path) else _backend_for(place)
+    backend = _backend_for(place, serving)
     async with AsyncExitStack() as stack:
         stack.push_async_callback(in_thread, backend.close)
         try:
@@ -334,9 +333,9 @@ def _prepare(backend: Backend, wall_clock: WallClock) -> Clock:
             return Clock(connection, wall_clock)
 
 
-def _backend_for(place: Path | str) -> Backend:
+def _backend_for(place: Path | str, serving: Tuning | None) -> Backend:
     if isinstance(place, Path):
-        return SQLite(place)
+        return GatewaySQLite(place, serving) if serving else SQLite(place)
     if place.startswith(_SHARED_FILE):
         return SQLite(Path(place.removeprefix(_SHARED_FILE)), shared=True)
     # Only here, since the driver takes time and memory.

@@ -18,7 +18,7 @@ STALL_SECONDS = 7.0
 
 # Work gets this long while the disk keeps answering others. The commit that follows a long read
 # copies the whole journal into the catalog.
-_LONGEST_SECONDS = 60.0
+LONGEST_SECONDS = 60.0
 _FILES = 32
 # This share of the reserve is taken even from the disk's last free room.
 _LEAST_SHARE = 8
@@ -95,7 +95,7 @@ class StallDetector:
     def is_stalled(self) -> bool:
         now = time.monotonic()
         began = min(self._began.copy().values(), default=now)
-        return now - max(began, self._answered) > STALL_SECONDS or now - began > _LONGEST_SECONDS
+        return now - max(began, self._answered) > STALL_SECONDS or now - began > LONGEST_SECONDS
 
 
 def write_probe(directory: Path) -> str:

@@ -25,6 +25,7 @@ from fullrank_gateway.errors import (
     CatalogUnwritableError,
     UnavailableError,
 )
+from fullrank_gateway.settings import Tuning
 from fullrank_runtime.sqlite_version import require_recent_sqlite
 from fullrank_runtime.tasks import stop
 from fullrank_runtime.threads import in_thread
@@ -40,9 +41,6 @@ _JOURNAL_BYTES = 32 << 20
 # Enough for those of a commit. A list of values makes a new statement for each length, and a large
 # one, so the driver's usual 128 for each connection would come to tens of megabytes.
 _KEPT_STATEMENTS = 32
-# Between tests of the disk: while all is well, and while it is not.
-_TEST_SECONDS = 10.0
-_RETEST_SECONDS = 1.0
 
 # Enough to release the whole reserve, which is filled again meanwhile.
 _MOST_TRIES = 64
@@ -139,7 +137,9 @@ class SQLite(Backend):
 class GatewaySQLite(SQLite):
     """The catalog of a running gateway, which goes on through what happens to its disk."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, tuning: Tuning) -> None:
+        self._test_interval = tuning.disk_test_interval
+        self.look_interval = tuning.disk_look_interval
         super().__init__(path)
         # A new connection each time: one that was opened on a read-only disk stays read-only.
         self._tests = _engine(path, _EXCLUSIVE, NullPool, statements=0)
@@ -233,9 +233,9 @@ class GatewaySQLite(SQLite):
         try:
             while True:
                 if (test is None or test.done()) and (logged or time.monotonic() > self._test_due):
-                    self._test_due = time.monotonic() + _TEST_SECONDS
+                    self._test_due = time.monotonic() + self._test_interval
                     test = asyncio.create_task(in_thread(self._test))
-                await asyncio.sleep(_RETEST_SECONDS)
+                await asyncio.sleep(self.look_interval)
                 if (problem := self.problem()) != logged:
                     level = logging.ERROR if (logged := problem) else logging.INFO
                     log.log(level, "%s", problem or "The disk that holds the catalog works again.")

@@ -26,8 +26,6 @@ _LISTED = select(pieces.c.extent, pieces.c.position, pieces.c.copy).where(
 # Until the change that replaced a version is on the nodes, a rebuilt catalog would need it.
 _IS_SPENT = ~select(unrecorded.c.number).where(unrecorded.c.replaced == versions.c.id).exists()
 _INSERT = Statement(insert(garbage))
-# All the pieces of the versions that are collected together are in memory at once.
-_BYTES_PER_COLLECTION = 64 << 30
 _EXTENT_ID_LENGTH = 32
 _ROWS_PER_FETCH = 2_000
 
@@ -38,13 +36,13 @@ def extend_leases(connection: Connection, open_versions: Collection[str], until:
         connection.execute(update(versions).where(*replaced).values(collect_after=until))
 
 
-def due_versions(connection: Connection, now: float, limit: int) -> list[str]:
+def due_versions(connection: Connection, now: float, limit: int, most_bytes: int) -> list[str]:
     """Name `limit` at most, and fewer if they are large."""
     query = select(versions.c.id, versions.c.size).where(versions.c.collect_after <= now, _IS_SPENT)
     due, total = [], 0
     for version, size in connection.execute(query.limit(limit)).all():
         due.append(version)
-        if (total := total + size) >= _BYTES_PER_COLLECTION:
+        if (total := total + size) >= most_bytes:
             break
     return due
 

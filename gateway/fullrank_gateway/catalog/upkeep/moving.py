@@ -16,6 +16,8 @@ from fullrank_gateway.catalog.engine import copying, sqlite
 from fullrank_gateway.catalog.engine.database import FILE_NAME, Catalog, open_catalog
 from fullrank_gateway.catalog.journal import epochs, history
 from fullrank_gateway.catalog.upkeep import gateways
+from fullrank_gateway.fault_points import FaultPoint, reach
+from fullrank_gateway.settings import Tuning
 from fullrank_runtime.threads import in_thread
 
 MOVED_NAME = f"{FILE_NAME}.moved"
@@ -30,13 +32,13 @@ class Moved:
 
 @asynccontextmanager
 async def open_own_catalog(
-    directory: Path, url: str | None, wall_clock: WallClock
+    directory: Path, url: str | None, tuning: Tuning, wall_clock: WallClock
 ) -> AsyncIterator[Catalog]:
     """Open a gateway's catalog, unless that would be a blank one beside the real one."""
     if url is None:
         require_not_moved(directory)
     async with open_catalog(
-        url or directory / FILE_NAME, serving=True, wall_clock=wall_clock
+        url or directory / FILE_NAME, serving=tuning, wall_clock=wall_clock
     ) as catalog:
         if url and (directory / FILE_NAME).exists() and await catalog.read(history.is_blank):
             raise SetupError(
@@ -78,6 +80,7 @@ async def move_catalog(directory: Path, url: str, gateway_timeout: float) -> Mov
             if not (await source.read(epochs.status)).is_copy:
                 await source.write(epochs.allow_move)
             rows = await copy(source, target, require_replaceable)
+        await reach(FaultPoint.CATALOG_COPIED)
         await in_thread(_set_aside, place, aside)
     return Moved(rows, str(aside))
 

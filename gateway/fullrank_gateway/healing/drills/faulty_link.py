@@ -69,7 +69,7 @@ async def drill_link(
         (setting if setting in LINK_CODES else next(iter(LINK_CODES)), report),
         ("off", Report()),
     ):
-        links = LinkPolicy(name, quiet=True)
+        links = LinkPolicy(name, time.monotonic, quiet=True)
         executor = OrderExecutor(cluster, budget, own, victims, links, {setup.hop.id: fault})
         began = time.perf_counter()
         await ExtentRepair(executor, partial(choose_scratch, cluster, victims, 0)).repair(

@@ -13,20 +13,16 @@ from fullrank_gateway.healing.report import Report
 from fullrank_node.protocol.errors import NodeError
 from fullrank_runtime.tasks import together
 
-_RECORDS_PER_PAGE = 1_500
-# A change is in the catalog a moment before its record is on the nodes.
-_SECOND_LOOK_SECONDS = 0.5
-
 
 async def lost_with(
     cluster: Cluster, victims: Collection[str], report: Report
 ) -> AsyncIterator[entries.Entry]:
     """Yield what a rebuild of the catalog without these nodes would miss, or would bring back."""
     catalog, after = cluster.catalog, b""
-    while page := await catalog.read(records.page, after, _RECORDS_PER_PAGE):
+    while page := await catalog.read(records.page, after, cluster.tuning.record_page):
         until = page[-1].record.subject
         if suspects := await _unheld(cluster, victims, page, after, until):
-            await asyncio.sleep(_SECOND_LOOK_SECONDS)
+            await asyncio.sleep(cluster.tuning.second_look_delay)
             suspects = await _unheld(cluster, victims, suspects, after, until)
             latest = await catalog.read(records.numbers_of, [x.record.subject for x in suspects])
             for record in (placed.record for placed in suspects):

@@ -44,8 +44,6 @@ _EXTENTS_PER_PAGE = 500
 _LEAST_LANES = 4
 _NODES_PER_LANE = 3
 _POLL_SECONDS = 0.1
-# For so long the repairs that are due wait for a job to get ready.
-_STAND_BY_SECONDS = 10.0
 
 
 def lanes(cluster: Cluster) -> int:
@@ -114,7 +112,7 @@ class RepairWorker:
         """
         task = asyncio.create_task(preparation)
         try:
-            await asyncio.wait([task], timeout=_STAND_BY_SECONDS)
+            await asyncio.wait([task], timeout=self._cluster.tuning.stand_by_time)
             while not task.done():
                 await self._work(AUTOMATIC, report, lambda: not task.done(), show_progress=False)
                 await asyncio.wait([task], timeout=_POLL_SECONDS)

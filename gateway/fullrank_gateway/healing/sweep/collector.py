@@ -17,8 +17,6 @@ from fullrank_node.protocol.errors import NodeError, NodeFullError
 from fullrank_runtime.tasks import together
 
 _UPLOADS_PER_WRITE = 10
-_VERSIONS_PER_WRITE = 100
-_PIECES_PER_REQUEST = 500
 # A change leaves at most one version, and usually one piece on each node, to be collected.
 _TAKEN_PER_CHANGE = 4
 _MOST_PER_ROUND = 3_000
@@ -36,8 +34,9 @@ async def collect(cluster: Cluster, leases: Leases, now: float) -> bool:
     expiry = now - cluster.tuning.upload_expiry
     while idle := await catalog.read(multipart.idle_since, expiry, _UPLOADS_PER_WRITE):
         await change_uploads(cluster, partial(multipart.expire, ids=idle, since=expiry))
-    portions = _portions(cluster, _VERSIONS_PER_WRITE)
-    while due := await catalog.read(garbage.due_versions, now, next(portions)):
+    portions = _portions(cluster, cluster.tuning.collect_page)
+    most_bytes = cluster.tuning.collect_page_bytes
+    while due := await catalog.read(garbage.due_versions, now, next(portions), most_bytes):
         await catalog.read(checks.require_replaced, due)
         # The regular renewal may have been held up, as on a machine that was asleep.
         await leases.renew()
@@ -49,7 +48,7 @@ async def collect(cluster: Cluster, leases: Leases, now: float) -> bool:
                 await catalog.write(garbage.collect_versions, [version], now)
 
     async def clear(member: Member) -> bool:
-        spared, after, portions = False, "", _portions(cluster, _PIECES_PER_REQUEST)
+        spared, after, portions = False, "", _portions(cluster, cluster.tuning.delete_page)
         with suppress(NodeError):
             while names := await catalog.read(
                 garbage.due_pieces, member.id, now, next(portions), after
@@ -86,12 +85,12 @@ def _portions(cluster: Cluster, least: int) -> Iterator[int]:
 async def end_quarantine(cluster: Cluster, members: Collection[Member]) -> None:
     """Mark as garbage the strays whose quarantine is over, on nodes that were just listed."""
     now, nodes = cluster.catalog.time(), [member.id for member in members]
-    found_before, marked = now - cluster.tuning.quarantine, _PIECES_PER_REQUEST
+    found_before, marked = now - cluster.tuning.quarantine, cluster.tuning.delete_page
     if not await cluster.catalog.read(garbage.has_strays, nodes, found_before):
         return
     # A file's pieces look like strays if damage hides their rows.
     await check_catalog(cluster)
-    while marked == _PIECES_PER_REQUEST and not cluster.behind:
+    while marked == cluster.tuning.delete_page and not cluster.behind:
         marked = await cluster.catalog.write(
-            garbage.mark_strays_garbage, nodes, found_before, now, _PIECES_PER_REQUEST
+            garbage.mark_strays_garbage, nodes, found_before, now, cluster.tuning.delete_page
         )

@@ -31,8 +31,6 @@ from fullrank_runtime.tasks import together
 
 log = logging.getLogger("fullrank.healing")
 
-_EXTENTS_PER_PAGE = 1_000
-
 
 @dataclass(frozen=True)
 class _Page:
@@ -91,11 +89,12 @@ async def take_inventory(cluster: Cluster, *, verify: bool = True) -> list[Membe
             answering.remove(member)
 
     last = after = ""
+    limit = cluster.tuning.inventory_page
     while after != LAST_NAME and not cluster.behind:
         # The catalog first: it lists a piece only once its node has it.
-        extents = await cluster.catalog.read(placed_extents.extents_after, last, _EXTENTS_PER_PAGE)
+        extents = await cluster.catalog.read(placed_extents.extents_after, last, limit)
         until = LAST_NAME
-        if len(extents) == _EXTENTS_PER_PAGE:
+        if len(extents) == limit:
             last = extents[-1].id
             until = last + PAST_ITS_PIECES
         page, members = _Page(after, until, {each.id: each for each in extents}), answering[:]

@@ -43,8 +43,6 @@ log = logging.getLogger("fullrank.healing")
 
 ACCEPT_COMMAND = "`fullrank catalog accept`"
 
-_STRAYS_PER_NODE = 500
-
 
 @dataclass(frozen=True)
 class Advice:
@@ -105,7 +103,7 @@ async def hold_decodable_strays(cluster: Cluster) -> None:
     after: str | None = ""
     while after is not None:
         page, after = await cluster.catalog.read(
-            held_strays.undecided_after, after, _STRAYS_PER_NODE
+            held_strays.undecided_after, after, cluster.tuning.stray_page
         )
         described = await _descriptors(cluster, page)
         if held := await in_thread(_decodable, page, described):

@@ -37,7 +37,6 @@ from fullrank_runtime.tasks import together
 
 log = logging.getLogger("fullrank.healing")
 
-_RECORDS_PER_PAGE = 1_500
 
 # The number of each record that each node holds, by subject.
 Holdings = dict[Member, dict[bytes, int]]
@@ -67,7 +66,7 @@ async def sync_records(cluster: Cluster, keyring: Keyring) -> RecordSync:
     while after != LAST_SUBJECT and not cluster.behind:
         # Before the page, so that a record which the page lacks is later than this, or foreign.
         state = await cluster.catalog.read(history.current)
-        page = await cluster.catalog.read(records.page, after, _RECORDS_PER_PAGE)
+        page = await cluster.catalog.read(records.page, after, cluster.tuning.record_page)
         until = page[-1].record.subject if page else LAST_SUBJECT
         # The page may hold another gateway's changes, or one whose commit was cancelled.
         cluster.freshness.note(await cluster.catalog.read(history.latest))

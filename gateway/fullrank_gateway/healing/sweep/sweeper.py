@@ -20,6 +20,7 @@ from fullrank_gateway.catalog.upkeep import gateways
 from fullrank_gateway.catalog.upkeep.gateways import SharedState
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import attending
+from fullrank_gateway.fault_points import FaultPoint, reach
 from fullrank_gateway.healing.sweep import doubtful_files, missed_nodes, tombstones
 from fullrank_gateway.healing.sweep.collector import collect, end_quarantine
 from fullrank_gateway.healing.sweep.inventory import take_inventory
@@ -32,8 +33,6 @@ from fullrank_runtime.tasks import together
 
 # A lease then outlasts two renewals that fail.
 _RENEWALS_PER_DELAY = 3
-# However often it is woken, sweeping takes at most this share of the time.
-_SWEEP_SHARE = 0.1
 
 
 class SweepRequests:
@@ -67,7 +66,7 @@ class Sweeper:
         self._keyring = keyring
         self._leases = leases
         self._recorder = recorder
-        self._requests = requests
+        self.requests = requests
         # Until then nothing is collected: a restored backup may take a piece in use for garbage.
         self._has_swept = False
         self._sweeping = asyncio.Lock()
@@ -77,7 +76,7 @@ class Sweeper:
 
     def wake(self) -> None:
         """Have a sweep start soon."""
-        self._requests.ask_here()
+        self.requests.ask_here()
 
     def hear(self, shared: SharedState) -> None:
         """Start a sweep soon if another gateway has asked for one."""
@@ -88,6 +87,7 @@ class Sweeper:
     async def sweep(self) -> RecordSync:
         """Bring the nodes' records and the catalog's list of pieces up to date."""
         cluster = self._cluster
+        await reach(FaultPoint.BEFORE_SWEEP)
         async with self._sweeping:
             await self._recorder.catch_up()
             unchecked = {x: x.loss_mark for x in cluster.members.values() if x.is_unchecked}
@@ -153,14 +153,16 @@ class Sweeper:
     async def _keep_sweeping(self) -> None:
         tuning, clock = self._cluster.tuning, asyncio.get_running_loop().time
         while True:
-            self._requests.pending.clear()
+            self.requests.pending.clear()
             began = clock()
             if not await attempt(self.sweep):
                 self.wake()
-            await asyncio.sleep(max(tuning.collect_interval, (clock() - began) / _SWEEP_SHARE))
+            await asyncio.sleep(
+                max(tuning.collect_interval, (clock() - began) / tuning.sweep_share)
+            )
             with suppress(TimeoutError):
                 async with asyncio.timeout(tuning.sweep_interval):
-                    await self._requests.pending.wait()
+                    await self.requests.pending.wait()
 
 
 async def share_peers(cluster: Cluster) -> None:

@@ -32,6 +32,7 @@ from fullrank_gateway.cluster.member import attending
 from fullrank_gateway.cluster.placement.pieces import crowded_kinds
 from fullrank_gateway.cluster.placement.topology import searching, topology_of
 from fullrank_gateway.errors import TooSlowError
+from fullrank_gateway.fault_points import FaultPoint, reach
 from fullrank_gateway.objects.committer import LivenessEpoch
 from fullrank_gateway.objects.write.body import Body
 from fullrank_gateway.objects.write.extents import ExtentWriter
@@ -144,14 +145,15 @@ class VersionWriter:
         """Make the last checks, and return the extents and their nodes for the commit."""
         if self._cluster.catalog.time() >= self._deadline:
             raise self._too_slow()
-        await self.require_still_safe()
+        await reach(FaultPoint.UPLOAD_WRITTEN)
+        await self._require_still_safe()
         self._may_be_committed = True
         return self._written.extents, {
             extent: {index: member.id for index, member in holders.items()}
             for extent, holders in self._written.holders.items()
         }
 
-    async def require_still_safe(self) -> None:
+    async def _require_still_safe(self) -> None:
         """A long upload can outlive the nodes that took its first extents."""
         written = self._written
         if not all(x.usable for holders in written.holders.values() for x in holders.values()):

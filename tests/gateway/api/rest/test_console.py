@@ -2,6 +2,7 @@
 
 import posixpath
 import re
+from pathlib import Path
 
 import pytest
 
@@ -27,8 +28,9 @@ async def test_the_page_leads_to_every_file_and_each_needs_no_token(cluster):
         found = {posixpath.normpath(posixpath.join(posixpath.dirname(path), x)) for x in named}
         waiting += found - seen
         seen |= found
-    shipped = {path for path in console._ROOT.rglob("*.*") if path.name != "index.html"}
-    assert seen == {f"/console/{path.relative_to(console._ROOT)}" for path in shipped}
+    root = Path(console.__file__).with_name("static")
+    shipped = {path for path in root.rglob("*.*") if path.name != "index.html"}
+    assert seen == {f"/console/{path.relative_to(root)}" for path in shipped}
 
 
 async def test_a_file_that_the_browser_has_is_not_sent_again(cluster):

@@ -37,13 +37,20 @@ async def test_a_form_stores_its_file_under_the_files_name(cluster, bucket, size
 
 
 @pytest.mark.parametrize("read_bytes", [1, 7, KIB])
-async def test_fields_and_near_boundaries_survive_any_cut(cluster, bucket, monkeypatch, read_bytes):
-    monkeypatch.setattr(form_data, "_READ_BYTES", read_bytes)
+async def test_fields_and_near_boundaries_survive_any_cut(read_bytes):
     data = b"--edg\r\n--edg\r\n--edge-x\r\n--edge\rx\r\n\r"
     form = part(b"key", "a/é".encode()) + part(b"code", b"rep-2") + part(b"file", data, b"x") + END
-    stored = (await post(cluster, bucket, form)).json()
-    assert (stored["key"], stored["code"]) == ("a/é", "rep-2")
-    assert await cluster.get("a/é", bucket) == data
+
+    async def chunks():
+        yield form
+
+    reader, fields = form_data.FormReader(b"edge", Body(chunks()), read_bytes), {}
+    while (event := await reader.next()) is not None:
+        if isinstance(event, form_data.Part):
+            fields[name := event.name] = b""
+        else:
+            fields[name] += event
+    assert fields == {"key": "a/é".encode(), "code": b"rep-2", "file": data}
 
 
 FILE = part(b"file", b"new", b"f")

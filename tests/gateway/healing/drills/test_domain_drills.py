@@ -1,35 +1,32 @@
 """Drills of a machine's or a zone's loss, and the commit records in every drill of a loss."""
 
+from functools import partial
+
 import pytest
 
-from fullrank_gateway.healing.drills import lost_records
-from fullrank_node.client.node_client import NodeClient
 from tests.gateway.api.rest.support import problem
 from tests.gateway.healing.drills.test_loss import snapshot
 from tests.gateway.healing.support import delete, run, status, take_down
 from tests.harness import KIB, MIB, noise
 
 
-@pytest.fixture(autouse=True)
-def no_pause(monkeypatch):
-    monkeypatch.setattr(lost_records, "_SECOND_LOOK_SECONDS", 0)
+@pytest.fixture
+def launch(launch):
+    return partial(launch, second_look_delay=0)
 
 
 @pytest.mark.parametrize("kind", ["machine", "zone"])
-async def test_a_drill_does_without_all_of_a_domain_and_changes_nothing(launch, monkeypatch, kind):
+async def test_a_drill_does_without_all_of_a_domain_and_changes_nothing(
+    launch, node_requests, kind
+):
     cluster = await launch([{kind: name} for name in "aabbcc"])
     keys = {
         f"{code}/{size}": (code, size) for code in ("mds-4-2", "msr-3-3") for size in (KIB, MIB)
     }
     for key, (code, size) in keys.items():
         await cluster.put(key, noise(size), code)
-    before, asked, request = await snapshot(cluster, keys), set(), NodeClient._open
-
-    def spy(own, route, *rest, **options):
-        asked.add(own.address.node)
-        return request(own, route, *rest, **options)
-
-    monkeypatch.setattr(NodeClient, "_open", spy)
+    before = await snapshot(cluster, keys)
+    node_requests.clear()
     report = await run(cluster, "drills", kind=f"{kind}-loss", **{kind: "a"})
     assert (report["drill"], report["subject"]) == (f"{kind}-loss", "a")
     assert (report["total_pieces"], report["rebuilt_pieces"], report["unplaced_pieces"]) == (
@@ -39,7 +36,7 @@ async def test_a_drill_does_without_all_of_a_domain_and_changes_nothing(launch, 
     )
     assert (report["lost_files"], report["failed_pieces"]) == (0, 0)
     assert (report["checked_records"], report["lost_records"]) == (4, 0)
-    assert asked.isdisjoint(node.id for node in cluster.nodes[:2])
+    assert dict(node_requests).keys() == {node.address.url for node in cluster.nodes[2:]}
     assert await snapshot(cluster, keys) == before
 
 
@@ -71,17 +68,16 @@ async def test_a_drill_finds_records_that_the_catalog_wrongly_takes_for_safe(lau
     # The other node is left with this record alone, which the deletion is to replace.
     columns = ("subject", "number", "checksum", "body")
     old = [other.query(f"SELECT {column} FROM records")[0] for column in columns]
-    async with cluster.services.sweeper._sweeping:
-        await delete(cluster, "deleted")
-        await cluster.put("empty", b"", "rep-2")
-        await cluster.put("file", b"data", "rep-2")
-        await cluster.http.put("/v1/buckets/photos")
-        key = (await cluster.http.post("/v1/keys")).json()["id"]
-        other.query("DELETE FROM records")
-        other.query(f"INSERT INTO records ({', '.join(columns)}) VALUES (?, ?, ?, ?)", *old)
-        assert (await status(cluster))["survives_machine_loss"] is True
-        name = victim.id if kind == "node" else "a"
-        report = await run(cluster, "drills", kind=f"{kind}-loss", **{kind: name})
+    await delete(cluster, "deleted")
+    await cluster.put("empty", b"", "rep-2")
+    await cluster.put("file", b"data", "rep-2")
+    await cluster.http.put("/v1/buckets/photos")
+    key = (await cluster.http.post("/v1/keys")).json()["id"]
+    other.query("DELETE FROM records")
+    other.query(f"INSERT INTO records ({', '.join(columns)}) VALUES (?, ?, ?, ?)", *old)
+    assert (await status(cluster))["survives_machine_loss"] is True
+    name = victim.id if kind == "node" else "a"
+    report = await run(cluster, "drills", kind=f"{kind}-loss", **{kind: name})
     assert (report["checked_records"], report["lost_records"]) == (5, 5)
     assert sorted(report["lost"]) == ["default/empty", "default/file"]
     assert sorted(report["lost_changes"]) == [

@@ -1,6 +1,5 @@
 import pytest
 
-from fullrank_node.client.node_client import NodeClient
 from tests.gateway.api.rest.support import problem
 from tests.gateway.healing.support import join, queued, run, status, take_down
 from tests.harness import KIB, MIB, noise
@@ -13,7 +12,7 @@ async def snapshot(cluster, keys):
 
 @pytest.mark.parametrize("spare", [True, False])
 async def test_a_drill_rebuilds_every_piece_without_the_node_and_changes_nothing(
-    launch, monkeypatch, spare
+    launch, node_requests, spare
 ):
     cluster = await launch(4)
     files = {
@@ -24,14 +23,8 @@ async def test_a_drill_rebuilds_every_piece_without_the_node_and_changes_nothing
     victim = (await cluster.holders("mds-2-2/1024"))[0]
     if spare:
         await join(cluster)
-    before, asked, request = await snapshot(cluster, files), set(), NodeClient._open
-    monkeypatch.setattr(
-        NodeClient,
-        "_open",
-        lambda own, route, *rest: (
-            asked.add((own.address.node, route)) or request(own, route, *rest)
-        ),
-    )
+    before = await snapshot(cluster, files)
+    node_requests.clear()
     report = await run(cluster, "drills", node=victim.id)
     assert (report["subject"], report["total_pieces"], report["rebuilt_pieces"]) == (
         victim.id,
@@ -43,7 +36,8 @@ async def test_a_drill_rebuilds_every_piece_without_the_node_and_changes_nothing
     ratios = {name: x["helper_bytes"] / x["rebuilt_bytes"] for name, x in report["codes"].items()}
     assert ratios == {"mds-2-2": 2, "msr-2-2": 1.5}
     assert report["read_bytes"] >= KIB
-    assert victim.id not in {node for node, _ in asked} | report["nodes"].keys()
+    assert node_requests and victim.address.url not in dict(node_requests)
+    assert victim.id not in report["nodes"]
     assert await snapshot(cluster, files) == before
 
 

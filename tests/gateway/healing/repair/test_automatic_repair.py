@@ -300,7 +300,7 @@ async def test_the_commit_records_of_a_dead_node_get_other_homes(launch):
         running = (node for node in cluster.nodes if node.running)
         return [node for node in running if node.query("SELECT number FROM records")]
 
-    await eventually(lambda: not cluster.services.sweeper._requests.pending.is_set())
+    await eventually(lambda: not cluster.services.sweeper.requests.pending.is_set())
     await take_down(cluster, holders()[0], NEVER)
     await heal(cluster)
     await eventually(lambda: len(holders()) == 2)

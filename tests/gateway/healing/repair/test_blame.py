@@ -60,7 +60,7 @@ async def test_a_hop_whose_trail_cannot_be_read_is_gone_round(launch, monkeypatc
     monkeypatch.setattr(
         links.Links,
         "trail",
-        lambda own, *state: garbage if own._node == hop else trail(own, *state),
+        lambda own, *state: garbage if own.node == hop else trail(own, *state),
     )
     report, _ = await repaired(cluster, {})
     assert {sender for sender, _ in damage(report)} == {hop}

@@ -5,11 +5,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from fullrank import get_code
 from fullrank.pieces.coding import geometry_for
-from fullrank_gateway.cluster import links
 from fullrank_node.client.framing import PieceFramer
 from fullrank_node.protocol import packets, transit, wire
 from fullrank_node.protocol.wire import Frame, Tamper
 from fullrank_node.repair import target
+from tests.clocks import pass_time
 from tests.gateway.api.rest.support import problem
 from tests.gateway.healing.support import (
     assert_whole,
@@ -143,15 +143,14 @@ async def test_a_direct_link_turns_parity_on_once_it_has_shown_damage(launch, pa
     report, ids = await repaired(cluster, {2: fault})
     assert (report["retried_transfers"], report["corrected_transfers"]) == (1, 1)
     assert damage(report).keys() == {(ids[2], ids[0])}
-    cluster.cluster.links._strikes.clear()
+    # The node is no longer gone round, and its link is still guarded.
+    await pass_time(600, cluster)
     packed.clear()
     report, _ = await repaired(cluster, {})
     assert (report["retried_transfers"], report["corrected_transfers"], packed) == (0, 1, [2])
 
 
-async def test_a_hop_that_keeps_corrupting_is_named_and_gone_round_for_a_while(
-    launch, fetches, monkeypatch
-):
+async def test_a_hop_that_keeps_corrupting_is_named_and_gone_round_for_a_while(launch, fetches):
     cluster = await launch(5)
     await cluster.put("file", noise(SIZE), "mds-3-2")
     for _ in range(2):
@@ -172,7 +171,7 @@ async def test_a_hop_that_keeps_corrupting_is_named_and_gone_round_for_a_while(
     assert ids[2] not in report["nodes"]
     assert await cluster.get("file") == noise(SIZE)
     assert 2 not in {fetch.index for fetch in fetches}
-    monkeypatch.setattr(links, "_STRIKE_SECONDS", 0)
+    await pass_time(600, cluster)
     assert (await status(cluster))["state"] == "ok"
 
 

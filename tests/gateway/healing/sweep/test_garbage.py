@@ -7,7 +7,6 @@ import pytest
 from fullrank import get_code
 from fullrank.pieces.coding import ExtentEncoder
 from fullrank_gateway.catalog.layout import garbage
-from fullrank_gateway.healing.sweep import collector, inventory
 from fullrank_node.client.node_client import NodeClient
 from fullrank_node.protocol.wire import PieceId
 from tests.gateway.healing.support import bring_up, join, take_down
@@ -62,8 +61,7 @@ async def test_a_round_of_collecting_takes_more_than_the_changes_since_the_last_
             await cluster.put("file", b"data", "rep-2")
         return await write(query, *arguments)
 
-    monkeypatch.setattr(collector, "_VERSIONS_PER_WRITE", 1)
-    monkeypatch.setattr(garbage, "_BYTES_PER_COLLECTION", most_bytes)
+    cluster.retune(collect_page=1, collect_page_bytes=most_bytes)
     monkeypatch.setattr(cluster.catalog, "write", behind_a_change)
     await cluster.collect_everything()
     assert rounds == expected
@@ -136,9 +134,8 @@ async def test_the_pieces_of_an_upload_in_flight_leave_quarantine_when_it_commit
     assert len(cluster.pieces()) == 4
 
 
-async def test_a_sweep_finds_missing_pieces_on_every_page_and_takes_them_back(launch, monkeypatch):
-    monkeypatch.setattr(inventory, "_EXTENTS_PER_PAGE", 3)
-    cluster = await launch(2)
+async def test_a_sweep_finds_missing_pieces_on_every_page_and_takes_them_back(launch):
+    cluster = await launch(2, inventory_page=3)
     await asyncio.gather(*(cluster.put(str(key), b"data") for key in range(9)))
     node = cluster.nodes[0]
     saved = {name: node.stored(name) for name in node.pieces()[::2]}

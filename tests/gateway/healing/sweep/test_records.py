@@ -5,7 +5,6 @@ from collections import Counter
 import pytest
 
 from fullrank_gateway.catalog.journal import records
-from fullrank_gateway.healing.sweep import sweeper
 from fullrank_gateway.recovery.restoration import rebuild_catalog
 from fullrank_node.client.node_client import NodeClient
 from fullrank_node.protocol.errors import NodeError
@@ -23,9 +22,8 @@ async def sweep(cluster):
     await cluster.services.sweeper.sweep()
 
 
-async def test_records_that_went_with_a_lost_node_are_copied_again(launch, monkeypatch):
-    monkeypatch.setattr("fullrank_gateway.healing.sweep.records._RECORDS_PER_PAGE", 3)
-    cluster = await launch(4)
+async def test_records_that_went_with_a_lost_node_are_copied_again(launch):
+    cluster = await launch(4, record_page=3)
     for key in range(8):
         await cluster.put(str(key), b"data", "mds-2-1")
     victim = max(cluster.nodes, key=lambda node: len(numbers([node])))
@@ -93,8 +91,7 @@ async def test_a_sweep_gives_a_copy_to_another_node_when_its_first_choice_fails(
 
 
 async def test_a_sweep_that_a_node_fails_is_tried_until_it_succeeds(launch, monkeypatch):
-    monkeypatch.setattr(sweeper, "_SWEEP_SHARE", math.inf)
-    cluster = await launch(3, collect_interval=0.01)
+    cluster = await launch(3, collect_interval=0.01, sweep_share=math.inf)
     node, attempts, put_records = cluster.nodes[0], [], NodeClient.put_records
     await cluster.put("first", b"data", "rep-3")
 

@@ -9,12 +9,13 @@ from fullrank import get_code
 from fullrank.pieces import PieceReader
 from fullrank_gateway.catalog.layout.nodes import Role
 from fullrank_gateway.errors import TooSlowError
-from fullrank_gateway.objects.committer import Committer
+from fullrank_gateway.fault_points import FaultPoint
 from fullrank_gateway.objects.write.body import Body
 from fullrank_gateway.objects.write.uploads import Upload
 from fullrank_node.protocol.errors import NodeFullError
 from fullrank_node.store.pieces import IncomingPiece
 from tests.clocks import pass_time
+from tests.faults import crashing
 from tests.harness import KIB, MIB, eventually, noise, path_of
 
 pytestmark = pytest.mark.sqlite
@@ -78,7 +79,7 @@ async def test_a_files_extents_share_their_nodes_and_spread_over_zones(launch):
 
 @pytest.mark.parametrize("size", [KIB, 5 * MIB])
 @pytest.mark.parametrize("fault", ["stopped", "failing", "full", "hung"])
-async def test_a_spare_takes_the_piece_of_a_node_that_cannot(launch, size, fault):
+async def test_a_spare_takes_the_piece_of_a_node_that_cannot(launch, node_requests, size, fault):
     cluster = await launch(4, extent_bytes=3 * MIB, least_patience=0.0)
     victim, wanted = cluster.nodes[0], "mds-2-1"
     member = cluster.cluster.members[victim.id]
@@ -93,9 +94,10 @@ async def test_a_spare_takes_the_piece_of_a_node_that_cannot(launch, size, fault
             stall=["put"] * (fault == "hung"),
             full=fault == "full",
         )
+    node_requests.clear()
     upload = asyncio.create_task(cluster.put("file", noise(size), wanted))
     if fault == "hung":
-        await eventually(lambda: member._waits)
+        await eventually(lambda: victim.address.url in dict(node_requests))
         member.mark_down("A probe failed.")
     await upload
     assert set(await cluster.holders("file")) == set(cluster.nodes[1:])
@@ -370,20 +372,13 @@ async def test_an_extent_is_sent_while_the_last_is_synced_and_the_answer_waits_f
 
 
 @pytest.mark.parametrize("error", [ConnectionError, asyncio.CancelledError])
-async def test_a_commit_that_raises_after_it_went_through_keeps_its_pieces(
-    launch, monkeypatch, error
-):
-    cluster, commit = await launch(3), Committer.commit
-
-    async def commit_and_raise(*arguments):
-        await commit(*arguments)
-        raise error
+async def test_a_commit_that_raises_after_it_went_through_keeps_its_pieces(launch, error):
+    cluster = await launch(3)
 
     async def chunks():
         yield b"only copy"
 
-    with monkeypatch.context() as patch, pytest.raises(error):
-        patch.setattr(Committer, "commit", commit_and_raise)
+    with crashing(FaultPoint.AFTER_RECORD, error), pytest.raises(error):
         upload = Upload(bucket="default", key="file", code="mds-2-1")
         await cluster.services.files.put(upload, Body(chunks()))
     await cluster.collect_everything()

@@ -25,7 +25,6 @@ from fullrank_gateway.objects.write.digests import is_crc
 MAX_PARTS = 10_000
 
 _NUMBER = re.compile(r"[0-9]{1,9}")
-_MIN_PART_BYTES = 5 << 20
 _MD5 = re.compile(r"[0-9a-f]{32}")
 
 
@@ -139,7 +138,7 @@ async def complete(call: Call) -> Reply | None:
     listed = await compute(partial(_parts_in, document), len(call.content))
     is_md5 = all(_MD5.fullmatch(part.etag) for part in listed)
     wanted = Completion(
-        choose=partial(_choose_parts, listed),
+        choose=partial(_choose_parts, listed, call.services.cluster.tuning.min_part_bytes),
         approve=partial(_check_size_and_checksum, call.request),
         etag=multipart_etag([bytes.fromhex(part.etag) for part in listed]) if is_md5 else "",
         condition=preconditions.for_write(call.request),
@@ -188,19 +187,22 @@ def _parts_in(document: Element) -> list[_ListedPart]:
 
 
 def _choose_parts(
-    listed: Sequence[_ListedPart], upload: MultipartUpload, stored: Mapping[int, Version]
+    listed: Sequence[_ListedPart],
+    least_bytes: int,
+    upload: MultipartUpload,
+    stored: Mapping[int, Version],
 ) -> dict[int, Version]:
     chosen = {part.number: _matching_part(part, upload, stored.get(part.number)) for part in listed}
     if upload.composite and listed[-1].number != len(listed):
         message = "With a composite checksum, the parts are numbered from 1 with no gap."
         raise S3Error("InvalidPartOrder", message, UploadId=upload.id)
     for number, part in list(chosen.items())[:-1]:
-        if part.size < _MIN_PART_BYTES:
+        if part.size < least_bytes:
             raise S3Error(
                 "EntityTooSmall",
                 "Every part but the last has at least 5 MiB.",
                 ProposedSize=part.size,
-                MinSizeAllowed=_MIN_PART_BYTES,
+                MinSizeAllowed=least_bytes,
                 PartNumber=number,
                 ETag=part.etag,
             )

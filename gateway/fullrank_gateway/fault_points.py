@@ -1,0 +1,29 @@
+"""The places at which a test can hold a gateway, or make it fail.
+
+Only code in the gateway's own process can arm one. No request, setting or variable does.
+"""
+
+from collections.abc import Awaitable, Callable
+from enum import StrEnum, auto
+
+
+class FaultPoint(StrEnum):
+    # An upload's pieces are on the nodes, and it has yet to check that they are still safe.
+    UPLOAD_WRITTEN = auto()
+    BEFORE_COMMIT = auto()
+    # The catalog has the change, and no node has its record.
+    BEFORE_RECORD = auto()
+    AFTER_RECORD = auto()
+    BEFORE_JOB = auto()
+    BEFORE_SWEEP = auto()
+    BEFORE_SCRUB_PAGE = auto()
+    # `catalog move` has filled the new catalog, and has yet to set the old one aside.
+    CATALOG_COPIED = auto()
+
+
+ARMED: dict[FaultPoint, Callable[..., Awaitable[object]]] = {}
+
+
+async def reach(point: FaultPoint, *details: object) -> None:
+    if action := ARMED.get(point):
+        await action(*details)
