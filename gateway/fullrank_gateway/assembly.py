@@ -14,6 +14,7 @@ from fullrank_gateway.catalog.namespace.ids import Ids
 from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.catalog.upkeep.moving import open_own_catalog
 from fullrank_gateway.cluster import open_cluster
+from fullrank_gateway.cluster.counters import Counters
 from fullrank_gateway.cluster.known_nodes import KnownNodes
 from fullrank_gateway.credentials import Credentials
 from fullrank_gateway.healing.sweep.catalog_check import CatalogWatch
@@ -60,15 +61,15 @@ async def open_services(
             )
         )
         await stack.enter_async_context(in_background(CatalogWatch(cluster).run()))
-        keyring = Keyring(access, cluster.id)
+        keyring, counters = Keyring(access, cluster.id), Counters()
         leases = Leases(catalog, tuning.garbage_delay)
         recorder = Recorder(cluster, on_shortfall=sweeps.ask_leader)
         stack.push_async_callback(recorder.close)
         committer = Committer(cluster, recorder)
-        files = Files(cluster, committer, leases)
+        files = Files(cluster, committer, leases, counters)
         sweeper = Sweeper(cluster, keyring, leases, recorder, sweeps)
-        handlers = JobHandlers(cluster, files, sweeper)
-        runner = Runner(cluster, handlers)
+        handlers = JobHandlers(cluster, files, sweeper, counters)
+        runner = Runner(cluster, handlers, counters)
         scheduler, jobs = Scheduler(cluster, sweeper, handlers, runner), Jobs(cluster, runner)
         leadership = Leadership(cluster, committer, leases, sweeper, sweeps, scheduler, runner)
         resealer = Resealer(cluster, keyring, settings.data)
@@ -76,7 +77,7 @@ async def open_services(
         await stack.enter_async_context(leadership.running())
         await stack.enter_async_context(in_background(resealer.run()))
         monitor = Monitor(cluster, sweeper, runner, leadership)
-        gauges = CatalogGauges(cluster, monitor, leadership)
+        gauges = CatalogGauges(cluster, monitor, leadership, counters)
         stack.push_async_callback(gauges.close)
         yield Services(
             credentials=credentials,
@@ -93,6 +94,7 @@ async def open_services(
             submitter=JobSubmitter(cluster, jobs),
             monitor=monitor,
             gauges=gauges,
+            counters=counters,
             meter=Meter(),
             admission=Admission(tuning),
             backups=Backups(catalog, settings.data),

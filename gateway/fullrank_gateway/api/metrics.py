@@ -11,9 +11,10 @@ from prometheus_client.core import Metric
 from fullrank import kernel
 from fullrank_gateway.api.admission import Admission, Lane
 from fullrank_gateway.api.services import Services
+from fullrank_gateway.catalog.layout.placed_extents import PieceState
 from fullrank_gateway.cluster import Cluster, Member
-from fullrank_gateway.cluster.counters import BAD_STATES, Finder
 from fullrank_gateway.cluster.links import GATEWAY
+from fullrank_gateway.cluster.member import Finder
 from fullrank_gateway.safety.domain_review import is_survived
 from fullrank_gateway.status.gauges import Backlog
 from fullrank_gateway.status.monitor import Assessment
@@ -53,7 +54,7 @@ async def render(services: Services, release: str) -> bytes:
             ),
             *(_domains(services, readings.assessment) if readings.assessment else ()),
             *(_backlog(services, readings.backlog) if readings.backlog else ()),
-            *_reads_and_damage(cluster),
+            *_reads_and_damage(services),
             *_repairs(services),
             *_links(cluster),
         ]
@@ -239,21 +240,21 @@ def _backlog(services: Services, backlog: Backlog) -> Iterator[Metric]:
         )
 
 
-def _reads_and_damage(cluster: Cluster) -> Iterator[Metric]:
-    counters = cluster.counters
+def _reads_and_damage(services: Services) -> Iterator[Metric]:
+    counters, members = services.counters, services.cluster.members
     yield counter("fullrank_reads", "Reads of files.", counters.reads, "outcome")
     yield counter("fullrank_scrubbed_bytes", "What scrubs have checked.", counters.scrubbed_bytes)
-    keys = product(cluster.members, BAD_STATES, get_args(Finder))
+    keys = product(members, (PieceState.DAMAGED, PieceState.MISSING), get_args(Finder))
     yield counter(
         "fullrank_bad_pieces",
         "Pieces that were found damaged or missing.",
-        {key: counters.bad_pieces[key] for key in keys},
+        {(node, state, by): members[node].bad_pieces[state, by] for node, state, by in keys},
         *("node", "state", "found_by"),
     )
 
 
 def _repairs(services: Services) -> Iterator[Metric]:
-    counters = services.cluster.counters
+    counters = services.counters
     for name, meaning in _REPAIR_COUNTERS.items():
         values = {
             (code, purpose): getattr(tally, name)

@@ -9,6 +9,7 @@ from fullrank_gateway.access.resealing import Resealer
 from fullrank_gateway.api.admission import Admission
 from fullrank_gateway.api.metering import Meter
 from fullrank_gateway.cluster import Cluster
+from fullrank_gateway.cluster.counters import Counters
 from fullrank_gateway.credentials import Credentials
 from fullrank_gateway.healing.sweep.sweeper import Sweeper
 from fullrank_gateway.jobs.leadership import Leadership
@@ -40,6 +41,7 @@ class Services:
     submitter: JobSubmitter
     monitor: Monitor
     gauges: CatalogGauges
+    counters: Counters
     meter: Meter
     admission: Admission
     backups: Backups

@@ -12,7 +12,6 @@ from fullrank_gateway.catalog import Catalog
 from fullrank_gateway.catalog.layout import nodes
 from fullrank_gateway.catalog.namespace.ids import Ids
 from fullrank_gateway.cluster.authority import Authority
-from fullrank_gateway.cluster.counters import Counters
 from fullrank_gateway.cluster.freshness import CatalogFreshness, StampRelay, begin_run
 from fullrank_gateway.cluster.known_nodes import KnownNodes
 from fullrank_gateway.cluster.links import LinkPolicy
@@ -48,7 +47,6 @@ class Cluster(Membership):
         # The bytes that uploads leave free on each node, for repairs. The leader keeps it current.
         self.reserve = tuning.least_reserve
         self.links = LinkPolicy(tuning.link_code, catalog.time)
-        self.counters = Counters()
         self.stamps = StampRelay(self.members.values())
         self._saving: asyncio.Task[None] | None = None
 

@@ -1,20 +1,15 @@
 """What one gateway has counted since its start, for its metrics."""
 
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal, get_args
-
-from fullrank_gateway.catalog.layout.placed_extents import Piece, PieceState
 
 # Users can name codes without end, so only this many get a tally of their own.
 MAX_CODES = 32
 OTHER_CODES = "other"
 
 ReadOutcome = Literal["direct", "degraded", "failed"]
-Finder = Literal["scrub", "read", "sweep"]
 Purpose = Literal["rebuild", "move", "drill"]
-BAD_STATES = (PieceState.DAMAGED, PieceState.MISSING)
 
 
 @dataclass
@@ -28,8 +23,6 @@ class RepairTally:
 class Counters:
     def __init__(self) -> None:
         self.reads: dict[str, int] = dict.fromkeys(get_args(ReadOutcome), 0)
-        # By node, state and finder.
-        self.bad_pieces: Counter[tuple[str, str, str]] = Counter()
         self.scrubbed_bytes = 0
         self.failed_jobs: Counter[str] = Counter()
         self.repairs: dict[str, dict[str, RepairTally]] = {}
@@ -41,9 +34,3 @@ class Counters:
         if code not in self.repairs:
             self.repairs[code] = {purpose: RepairTally() for purpose in get_args(Purpose)}
         return self.repairs[code]
-
-    def note_marked(self, marked: Iterable[tuple[Piece, PieceState]], finder: Finder) -> None:
-        """Count what `placed_extents.mark` returned, but no piece that was already known as bad."""
-        for piece, state in marked:
-            if piece.node and state in BAD_STATES and state != piece.state:
-                self.bad_pieces[piece.node, state, finder] += 1

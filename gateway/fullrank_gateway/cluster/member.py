@@ -2,8 +2,10 @@
 
 import asyncio
 import logging
+from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
+from typing import Literal
 
 from fullrank_gateway.catalog.layout.nodes import Node, Role
 from fullrank_gateway.settings import Tuning
@@ -13,6 +15,8 @@ from fullrank_node.protocol.wire import Info, Put, Read, Record, Stamp
 from fullrank_runtime.batching import Batcher
 
 log = logging.getLogger("fullrank.cluster")
+
+Finder = Literal["scrub", "read", "sweep"]
 
 _RECORD_BATCH_BYTES = 4 << 20
 # A request then carries 2 MiB of small pieces at most.
@@ -44,6 +48,8 @@ class Member:
         # The versions that are being written to it, and are not in the catalog yet, each with
         # the catalog's time at its first piece.
         self.uploads: dict[str, float] = {}
+        # The bad pieces that this gateway has found on it, by their state and their finder.
+        self.bad_pieces: Counter[tuple[str, Finder]] = Counter()
         self._stamp = stamp
         # The latest stamp that it has synced, and the boot in which it did.
         self._synced = Stamp(), ""

@@ -9,11 +9,12 @@ from sqlalchemy import Connection
 
 from fullrank_gateway.catalog import Catalog
 from fullrank_gateway.catalog.engine.database import Arguments, Query, Result
-from fullrank_gateway.catalog.layout import nodes
+from fullrank_gateway.catalog.layout import nodes, placed_extents
 from fullrank_gateway.catalog.layout.nodes import Node, Role
+from fullrank_gateway.catalog.layout.placed_extents import Piece, PieceState
 from fullrank_gateway.cluster.freshness import CatalogFreshness
 from fullrank_gateway.cluster.known_nodes import KnownNodes
-from fullrank_gateway.cluster.member import Member
+from fullrank_gateway.cluster.member import Finder, Member
 from fullrank_gateway.cluster.placement.records import fewest_copies
 from fullrank_gateway.cluster.stalls import StallDetector
 from fullrank_gateway.errors import (
@@ -134,6 +135,17 @@ class Membership:
 
     async def assign(self, member: Member, role: Role, *, only_from: Role | None = None) -> None:
         await self.change(nodes.assign, member.id, role, only_from=only_from)
+
+    async def mark_pieces(
+        self, findings: list[tuple[Piece, PieceState]], finder: Finder, job: str = ""
+    ) -> list[tuple[Piece, PieceState]]:
+        """Do `placed_extents.mark`, and count the bad pieces that were not yet known as such."""
+        marked = await self.catalog.write(placed_extents.mark, findings, job)
+        for piece, state in marked:
+            member = self.members.get(piece.node or "")
+            if member and state not in (PieceState.OK, piece.state):
+                member.bad_pieces[state, finder] += 1
+        return marked
 
     async def load(self) -> None:
         async with self.changing:

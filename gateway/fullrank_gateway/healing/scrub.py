@@ -11,6 +11,7 @@ from fullrank_gateway.catalog.layout.placed_extents import Piece, PieceState, Pl
 from fullrank_gateway.catalog.upkeep import scrubbing
 from fullrank_gateway.catalog.upkeep.scrubbing import ScrubCursor
 from fullrank_gateway.cluster import Cluster, Member
+from fullrank_gateway.cluster.counters import Counters
 from fullrank_gateway.cluster.member import attending
 from fullrank_gateway.fault_points import FaultPoint, reach
 from fullrank_gateway.healing import node_checks
@@ -50,10 +51,16 @@ class Scrub:
     """One pass over the pieces. What it finds goes into the repair queue, for `owner`."""
 
     def __init__(
-        self, cluster: Cluster, repair_worker: RepairWorker, owner: str, report: Report
+        self,
+        cluster: Cluster,
+        counters: Counters,
+        repair_worker: RepairWorker,
+        owner: str,
+        report: Report,
     ) -> None:
         self._cluster = cluster
         self._catalog = cluster.catalog
+        self._counters = counters
         self._repair_worker = repair_worker
         self._owner = owner
         self._report = report
@@ -156,14 +163,13 @@ class Scrub:
             state = _STATE_BY_KIND[failure.kind] if failure else PieceState.OK
             report.checked_pieces += 1
             report.checked_bytes += held.size
-            self._cluster.counters.scrubbed_bytes += held.size
+            self._counters.scrubbed_bytes += held.size
             if failure or held.piece.state != PieceState.OK:
                 findings.append((held.piece, state))
         if not findings:
             return
         # A piece that was moved or deleted since the page was read is no finding.
-        marked = await self._catalog.write(placed_extents.mark, findings, self._owner)
-        self._cluster.counters.note_marked(marked, "scrub")
+        marked = await self._cluster.mark_pieces(findings, "scrub", self._owner)
         for piece, state in marked:
             report.damaged_pieces += state == PieceState.DAMAGED
             report.missing_pieces += state == PieceState.MISSING

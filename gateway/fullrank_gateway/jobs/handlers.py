@@ -5,6 +5,7 @@ import asyncio
 from fullrank_gateway.catalog.namespace import codes
 from fullrank_gateway.catalog.upkeep import scrubbing
 from fullrank_gateway.cluster import Cluster, Member
+from fullrank_gateway.cluster.counters import Counters
 from fullrank_gateway.errors import NotFoundError
 from fullrank_gateway.healing import drain
 from fullrank_gateway.healing.drain import Drains
@@ -24,11 +25,14 @@ from fullrank_gateway.safety.domains import find_group
 
 
 class JobHandlers:
-    def __init__(self, cluster: Cluster, files: Files, sweeper: Sweeper) -> None:
+    def __init__(
+        self, cluster: Cluster, files: Files, sweeper: Sweeper, counters: Counters
+    ) -> None:
         self._cluster = cluster
         self._files = files
         self._sweeper = sweeper
-        self._budget = Budget(cluster.tuning.repair_bandwidth)
+        self._counters = counters
+        self._budget = Budget(cluster.tuning.repair_bandwidth, counters)
         self.repair_worker = RepairWorker(cluster, self._budget)
         self.drains = Drains(cluster, self.repair_worker, sweeper)
         self._repairing = asyncio.Lock()
@@ -78,13 +82,15 @@ class JobHandlers:
         if job.automatic:
             if (await self._cluster.catalog.read(scrubbing.load)).position is None:
                 await check_catalog(self._cluster, copies=True)
-            await Scrub(self._cluster, self.repair_worker, AUTOMATIC, job.report).run()
+            await Scrub(
+                self._cluster, self._counters, self.repair_worker, AUTOMATIC, job.report
+            ).run()
             return
         async with self.repair_worker.owning(job.id):
             await self._cluster.refresh()
             with job.report.waiting("the check of the catalog"):
                 await check_catalog(self._cluster, paced=False, copies=True)
-            await Scrub(self._cluster, self.repair_worker, job.id, job.report).run()
+            await Scrub(self._cluster, self._counters, self.repair_worker, job.id, job.report).run()
         # The commit records are checked as they are listed.
         await self._sweep(job.report)
 

@@ -14,6 +14,7 @@ from fullrank.errors import FullrankError
 from fullrank_gateway.background import in_background, repeat
 from fullrank_gateway.catalog.upkeep import jobs
 from fullrank_gateway.cluster import Cluster
+from fullrank_gateway.cluster.counters import Counters
 from fullrank_gateway.errors import CatalogAwayError
 from fullrank_gateway.fault_points import FaultPoint, reach
 from fullrank_gateway.healing.job import Job, Snapshot, State
@@ -45,10 +46,11 @@ class _Running:
 class Runner:
     """A job that is interrupted stays in the catalog, and the next leader continues it."""
 
-    def __init__(self, cluster: Cluster, handlers: JobHandlers) -> None:
+    def __init__(self, cluster: Cluster, handlers: JobHandlers, counters: Counters) -> None:
         self._cluster = cluster
         self._catalog = cluster.catalog
         self._handlers = handlers
+        self._counters = counters
         self._running: dict[str, _Running] = {}
         self._adopting = asyncio.Lock()
         # The context of every job's task, which carries the leader's fence. None unless it leads.
@@ -179,7 +181,7 @@ class Runner:
         job.state, job.error = "failed" if error else state, error
         if job.state == "done":
             job.report.progress = 1.0
-        self._cluster.counters.failed_jobs[job.kind] += job.state == "failed"
+        self._counters.failed_jobs[job.kind] += job.state == "failed"
         if job.automatic:
             self._note_end(job)
         # If this fails, `adopt` tries again.

@@ -17,7 +17,7 @@ from fullrank_gateway.catalog.namespace.changes import LEAST_COPIES, Condition, 
 from fullrank_gateway.catalog.namespace.entries import File, FileDeleted, Part, Version
 from fullrank_gateway.catalog.namespace.listing import Listing, Query
 from fullrank_gateway.cluster import Cluster
-from fullrank_gateway.cluster.counters import ReadOutcome
+from fullrank_gateway.cluster.counters import Counters, ReadOutcome
 from fullrank_gateway.errors import PreconditionError, UnavailableError
 from fullrank_gateway.objects import limits
 from fullrank_gateway.objects.barrier import Barrier
@@ -46,11 +46,14 @@ class OpenFile(Struct, frozen=True):
 
 
 class Files:
-    def __init__(self, cluster: Cluster, committer: Committer, leases: Leases) -> None:
+    def __init__(
+        self, cluster: Cluster, committer: Committer, leases: Leases, counters: Counters
+    ) -> None:
         self._cluster = cluster
         self._catalog = cluster.catalog
         self._committer = committer
         self._leases = leases
+        self._counters = counters
         # One before each step in which small files share their requests to the nodes.
         self._before_read, self._before_write, self._before_commit = Barrier(), Barrier(), Barrier()
 
@@ -140,7 +143,7 @@ class Files:
             raise
         finally:
             if outcome:
-                self._cluster.counters.reads[outcome] += 1
+                self._counters.reads[outcome] += 1
 
     async def extents(self, version: Version) -> list[PlacedExtent]:
         return await self._catalog.read(placed_extents.extents_of, version.id)

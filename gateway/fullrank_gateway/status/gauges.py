@@ -12,6 +12,7 @@ from fullrank_gateway.background import attempt
 from fullrank_gateway.catalog.upkeep import repair_queue, scrubbing
 from fullrank_gateway.catalog.upkeep.scrubbing import ScrubCursor
 from fullrank_gateway.cluster import Cluster
+from fullrank_gateway.cluster.counters import Counters
 from fullrank_gateway.healing.sweep.inventory import count_strays
 from fullrank_gateway.jobs.leadership import Leadership
 from fullrank_gateway.status.monitor import Assessment, Monitor
@@ -34,10 +35,13 @@ class Readings:
 
 
 class CatalogGauges:
-    def __init__(self, cluster: Cluster, monitor: Monitor, leadership: Leadership) -> None:
+    def __init__(
+        self, cluster: Cluster, monitor: Monitor, leadership: Leadership, counters: Counters
+    ) -> None:
         self._cluster = cluster
         self._monitor = monitor
         self._leadership = leadership
+        self._counters = counters
         self._backlog: Backlog | None = None
         self._backlog_due = 0.0
         self._has_failed = False
@@ -90,7 +94,7 @@ class CatalogGauges:
         self._assessment = assessment
         # Prometheus sees no increase in a counter's first value, so these start at 0 in good time.
         for code in self._assessment.exposure.codes:
-            self._cluster.counters.of_code(code)
+            self._counters.of_code(code)
 
 
 def _backlog(connection: Connection) -> tuple[Backlog, float]:

@@ -9,7 +9,7 @@ from functools import partial
 
 from fullrank.errors import DamagedPieceError, FullrankError, NotDecodableError
 from fullrank_gateway.cluster import Cluster
-from fullrank_gateway.cluster.counters import Purpose, RepairTally
+from fullrank_gateway.cluster.counters import Counters, Purpose, RepairTally
 from fullrank_gateway.cluster.links import LinkPolicy
 from fullrank_gateway.cluster.member import attending
 from fullrank_gateway.healing.repair.orders import Order, OrderOptions, planned_bytes
@@ -29,9 +29,12 @@ _LARGE_PER_TARGET = 2
 
 
 class Budget:
-    """What all the transfers of one gateway share: the bandwidth, and each target's memory."""
+    """What all the transfers of one gateway share: bandwidth, targets' memory, and counters."""
 
-    def __init__(self, bandwidth: float, within: Throttle | None = None) -> None:
+    def __init__(
+        self, bandwidth: float, counters: Counters, within: Throttle | None = None
+    ) -> None:
+        self.counters = counters
         self.throttle = Throttle(bandwidth, within)
         self.target_slots: dict[str, asyncio.Semaphore] = defaultdict(
             lambda: asyncio.Semaphore(_LARGE_PER_TARGET)
@@ -39,7 +42,7 @@ class Budget:
 
     def slowed(self, bandwidth: float) -> "Budget":
         """Return a share for one slow job. It has its own slots, or repairs would wait for it."""
-        return Budget(bandwidth, self.throttle)
+        return Budget(bandwidth, self.counters, self.throttle)
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,7 @@ class OrderExecutor:
     def tally(self, order: Order) -> RepairTally:
         """Return where the gateway's metrics count this order."""
         purpose: Purpose = "drill" if self.without else "move" if order.is_move else "rebuild"
-        return self.cluster.counters.of_code(order.extent.code)[purpose]
+        return self.budget.counters.of_code(order.extent.code)[purpose]
 
     async def carry_out(self, orders: Sequence[Order]) -> list[FullrankError | None]:
         """Return what stopped each: a node's fault, or that the extent cannot be read."""

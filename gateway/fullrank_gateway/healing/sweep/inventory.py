@@ -128,9 +128,7 @@ async def _check_listed(cluster: Cluster, member: Member, page: _Page, held: set
     if gone := sum(state == PieceState.MISSING for _, state in findings):
         log.warning("Node %s lacks %d of its pieces.", member.id, gone)
     if findings:
-        cluster.counters.note_marked(
-            await cluster.catalog.write(placed_extents.mark, findings), "sweep"
-        )
+        await cluster.mark_pieces(findings, "sweep")
     return held - listed.keys()
 
 

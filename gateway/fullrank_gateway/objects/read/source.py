@@ -219,5 +219,4 @@ async def report_failure(cluster: Cluster, piece: Piece, error: FullrankError) -
         log.warning("Piece %s on node %s is %s.", piece.id.name, piece.node, state)
         # A catalog that cannot be written must not stop a read.
         with suppress(FullrankError):
-            marked = await cluster.catalog.write(placed_extents.mark, [(piece, state)])
-            cluster.counters.note_marked(marked, "read")
+            await cluster.mark_pieces([(piece, state)], "read")
