@@ -23,7 +23,7 @@ from fullrank_gateway.catalog.namespace.sealing import Keyring, Sealer, seals_of
 from fullrank_gateway.catalog.upkeep import clear_copies, gateways
 from fullrank_gateway.catalog.upkeep.gateways import HeldSecrets
 from fullrank_gateway.cluster import Cluster, Member
-from fullrank_gateway.cluster.member import attending
+from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.errors import CatalogDamagedError, CatalogStalledError, UnavailableError
 from fullrank_node.protocol.errors import NodeError
 from fullrank_node.protocol.wire import Record, Stamp
@@ -217,7 +217,7 @@ async def erase_from_old_catalogs(directory: Path, keyring: Keyring) -> None:
 
 async def _replace(member: Member, records: list[Record], stamp: Stamp) -> None:
     for first in range(0, len(records), _RECORDS_PER_REQUEST):
-        async with attending(member):
+        async with node_timeout(member):
             await member.client.replace_records(records[first:][:_RECORDS_PER_REQUEST], stamp)
 
 

@@ -210,7 +210,7 @@ class Member:
     async def put_with_stamp(self, records: list[Record], stamp: Stamp) -> None:
         self._require_moving()
         boot = self.node.boot
-        async with attending(self):
+        async with node_timeout(self):
             await self.client.put_records(records, stamp)
         self._synced = max(stamp, self._synced_stamp), boot
 
@@ -218,12 +218,12 @@ class Member:
         await self._records.drain()
 
     async def _read_many(self, reads: list[Read]) -> list[bytes | NodeError]:
-        async with attending(self):
+        async with node_timeout(self):
             return await self.client.read_many(reads)
 
     async def _put_many(self, pieces: list[Put]) -> list[NodeError | None]:
         self._require_moving()
-        async with attending(self):
+        async with node_timeout(self):
             return await self.client.put_many(pieces)
 
     async def _send_records(self, records: list[Record]) -> list[NodeError | None]:
@@ -262,7 +262,7 @@ def _is_silent(member: Member) -> bool:
 
 
 @asynccontextmanager
-async def attending(first: Member, *others: Member) -> AsyncIterator[None]:
+async def node_timeout(first: Member, *others: Member) -> AsyncIterator[None]:
     """Bound a wait for `first`, which may be waiting for the `others`. Raises NodeDownError."""
     members, tuning = (first, *others), first.tuning
     now = asyncio.get_running_loop().time()

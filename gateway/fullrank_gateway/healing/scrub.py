@@ -12,7 +12,7 @@ from fullrank_gateway.catalog.upkeep import scrubbing
 from fullrank_gateway.catalog.upkeep.scrubbing import ScrubCursor
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.counters import Counters
-from fullrank_gateway.cluster.member import attending
+from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.fault_points import FaultPoint, reach
 from fullrank_gateway.healing import node_checks
 from fullrank_gateway.healing.repair.extent_repair import batches
@@ -103,7 +103,7 @@ class Scrub:
     async def _check_databases(self) -> None:
         async def check(member: Member) -> None:
             try:
-                async with attending(member):
+                async with node_timeout(member):
                     await member.client.check_database()
             except NodeError as error:
                 await self._skip(member, 0, error)
@@ -148,7 +148,7 @@ class Scrub:
             if not member.usable:
                 raise NodeError("It is out of reach.")
             await self._throttles[member.id].admit(sum(max(_SEEK_BYTES, x.size) for x in batch))
-            async with attending(member):
+            async with node_timeout(member):
                 failures = await member.client.verify(
                     [(held.piece.id.name, held.piece.digest) for held in batch]
                 )

@@ -8,7 +8,7 @@ from fullrank_gateway.catalog.journal import records
 from fullrank_gateway.catalog.journal.records import PlacedRecord
 from fullrank_gateway.catalog.namespace import entries
 from fullrank_gateway.cluster import Cluster, Member
-from fullrank_gateway.cluster.member import attending
+from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.healing.report import Report
 from fullrank_node.protocol.errors import NodeError
 from fullrank_runtime.tasks import together
@@ -46,7 +46,7 @@ async def _unheld(
         last = after
         with suppress(NodeError):
             while True:
-                async with attending(member):
+                async with node_timeout(member):
                     held = await member.client.records(last, until)
                 if not held:
                     break

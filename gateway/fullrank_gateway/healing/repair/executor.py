@@ -11,7 +11,7 @@ from fullrank.errors import DamagedPieceError, FullrankError, NotDecodableError
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.cluster.counters import Counters, Purpose, RepairTally
 from fullrank_gateway.cluster.links import LinkPolicy
-from fullrank_gateway.cluster.member import attending
+from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.healing.repair.orders import Order, OrderOptions, planned_bytes
 from fullrank_gateway.healing.report import Report
 from fullrank_gateway.healing.throttle import Throttle
@@ -106,7 +106,7 @@ class OrderExecutor:
         planned = sum(map(planned_bytes, messages))
         await self.budget.throttle.admit(planned)
         try:
-            async with attending(*involved):
+            async with node_timeout(*involved):
                 answer = await client.rebuild_many(messages)
         finally:
             self.report.gateway_bytes += client.wire_bytes
@@ -136,7 +136,7 @@ class OrderExecutor:
         try:
             async with aclosing(client.rebuild(message)) as reports:
                 while True:
-                    async with attending(*dict.fromkeys(order.members)):
+                    async with node_timeout(*dict.fromkeys(order.members)):
                         progress = await anext(reports)
                     self._count(order, progress.traffic)
                     throttle.charge(progress.traffic.wire_bytes - credit)

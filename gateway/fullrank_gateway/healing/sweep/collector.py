@@ -8,7 +8,7 @@ from fullrank_gateway.catalog.layout import garbage, placed_extents
 from fullrank_gateway.catalog.namespace import multipart
 from fullrank_gateway.catalog.upkeep import checks
 from fullrank_gateway.cluster import Cluster, Member
-from fullrank_gateway.cluster.member import attending
+from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.errors import CatalogFullError
 from fullrank_gateway.healing.sweep.catalog_check import check_catalog
 from fullrank_gateway.objects.committer import change_uploads
@@ -60,7 +60,7 @@ async def collect(cluster: Cluster, leases: Leases, now: float) -> bool:
                 needed = await catalog.read(placed_extents.filling_gaps, names, usable)
                 # A node whose database has no room still deletes files, and that makes some.
                 with suppress(NodeFullError):
-                    async with attending(member):
+                    async with node_timeout(member):
                         await member.client.delete([name for name in names if name not in needed])
                     await catalog.write(garbage.forget_pieces, member.id, names)
                 spared, after = spared or bool(needed), names[-1]

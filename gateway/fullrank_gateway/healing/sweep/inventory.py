@@ -21,7 +21,7 @@ from fullrank_gateway.catalog.layout.placed_extents import (
 )
 from fullrank_gateway.catalog.upkeep import gateways
 from fullrank_gateway.cluster import Cluster, Member
-from fullrank_gateway.cluster.member import attending
+from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.healing import node_checks
 from fullrank_gateway.healing.repair.extent_repair import batches
 from fullrank_node.client.node_client import LAST_NAME
@@ -147,7 +147,7 @@ async def _adopt(cluster: Cluster, member: Member, offers: list[_Offer], verify:
         doomed = await cluster.catalog.read(garbage.marked, held)
         sound = [x.replacement for x in batch if (member.id, x.replacement.new.name) not in doomed]
         if verify:
-            async with attending(member):
+            async with node_timeout(member):
                 failures = await member.client.verify([(x.new.name, x.old.digest) for x in sound])
             sound = [each for each, failure in zip(sound, failures, strict=True) if not failure]
         if sound and member.node.role == Role.DRAINED:
@@ -160,7 +160,7 @@ async def _adopt(cluster: Cluster, member: Member, offers: list[_Offer], verify:
 async def _names_between(member: Member, after: str, until: str) -> set[str]:
     names: set[str] = set()
     while True:
-        async with attending(member):
+        async with node_timeout(member):
             page = await member.client.piece_names(after, until)
         if not page:
             return names

@@ -30,7 +30,7 @@ from fullrank_gateway.catalog.namespace import entries
 from fullrank_gateway.catalog.namespace.changes import BUCKET_COPIES
 from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.cluster import Cluster, Member
-from fullrank_gateway.cluster.member import attending
+from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.healing import node_checks
 from fullrank_gateway.healing.sweep.record_merging import is_trusted, usable_record
 from fullrank_gateway.objects.code_choice import count
@@ -91,7 +91,7 @@ async def accept(cluster: Cluster, keyring: Keyring) -> int:
         if member.up and member.node.missed == Missed.LOSSES:
             with suppress(NodeError):
                 if unusable := await take_from(cluster, keyring, member):
-                    async with attending(member):
+                    async with node_timeout(member):
                         await member.client.drop_records([(x.subject, x.number) for x in unusable])
     held = await cluster.catalog.read(held_strays.count_by_node)
     await cluster.catalog.write(doubtful_records.forget_all)
@@ -210,7 +210,7 @@ async def _descriptors(cluster: Cluster, page: ByExtent) -> dict[str, Descriptor
 
     async def ask(member: Member, names: list[str]) -> None:
         with suppress(NodeError):
-            async with attending(member):
+            async with node_timeout(member):
                 answers = await member.client.describe(names)
             found.update((each.extent, each) for each in answers if each)
 

@@ -25,7 +25,7 @@ from fullrank_gateway.catalog.namespace.changes import BUCKET_COPIES
 from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.freshness import REBUILD_ADVICE
-from fullrank_gateway.cluster.member import attending
+from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.cluster.placement.records import RecordSites
 from fullrank_gateway.healing import node_checks
 from fullrank_gateway.healing.sweep import tombstones
@@ -111,7 +111,7 @@ async def _survey(
         numbers: dict[bytes, int] = {}
         try:
             while True:
-                async with attending(member):
+                async with node_timeout(member):
                     page = await member.client.records(max(numbers, default=after), until)
                 if not page:
                     break
@@ -148,7 +148,7 @@ async def _top_up(
             # The deletions first, since a full node takes only those.
             for is_deletion in (True, False):
                 if some := [record for record in parcel if record.is_deletion == is_deletion]:
-                    async with attending(member):
+                    async with node_timeout(member):
                         await member.client.put_records(some, cluster.freshness.stamp)
                     holdings[member].update((record.subject, record.number) for record in some)
         except NodeError as error:
@@ -231,7 +231,7 @@ async def _relieve_leavers(
         dropped = [record for record in passed_on.items() if record[0] in holdings[member]]
         try:
             if dropped and not cluster.behind:
-                async with attending(member):
+                async with node_timeout(member):
                     await member.client.drop_records(dropped)
         except NodeError:
             result.refusing.add(member)

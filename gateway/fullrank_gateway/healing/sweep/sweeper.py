@@ -19,7 +19,7 @@ from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.catalog.upkeep import gateways
 from fullrank_gateway.catalog.upkeep.gateways import SharedState
 from fullrank_gateway.cluster import Cluster, Member
-from fullrank_gateway.cluster.member import attending
+from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.fault_points import FaultPoint, reach
 from fullrank_gateway.healing.sweep import doubtful_files, missed_nodes, tombstones
 from fullrank_gateway.healing.sweep.collector import collect, end_quarantine
@@ -182,7 +182,7 @@ async def share_peers(cluster: Cluster) -> None:
 
     async def send(member: Member) -> None:
         with suppress(NodeError):
-            async with attending(member):
+            async with node_timeout(member):
                 await member.client.put_peers(peers)
 
     await together(map(send, lacking))

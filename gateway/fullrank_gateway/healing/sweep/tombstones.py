@@ -24,7 +24,7 @@ from fullrank_gateway.catalog.journal.records import PlacedRecord
 from fullrank_gateway.catalog.namespace import entries
 from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.cluster import Cluster, Member
-from fullrank_gateway.cluster.member import attending
+from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.healing import node_checks
 from fullrank_gateway.healing.sweep import missed_nodes
 from fullrank_gateway.healing.sweep.catalog_check import check_catalog
@@ -151,11 +151,11 @@ async def _clean(
 
 
 async def _mark(member: Member, *, clean: int = 0, horizon: int = 0) -> None:
-    async with attending(member):
+    async with node_timeout(member):
         await member.client.mark_records(clean=clean, horizon=horizon)
 
 
 async def _drop(member: Member, dropped: list[Record]) -> None:
     if dropped:
-        async with attending(member):
+        async with node_timeout(member):
             await member.client.drop_records([(x.subject, x.number) for x in dropped])

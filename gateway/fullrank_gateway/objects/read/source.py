@@ -22,7 +22,7 @@ from fullrank_gateway.catalog.layout import placed_extents
 from fullrank_gateway.catalog.layout.placed_extents import Piece, PieceState, PlacedExtent
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.links import GATEWAY
-from fullrank_gateway.cluster.member import attending
+from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.objects.read.planning import Fetch, Standing
 from fullrank_gateway.objects.work import compute
 from fullrank_node.client.download import PieceDownload
@@ -151,7 +151,7 @@ class PieceSource:
             if links.fallback:
                 raise
             # No parity vouches for the link, so have the node check the blocks at its end.
-            async with attending(member):
+            async with node_timeout(member):
                 await member.client.combine(Read(name, blocks.geometry, blocks.span, blocks.rows))
             raise self._garbled(member) from None
         links.note(Damage(member.id, GATEWAY, damaged=1))
@@ -170,7 +170,7 @@ class PieceSource:
 
     async def _download_once(self, member: Member, name: str, blocks: Blocks, parity: int) -> Rows:
         request = Read(name, blocks.geometry, blocks.span, blocks.rows, parity=parity)
-        async with attending(member):
+        async with node_timeout(member):
             received = await self._download(member, name).read(request)
         if not parity:
             # Checksums alone take less time than a switch of threads.

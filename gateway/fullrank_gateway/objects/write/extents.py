@@ -22,7 +22,7 @@ from fullrank.pieces.coding import ExtentEncoder
 from fullrank_gateway.catalog.layout.placed_extents import Piece, PieceState, PlacedExtent
 from fullrank_gateway.catalog.namespace.entries import Extent
 from fullrank_gateway.cluster import Cluster, Member
-from fullrank_gateway.cluster.member import attending
+from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.cluster.placement.nodes import Demand
 from fullrank_gateway.cluster.placement.topology import staying
 from fullrank_gateway.objects.work import compute
@@ -179,7 +179,7 @@ class ExtentWriter:
     ) -> None:
         upload = self._sender(member).begin(piece.name, self._code.alpha, encoder.row_bytes)
         stack.push_async_callback(upload.close)
-        async with attending(member):
+        async with node_timeout(member):
             await upload.accepted()
         streams.uploads[piece.index] = upload
 
@@ -199,7 +199,7 @@ class ExtentWriter:
     async def _send(self, streams: _Streams, index: int, part: memoryview | Descriptor) -> None:
         sender, upload = self._sender(streams.holders[index]), streams.uploads[index]
         try:
-            async with attending(sender.member):
+            async with node_timeout(sender.member):
                 if isinstance(part, Descriptor):
                     await sender.finish(upload, part)
                 else:

@@ -14,7 +14,7 @@ from fullrank.errors import DamagedPieceError, NotDecodableError
 from fullrank.pieces.coding import ExtentEncoder
 from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.cluster import Cluster, Member
-from fullrank_gateway.cluster.member import attending
+from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.cluster.placement.nodes import Demand
 from fullrank_gateway.objects.margins import sound_pieces
 from fullrank_gateway.objects.read.reader import ExtentReader
@@ -49,7 +49,7 @@ async def rebuild_pieces(
             if pace:
                 await pace(len(data), sum(len(shares[index]) for index in targets))
             for index, (sender, _) in targets.items():
-                async with attending(sender.member):
+                async with node_timeout(sender.member):
                     await sender.send(uploads[index], shares[index])
         encoded = encoder.descriptors()
         if any(
@@ -58,7 +58,7 @@ async def rebuild_pieces(
         ):
             raise DamagedPieceError(f"Extent {extent.id} does not encode to its pieces.")
         for index, (sender, _) in targets.items():
-            async with attending(sender.member):
+            async with node_timeout(sender.member):
                 await sender.finish(uploads[index], encoded[index])
 
 

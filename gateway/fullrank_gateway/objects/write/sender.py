@@ -12,7 +12,7 @@ from fullrank.codes import Code
 from fullrank.pieces import Descriptor
 from fullrank_gateway.cluster import Member
 from fullrank_gateway.cluster.links import GATEWAY, LinkPolicy
-from fullrank_gateway.cluster.member import attending
+from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.cluster.placement.nodes import Demand
 from fullrank_gateway.cluster.placement.pieces import place
 from fullrank_gateway.cluster.placement.topology import searching
@@ -63,7 +63,7 @@ class Sender:
         parity = self._links.parity(GATEWAY, member.id)
         if len(payload) <= MAX_BATCHED_BYTES and not parity:
             return await member.small_puts.submit(Put(name, descriptor, payload, self._reserve))
-        async with attending(member):
+        async with node_timeout(member):
             found = await member.client.put(
                 name, payload, descriptor, reserve=self._reserve, parity=parity, encoded=True
             )

@@ -28,7 +28,7 @@ from fullrank_gateway.catalog.namespace.entries import Checksum, Extent, File, P
 from fullrank_gateway.catalog.namespace.versions import Placement
 from fullrank_gateway.catalog.upkeep import repair_queue
 from fullrank_gateway.cluster import Cluster, Member
-from fullrank_gateway.cluster.member import attending
+from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.cluster.placement.pieces import crowded_kinds
 from fullrank_gateway.cluster.placement.topology import searching, topology_of
 from fullrank_gateway.errors import TooSlowError
@@ -178,7 +178,7 @@ class VersionWriter:
 
     async def _delete_from(self, member: Member) -> None:
         with suppress(NodeError):
-            async with attending(member):
+            async with node_timeout(member):
                 await member.client.delete(sorted(self._written.sent[member]))
 
     async def _mark_garbage(self, *, keep_placed: bool) -> None:
