@@ -1,8 +1,8 @@
 import gc
+from dataclasses import replace
 
 import pytest
 
-from fullrank_node.store import health
 from fullrank_runtime import disk_room
 
 # The tests start thousands of nodes, and their directories stay.
@@ -16,9 +16,17 @@ SHARED_ORDER = 256
 
 
 @pytest.fixture
-def quick_probes(monkeypatch):
+def tune_nodes(monkeypatch):
+    """Change fields of `NodeTuning`, for the harness's nodes that start from then on."""
+    from tests.harness import Node
+
+    return lambda **fields: monkeypatch.setattr(Node, "tuning", replace(Node.tuning, **fields))
+
+
+@pytest.fixture
+def quick_probes(tune_nodes):
     """Nodes that start from now on test their disks all the time."""
-    monkeypatch.setattr(health, "_PROBE_SECONDS", 0.02)
+    tune_nodes(disk_probe_interval=0.02)
 
 
 @pytest.fixture

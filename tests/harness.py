@@ -19,7 +19,7 @@ from fullrank_node.client.session import open_session
 from fullrank_node.protocol.access import Access
 from fullrank_node.protocol.wire import Faults
 from fullrank_node.server import running_node
-from fullrank_node.settings import NodeSettings
+from fullrank_node.settings import NodeSettings, NodeTuning
 from tests.clocks import WallClock
 
 SECRET = "a-cluster-secret-for-tests"
@@ -65,6 +65,9 @@ async def eventually(condition, seconds=30):
 
 
 class Node:
+    # For every node that starts. The fixture `tune_nodes` changes it.
+    tuning = NodeTuning()
+
     def __init__(self, directory, session, **settings):
         self.directory = directory
         self._session = session
@@ -83,7 +86,9 @@ class Node:
     async def start(self):
         """Start on a free port, or start again on the same one."""
         self.release_port()
-        settings = NodeSettings(data=self.directory, **{"secret": SECRET, **self.settings})
+        settings = NodeSettings(
+            data=self.directory, **{"secret": SECRET, "tuning": self.tuning, **self.settings}
+        )
         self.address = await self._stack.enter_async_context(running_node(settings))
         self.settings["port"] = int(self.address.url.rpartition(":")[2])
         self.running = True

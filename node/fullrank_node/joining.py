@@ -12,14 +12,11 @@ from fullrank_node.client.session import NO_ANSWER, Session, failure_of
 from fullrank_node.protocol.bodies import BodyTooLongError
 from fullrank_node.protocol.urls import is_loopback
 from fullrank_node.protocol.wire import Join
-from fullrank_node.settings import NodeSettings
+from fullrank_node.settings import NodeSettings, NodeTuning
 from fullrank_runtime.listening import url_of
 
 log = logging.getLogger("fullrank.node")
 
-# It is repeated for a gateway that has lost its catalog, or sees the node at a new address.
-_REPEAT_SECONDS = 10.0
-_RETRY_SECONDS = 1.0
 _ANSWER_SECONDS = 10.0
 _MAX_ANSWER_BYTES = 4096
 _NOT_FOUND_THERE = 409
@@ -45,7 +42,9 @@ def advice_on(listener: socket.socket, gateway: str) -> str:
     return ""
 
 
-async def keep_joined(session: Session, gateway: str, join: Join, advice: str = "") -> None:
+async def keep_joined(
+    session: Session, gateway: str, join: Join, tuning: NodeTuning, advice: str
+) -> None:
     """Runs until it is cancelled. Logs each change in the gateway's answer."""
     logged = None
     while True:
@@ -55,7 +54,7 @@ async def keep_joined(session: Session, gateway: str, join: Join, advice: str = 
         elif problem != logged:
             log.info("Joined the gateway at %s.", gateway)
         logged = problem
-        await asyncio.sleep(_RETRY_SECONDS if problem else _REPEAT_SECONDS)
+        await asyncio.sleep(tuning.join_retry if problem else tuning.join_interval)
 
 
 async def _announce(session: Session, gateway: str, join: Join, advice: str) -> str:

@@ -45,8 +45,11 @@ async def running_node(settings: NodeSettings) -> AsyncIterator[Address]:
         server = await stack.enter_async_context(http_server(service.handle))
         await stack.enter_async_context(accepting(listener, server, certificate))
         join = announcement(store.node, listener, settings)
-        loops = [*store.upkeep(), access.follow()]
-        loops += [keep_joined(session, url, join, advice_on(listener, url)) for url in gateways]
+        loops = [*store.upkeep(settings.tuning.disk_probe_interval), access.follow()]
+        loops += [
+            keep_joined(session, url, join, settings.tuning, advice_on(listener, url))
+            for url in gateways
+        ]
         stack.push_async_callback(stop, [asyncio.create_task(loop) for loop in loops])
         stack.push_async_callback(
             requests.finish, settings.shutdown_delay, settings.shutdown_timeout

@@ -15,6 +15,20 @@ from fullrank_runtime.settings.server import (
 
 
 @dataclass(frozen=True, kw_only=True)
+class NodeTuning:
+    """Counts, and times in seconds, that only tests change."""
+
+    disk_probe_interval: float = 10.0
+    # A node joins again for a gateway that has lost its catalog, or sees the node at a new address.
+    join_interval: float = 10.0
+    join_retry: float = 1.0
+    # A request costs each node as much time as a batch's arithmetic, so it carries several batches.
+    batches_per_transfer: int = 4
+    # A repair's target that holds back for the bandwidth limit still reports this often.
+    report_interval: float = 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
 class NodeSettings(ServerSettings):
     port: int = port_setting(8100)
     secret: str = secret_setting(MISSING)
@@ -36,6 +50,7 @@ class NodeSettings(ServerSettings):
     allow_faults: bool = Topic.MEMBERSHIP.setting(
         False, kinds.SWITCH, "Accept injected faults, for tests."
     )
+    tuning: NodeTuning = NodeTuning()
 
     def __post_init__(self) -> None:
         split_secrets(self.secret)

@@ -13,7 +13,7 @@ log = logging.getLogger("fullrank.reload")
 
 Value = TypeVar("Value")
 
-_LOOK_SECONDS = 0.5
+LOOK_SECONDS = 0.5
 
 
 class Followed(Generic[Value]):
@@ -36,7 +36,7 @@ class Followed(Generic[Value]):
     async def follow(self) -> None:
         """Runs until it is cancelled."""
         while True:
-            await asyncio.sleep(_LOOK_SECONDS)
+            await asyncio.sleep(LOOK_SECONDS)
             await in_thread(self.look)
 
     def look(self) -> None:

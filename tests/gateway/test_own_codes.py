@@ -8,7 +8,7 @@ from itertools import product
 
 import pytest
 
-from fullrank.codes.own.code import _decoded
+from fullrank.codes.own.code import decode_definition
 from fullrank.codes.own.design import read_code
 from fullrank.pieces.coding import geometry_for
 from fullrank.pieces.folder import FolderDecoder
@@ -81,7 +81,7 @@ async def rebuild(cluster, nodes=None):
     await rebuild_catalog(
         cluster.data, urls, ACCESS, cluster.tuning, catalog_url=cluster.catalog_url
     )
-    _decoded.cache_clear()
+    decode_definition.cache_clear()
     await cluster.start_gateway(nodes)
 
 
@@ -173,7 +173,7 @@ async def test_its_files_are_read_repaired_scrubbed_drained_and_recoded(
     assert (report["damaged_pieces"], report["codes"]["own-x"]["rebuilt_pieces"]) == (1, 1)
     assert (await run(cluster, "drills", code="own-x"))["rebuilt_pieces"] == 2
 
-    _decoded.cache_clear()
+    decode_definition.cache_clear()
     await cluster.start_gateway()
     leaving = cluster.nodes[0]
     assert "own-x" in problem(await cluster.http.post(f"/v1/drains?node={leaving.id}"), 409)

@@ -24,7 +24,7 @@ async def launch(tmp_path):
 
 @pytest.fixture(autouse=True)
 def quick_reloads_and_no_traceback(monkeypatch, caplog):
-    monkeypatch.setattr(reloading, "_LOOK_SECONDS", 0.01)
+    monkeypatch.setattr(reloading, "LOOK_SECONDS", 0.01)
     yield
     records = caplog.get_records("call")
     assert [each.getMessage() for each in records if each.name == "asyncio"] == []

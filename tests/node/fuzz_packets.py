@@ -31,7 +31,7 @@ def _decodes(data):
 
 def _decodes_unchecked(data):
     """No fuzzer would guess a checksum, and a faulty hop makes valid ones."""
-    with mock.patch.object(packets, "_checksum", lambda *_: Anything()):
+    with mock.patch.object(packets, "checksum_of", lambda *_: Anything()):
         return _decodes(data)
 
 

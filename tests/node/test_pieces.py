@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from fullrank_node.client import node_client, upload
+from fullrank_node.client import upload
 from fullrank_node.client.framing import PieceFramer
 from fullrank_node.protocol import wire
 from fullrank_node.protocol.errors import (
@@ -197,7 +197,7 @@ async def test_the_embedded_store_syncs_each_commit_and_keeps_failures_apart(tmp
     assert [outcome is None for outcome in outcomes] == [True, False, True]
 
 
-async def test_listing_merges_both_kinds_of_piece_in_order(node, monkeypatch):
+async def test_listing_merges_both_kinds_of_piece_in_order(node):
     starts = ["00", "00", "01", "7f", "7f", "7f", "7f", "80", "fe", "ff", "ff"]
     extents = [
         Extent(SMALL if number % 3 == 1 else 200_000, extent=f"{start}{number:030x}")
@@ -207,9 +207,8 @@ async def test_listing_merges_both_kinds_of_piece_in_order(node, monkeypatch):
     Path(node.directory, "pieces", "7f", "notes.txt").touch()
     names = [extent.name() for extent in extents]
     for limit in (1, 3, 100):
-        monkeypatch.setattr(node_client, "_PAGE", limit)
         for skipped, after in enumerate(["", *names]):
-            assert await node.api.piece_names(after) == names[skipped:][:limit]
+            assert await node.api.piece_names(after, limit=limit) == names[skipped:][:limit]
     assert await node.api.piece_names(names[3], names[5]) == names[4:6]
 
 

@@ -1,7 +1,6 @@
 """Waiting for the cluster to heal by itself, and holding its disks to its catalog."""
 
 from dataclasses import replace
-from unittest.mock import patch
 
 from fullrank import get_code
 from fullrank_gateway.catalog.layout.placed_extents import PieceState
@@ -53,8 +52,7 @@ async def heal(world, *, may_leave_one_down=False):
     for node in down:
         await revive(world, node)
     if had_unwritable:
-        with patch("fullrank_node.store.health._PROBE_SECONDS", 0.5):
-            await until_none(_avoided, world, set(world.up) - world.damaged)
+        await until_none(_avoided, world, set(world.up) - world.damaged)
     await _restore_roles(world)
     await reveal_damage(world)
     if world.damaged:

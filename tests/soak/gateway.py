@@ -31,6 +31,14 @@ class Answer:
         return f"{self.status_code} {self.broken or self.content[:600].decode(errors='replace')}"
 
 
+async def _never_again(request, send):
+    """aiohttp would send a PUT again after these errors, and so make the change twice."""
+    try:
+        return await send(request)
+    except (aiohttp.ClientOSError, aiohttp.ServerDisconnectedError) as error:
+        raise aiohttp.ClientConnectionError(error) from error
+
+
 class Gateway:
     """It is given no addresses: nodes join it, and it remembers them."""
 
@@ -54,9 +62,9 @@ class Gateway:
         running = await self._stack.enter_async_context(self._start(settings))
         self.url, self.s3_url, self.services = running.url, running.s3_url, running.services
         self.cluster, self.catalog = running.services.cluster, running.services.cluster.catalog
-        self._session = aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=300))
-        # It would send a PUT again if a kept connection broke, and so make the change twice.
-        self._session._retry_connection = False
+        self._session = aiohttp.ClientSession(
+            timeout=aiohttp.ClientTimeout(total=300), middlewares=[_never_again]
+        )
         self._stack.push_async_callback(self._session.close)
         self.is_closed = False
 

@@ -15,6 +15,7 @@ from fullrank_gateway.catalog import schema
 from fullrank_gateway.catalog.layout import placed_extents
 from fullrank_gateway.recovery.restoration import rebuild_catalog
 from fullrank_node.protocol.wire import Faults, Join
+from fullrank_node.settings import NodeTuning
 from tests.clocks import WallClock
 from tests.harness import ACCESS, NEVER, QUIET, SECRET, Node
 from tests.ids import init_node, seeded_ids
@@ -60,6 +61,8 @@ TUNING = replace(
     # The regular sweep and survey would make up for a wake-up that was lost, and so hide it.
     sweep_interval=24 * NEVER,
 )
+# Each healing waits for the nodes to notice that their disks take writes again.
+NODE_TUNING = NodeTuning(disk_probe_interval=2.0)
 
 
 @lru_cache
@@ -193,7 +196,14 @@ class World:
     async def start_node(self, place, directory=None, **settings):
         if not directory:
             init_node(directory := self.new_path("node"), self.chance)
-        node = Node(directory, self._session, zone=place.zone, machine=place.machine, **settings)
+        node = Node(
+            directory,
+            self._session,
+            zone=place.zone,
+            machine=place.machine,
+            tuning=NODE_TUNING,
+            **settings,
+        )
         node.place = place
         self.all_nodes.append(node)
         await node.start()

@@ -13,11 +13,13 @@ from fullrank_node.protocol.wire import Frame
 from fullrank_node.repair import helper
 from fullrank_node.repair.links import Links
 from fullrank_node.repair.target import rebuild, rebuild_many
+from fullrank_node.settings import NodeTuning
 from fullrank_node.store import Store
 
 
 class RepairRoutes:
-    def __init__(self, store: Store, guard: Guard, session: Session) -> None:
+    def __init__(self, store: Store, guard: Guard, session: Session, tuning: NodeTuning) -> None:
+        self._tuning = tuning
         self._store = store
         self._guard = guard
         self._session = session
@@ -60,7 +62,7 @@ class RepairRoutes:
 
         failure = None
         try:
-            await rebuild(self._store, links, order, report)
+            await rebuild(self._store, links, order, report, self._tuning)
         except Exception as error:
             failure = self._guard.describe(error)
         with suppress(ConnectionError, TimeoutError):

@@ -47,7 +47,7 @@ class Service:
         self._pieces = PieceRoutes(store, self._guard)
         self._routes: dict[str, Handler] = {
             **self._pieces.routes,
-            **RepairRoutes(store, self._guard, session).routes,
+            **RepairRoutes(store, self._guard, session, settings.tuning).routes,
             "info": self._info,
             "put-records": self._put_records,
             "replace-records": self._replace_records,

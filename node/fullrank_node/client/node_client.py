@@ -87,9 +87,11 @@ class NodeClient:
     async def delete(self, names: list[str]) -> None:
         await self._call("delete", wire.Delete(names))
 
-    async def piece_names(self, after: str = "", until: str = LAST_NAME) -> list[str]:
+    async def piece_names(
+        self, after: str = "", until: str = LAST_NAME, *, limit: int = _PAGE
+    ) -> list[str]:
         """Return the first names in the range. Only an empty page is the last."""
-        request = wire.ListPieces(after, until, _PAGE)
+        request = wire.ListPieces(after, until, limit)
         return self._decode(await self._call("list", request), list[str])
 
     async def put_records(self, records: list[wire.Record], stamp: wire.Stamp) -> None:
@@ -100,10 +102,15 @@ class NodeClient:
         await self._call("replace-records", wire.PutRecords(records, stamp))
 
     async def records(
-        self, after: bytes = b"", until: bytes = LAST_SUBJECT, *, bodies: bool = False
+        self,
+        after: bytes = b"",
+        until: bytes = LAST_SUBJECT,
+        *,
+        bodies: bool = False,
+        limit: int = _PAGE,
     ) -> list[wire.Record]:
         """Return the first records in the range. Only an empty page is the last."""
-        request = wire.ListRecords(after, until, _PAGE, bodies)
+        request = wire.ListRecords(after, until, limit, bodies)
         return self._decode(await self._call("list-records", request), list[wire.Record])
 
     async def drop_records(self, records: list[tuple[bytes, int]]) -> None:

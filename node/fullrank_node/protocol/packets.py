@@ -54,7 +54,7 @@ class Parcel:
         sealed[:_START] = 3 * envelope
         for start in range(_START, len(sealed), length):
             end = start + length - _CHECKSUM_BYTES
-            sealed[end : start + length] = _checksum(envelope, sealed[start:end])
+            sealed[end : start + length] = checksum_of(envelope, sealed[start:end])
         return sealed
 
 
@@ -91,7 +91,7 @@ def unpack(received: bytes | memoryview) -> Parcel:
     sound = []
     for start in range(_START, _START + count * length, length):
         end = start + length - _CHECKSUM_BYTES
-        sound.append(view[end : start + length] == _checksum(envelope, view[start:end]))
+        sound.append(view[end : start + length] == checksum_of(envelope, view[start:end]))
     parcel = Parcel(parity, size, np.frombuffer(view, np.uint8, _START + count * length))
     if all(sound):
         return parcel
@@ -102,5 +102,5 @@ def _packet_bytes(parity: int, size: int) -> int:
     return PACKETS + code_with(parity).payload_bytes(size) + _CHECKSUM_BYTES
 
 
-def _checksum(envelope: bytes, packet: memoryview) -> bytes:
+def checksum_of(envelope: bytes, packet: memoryview) -> bytes:
     return xxh3_64_digest(packet, int.from_bytes(envelope, "little"))

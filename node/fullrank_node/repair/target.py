@@ -13,12 +13,11 @@ from fullrank_node.protocol import wire
 from fullrank_node.protocol.errors import NodeError
 from fullrank_node.repair.combinations import add, combine, load_program
 from fullrank_node.repair.links import PEER_SECONDS, Links
+from fullrank_node.settings import NodeTuning
 from fullrank_node.store import Store
 from fullrank_runtime.tasks import ahead, together
 from fullrank_runtime.threads import in_thread
 
-# A request costs each node as much time as a batch's arithmetic, so it carries several batches.
-_BATCHES_PER_TRANSFER = 4
 # The most that the target holds for one round of requests, unless a single stripe needs more.
 _HELD_BYTES = 8 << 20
 _TRANSFERS_IN_FLIGHT = 2
@@ -26,15 +25,15 @@ _TRANSFERS_IN_FLIGHT = 2
 _CHAINED_TRANSFERS_IN_FLIGHT = 4
 # Under a bandwidth limit, a transfer is worth no more time than this, or else one batch.
 _BURST_SECONDS = 0.1
-# A target that holds back for the bandwidth limit still reports this often.
-_REPORT_SECONDS = 1.0
 
 Report = Callable[[], Awaitable[None]]
 # An order's number in the batch, and a helper's in the order.
 Slot = tuple[int, int]
 
 
-async def rebuild(store: Store, links: Links, order: wire.Rebuild, report: Report) -> None:
+async def rebuild(
+    store: Store, links: Links, order: wire.Rebuild, report: Report, tuning: NodeTuning
+) -> None:
     """Raises NodeError for another node's fault, and DamagedPieceError for a wrong digest."""
     own, *others = order.outputs
     shape = own.descriptor.geometry
@@ -58,7 +57,7 @@ async def rebuild(store: Store, links: Links, order: wire.Rebuild, report: Repor
             )
             stack.push_async_callback(uploads[-1].close)
         depth = _TRANSFERS_IN_FLIGHT if combiner else _CHAINED_TRANSFERS_IN_FLIGHT
-        transfers = ahead(map(fetch, _spans(shape, _stripes_per_transfer(order))), depth)
+        transfers = ahead(map(fetch, _spans(shape, _stripes_per_transfer(order, tuning))), depth)
         async for shares in await stack.enter_async_context(aclosing(transfers)):
             mine, *theirs = (
                 await in_thread(combine, combiner, shares, 1 + len(others)) if combiner else shares
@@ -70,7 +69,7 @@ async def rebuild(store: Store, links: Links, order: wire.Rebuild, report: Repor
             await incoming.send(mine.data.cast("B"))
             await report()
             while order.rate and (wait := began + links.wire_bytes / order.rate - clock()) > 0:
-                await asyncio.sleep(min(wait, _REPORT_SECONDS))
+                await asyncio.sleep(min(wait, tuning.report_interval))
                 await report()
         await incoming.finish(own.descriptor, keep=not order.scratch)
         for upload, output in zip(uploads, others, strict=True):
@@ -79,12 +78,12 @@ async def rebuild(store: Store, links: Links, order: wire.Rebuild, report: Repor
                 links.count_corrected(await upload.finish(output.descriptor))
 
 
-def _stripes_per_transfer(order: wire.Rebuild) -> int:
+def _stripes_per_transfer(order: wire.Rebuild, tuning: NodeTuning) -> int:
     shape = order.outputs[0].descriptor.geometry
     sent = sum(share.sent_rows for share in order.helpers) * shape.row_bytes
     rebuilt = len(order.outputs) * shape.alpha * shape.row_bytes
     held = max(sent, rebuilt) if order.combiner else rebuilt
-    stripes = min(_BATCHES_PER_TRANSFER * shape.batch_stripes, _HELD_BYTES // held)
+    stripes = min(tuning.batches_per_transfer * shape.batch_stripes, _HELD_BYTES // held)
     if order.rate:
         stripes = min(stripes, max(shape.batch_stripes, int(order.rate * _BURST_SECONDS) // sent))
     return max(1, stripes)

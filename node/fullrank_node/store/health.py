@@ -25,7 +25,6 @@ from fullrank_runtime.tasks import stop
 
 log = logging.getLogger("fullrank.node")
 
-_PROBE_SECONDS = 10.0
 # How soon a probe follows a failed write, or work that has waited for this long.
 _TICK_SECONDS = 0.5
 _LOOK_SECONDS = 1.0
@@ -114,13 +113,13 @@ class DiskHealth:
         task, deadline = self._looking
         await asyncio.wait([task], timeout=max(0, deadline - clock()))
 
-    async def watch(self) -> None:
+    async def watch(self, interval: float) -> None:
         last, known = time.monotonic(), ""
         while True:
-            await asyncio.sleep(min(_TICK_SECONDS, _PROBE_SECONDS))
+            await asyncio.sleep(min(_TICK_SECONDS, interval))
             database = self._database
             is_slow = max(database.readers.wait, self._pieces.writers.wait) > _TICK_SECONDS
-            is_due = time.monotonic() - last >= _PROBE_SECONDS
+            is_due = time.monotonic() - last >= interval
             if is_due or is_slow or self._is_suspect or database.is_suspect:
                 await self.probe()
                 last = time.monotonic()

@@ -33,10 +33,10 @@ class Store:
         cluster = self.records.cluster
         await self.database.writer.run(identity.keep_copy, self.directory, self.node, cluster)
 
-    def upkeep(self) -> list[Coroutine[Any, Any, None]]:
+    def upkeep(self, probe_interval: float) -> list[Coroutine[Any, Any, None]]:
         """Return the loops that must run for as long as it serves."""
         return [
-            self.health.watch(),
+            self.health.watch(probe_interval),
             self.database.keep_checking(),
             self.standing.keep_saving(),
             self.records.clear_keys.keep_erased(),

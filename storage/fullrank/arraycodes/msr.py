@@ -19,7 +19,7 @@ from fullrank.subspace.algebra.extension import Elements, Field, Seed, extension
 
 MAX_HELPERS = 9
 # A step of the search costs about α², and this much of that takes seconds.
-_MOST_WORK = 40_000
+MAX_WORK = 40_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class VectorSpaceMSRCode(ArrayCode):
         q, alpha = extension(field, None).field.order, d - k + 1
         _check_parameters(q, n, k, d)
         search = Search(Tables(field), k=k, d=d, rng=np.random.default_rng(seed))
-        pieces, sends = search.run(n, _MOST_WORK // alpha**2)
+        pieces, sends = search.run(n, MAX_WORK // alpha**2)
         if len(pieces) < n:
             reached = f"n = {len(pieces)} at most" if len(pieces) > d else "no code at all"
             raise InvalidCodeError(

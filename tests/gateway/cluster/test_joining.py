@@ -4,7 +4,6 @@ import shutil
 import pytest
 
 from fullrank.errors import SetupError
-from fullrank_node import joining
 from tests.gateway.api.rest.support import problem
 from tests.gateway.healing.support import assert_whole, heal, node_entry, put_files, status
 from tests.harness import KIB, NEVER, SECRET, eventually
@@ -13,10 +12,9 @@ AS_A_NODE = {"Authorization": f"Bearer {SECRET}"}
 
 
 @pytest.fixture(autouse=True)
-def knocking_once(monkeypatch):
+def knocking_once(tune_nodes):
     """Or a node could knock at a port that has passed to another test's gateway."""
-    for name in ("_REPEAT_SECONDS", "_RETRY_SECONDS"):
-        monkeypatch.setattr(joining, name, NEVER)
+    tune_nodes(join_interval=NEVER, join_retry=NEVER)
 
 
 async def member(cluster, node):
@@ -93,8 +91,10 @@ async def test_only_the_secret_admits_and_only_a_node_that_is_where_it_says(laun
     assert (await status(cluster))["nodes"] == {"up": 0, "down": 0, "lost": 0}
 
 
-async def test_a_node_says_once_why_it_cannot_join_and_keeps_trying(launch, monkeypatch, caplog):
-    monkeypatch.setattr(joining, "_RETRY_SECONDS", 0.001)
+async def test_a_node_says_once_why_it_cannot_join_and_keeps_trying(
+    launch, tune_nodes, monkeypatch, caplog
+):
+    tune_nodes(join_retry=0.001)
     caplog.set_level(logging.INFO, "fullrank.node")
     cluster = await launch(0)
     attempts, join = [], cluster.cluster.join

@@ -161,8 +161,7 @@ async def test_disk_space_is_the_same_from_the_node_and_from_the_gateway(launch,
     assert (own.total("disk_failing"), own.matching("disk_free_bytes")) == (1, [])
 
 
-async def test_maintenance_a_failing_disk_and_an_unmet_node_show(launch, monkeypatch):
-    monkeypatch.setattr("fullrank_node.store.health._PROBE_SECONDS", 0.01)
+async def test_maintenance_a_failing_disk_and_an_unmet_node_show(launch, quick_probes):
     cluster = await launch(2)
     held, failing, unmet = *cluster.nodes, await cluster.add_node()
     await unmet.stop()

@@ -190,11 +190,12 @@ async def test_a_node_that_lost_its_database_is_named_and_never_counts_as_heard(
 
 
 @pytest.mark.slow
-async def test_a_node_that_fails_midway_fails_no_rebuild_unless_all_do(launch, monkeypatch):
+async def test_a_node_that_fails_midway_fails_no_rebuild_unless_all_do(
+    launch, short_pages, monkeypatch
+):
     cluster = await launch(3)
     for key in "abcdef":
         await cluster.put(key, key.encode(), "rep-3")
-    monkeypatch.setattr(node_client, "_PAGE", 2)
     victim, listing = cluster.nodes[0], node_client.NodeClient.records
 
     async def stop_after_a_page(self, after=b"", *arguments, **options):

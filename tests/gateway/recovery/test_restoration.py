@@ -13,7 +13,6 @@ from fullrank_gateway.cluster.freshness import StampRelay
 from fullrank_gateway.objects.write.body import Body
 from fullrank_gateway.objects.write.uploads import Upload
 from fullrank_gateway.recovery.restoration import rebuild_catalog
-from fullrank_node.client import node_client
 from fullrank_node.protocol.access import Access
 from tests.gateway.healing.support import cancel, forget_peers, join, start
 from tests.harness import ACCESS, KIB, eventually, noise, path_of
@@ -71,9 +70,8 @@ async def assert_refuses_and_deletes_nothing(cluster):
 
 
 async def test_the_nodes_alone_restore_every_bucket_and_file_with_some_of_them_gone(
-    launch, monkeypatch
+    launch, short_pages
 ):
-    monkeypatch.setattr(node_client, "_PAGE", 2)
     cluster = await launch(6, extent_bytes=2 * KIB)
     await cluster.http.put("/v1/buckets/photos?code=rep-3")
     await cluster.http.put("/v1/buckets/dropped")

@@ -5,7 +5,6 @@ from collections import Counter
 
 import pytest
 
-from fullrank_node.store import health
 from fullrank_node.store.reserve import RESERVE_BYTES
 from tests.gateway.api.rest.support import problem
 from tests.gateway.healing.support import (
@@ -54,9 +53,8 @@ async def test_with_no_zones_and_no_files_nothing_is_claimed(launch):
 
 
 async def test_a_node_whose_disk_fails_is_named_gets_no_pieces_and_is_still_read(
-    launch, monkeypatch
+    launch, quick_probes
 ):
-    monkeypatch.setattr(health, "_PROBE_SECONDS", 0.01)
     cluster = await launch(3)
     await cluster.put("old", b"data", "rep-1")
     (failing,) = await cluster.holders("old")

@@ -51,8 +51,8 @@ async def test_lost_pieces_are_rebuilt_on_their_own_nodes(scene, code, lost, tra
 
 
 @pytest.mark.parametrize("kind", ["damaged", "missing", "down"])
-async def test_a_helpers_fault_is_named_as_that_helpers(scene, kind, monkeypatch):
-    monkeypatch.setattr("fullrank_node.repair.target._BATCHES_PER_TRANSFER", 1)
+async def test_a_helpers_fault_is_named_as_that_helpers(scene, kind, tune_nodes):
+    tune_nodes(batches_per_transfer=1)
     extent, nodes, order = await scene(LARGE, "msr-2-2")
     share = order.helpers[1]
     (helper,) = (node for node in nodes if node.address == share.address)
@@ -211,9 +211,9 @@ async def test_a_scratch_piece_is_checked_and_not_kept(scene, size):
     assert nodes[0].pieces() == []
 
 
-async def test_a_target_that_keeps_to_a_rate_reports_while_it_waits(scene, monkeypatch):
+async def test_a_target_that_keeps_to_a_rate_reports_while_it_waits(scene, tune_nodes):
+    tune_nodes(report_interval=0.001)
     _, nodes, order = await scene(LARGE)
-    monkeypatch.setattr("fullrank_node.repair.target._REPORT_SECONDS", 0.001)
     async with aclosing(nodes[0].api.rebuild(structs.replace(order, rate=1))) as reports:
         assert not any([(await anext(reports)).done for _ in range(20)])
     assert await eventually(lambda: not nodes[0].pieces())

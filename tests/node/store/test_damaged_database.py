@@ -173,7 +173,7 @@ async def test_a_salvage_on_a_full_disk_needs_no_room_for_a_copy(stocked, monkey
     damage_database(stocked, "bad header")
     sizes, sound_add = [taken()], SpentPages.add
     monkeypatch.setattr(salvage, "has_room", lambda *_: False)
-    monkeypatch.setattr(salvage, "_MOVED_AT_ONCE", 2)
+    monkeypatch.setattr(salvage, "MOVED_AT_ONCE", 2)
     with monkeypatch.context() as patch:
         patch.setattr(SpentPages, "add", add)
         await stocked.start()

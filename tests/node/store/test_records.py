@@ -1,8 +1,6 @@
 import pytest
 
-from fullrank_node.client import node_client
 from fullrank_node.protocol.wire import Record, Stamp
-from fullrank_node.store import records
 
 
 def put(node, *sent):
@@ -46,14 +44,15 @@ async def test_the_stamp_only_rises_and_survives_a_restart(node):
     assert (await node.api.info()).stamp == Stamp(7, "first")
 
 
-async def test_a_page_ends_at_its_count_its_bytes_or_its_range(node, monkeypatch):
+async def test_a_page_ends_at_its_count_its_bytes_or_its_range(node):
     sent = [Record(bytes([number]), number, b"1234") for number in range(200)]
     await put(node, *reversed(sent))
     assert await node.api.records(bytes([9]), bytes([99]), bodies=True) == sent[10:100]
-    monkeypatch.setattr(node_client, "_PAGE", 150)
-    assert await node.api.records(bodies=True) == sent[:150]
-    monkeypatch.setattr(records, "_PAGE_BYTES", 10)
-    assert await node.api.records(bodies=True) == sent[:3]
+    assert await node.api.records(bodies=True, limit=150) == sent[:150]
+    large = [Record(bytes([number]), 200 + number, bytes(3 << 19)) for number in range(5)]
+    for record in large:
+        await put(node, record)
+    assert await node.api.records(bodies=True) == large[:3]
 
 
 async def test_a_run_of_damaged_records_does_not_end_the_listing(node):

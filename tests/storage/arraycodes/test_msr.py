@@ -146,7 +146,7 @@ def test_parameters_past_a_limit_are_refused_with_no_search(gf, monkeypatch, p, 
 
 
 def test_a_search_that_fails_ends_and_says_how_far_it_got(gf, monkeypatch):
-    monkeypatch.setattr(msr, "_MOST_WORK", 600)
+    monkeypatch.setattr(msr, "MAX_WORK", 600)
     with pytest.raises(InvalidCodeError, match=r"over GF\(2\): the search reached no code at all"):
         VectorSpaceMSRCode(gf(2), n=5, k=3, d=4)
     with pytest.raises(InvalidCodeError, match=r"reached n = [4-7] at most"):

@@ -1,5 +1,6 @@
 """The extension itself: it is safe with any arguments, and lets other threads run."""
 
+import datetime
 import platform
 import struct
 import sys
@@ -115,7 +116,7 @@ def test_arguments_of_the_wrong_type_are_refused():
         (),
         (compiled, arrays),
         (None, arrays, arrays),
-        (np._core._multiarray_umath._ARRAY_API, arrays, arrays),
+        (datetime.datetime_CAPI, arrays, arrays),
         (compiled, list(arrays), arrays),
         (compiled, arrays, None),
         (compiled, arrays, (bytearray(16),)),

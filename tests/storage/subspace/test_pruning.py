@@ -7,7 +7,13 @@ import numpy as np
 import pytest
 
 from fullrank import InvalidCodeError, NotDecodableError
-from fullrank.subspace import FoldedGabidulinCode, FoldedSubspaceCode, Subspace, folded
+from fullrank.subspace import (
+    FoldedGabidulinCode,
+    FoldedSubspaceCode,
+    Subspace,
+    folded,
+    rank_distance,
+)
 from fullrank.subspace.algebra.minrank import LowRankSearch
 
 
@@ -50,7 +56,10 @@ def with_a_rival(code, first, second, part):
 
 
 def distance(code, message, received):
-    return sum(code._damage(message, received))
+    sent = code.encode(message)
+    if isinstance(code, FoldedSubspaceCode):
+        return sent.distance(received)
+    return rank_distance(sent, received, q=code.q)
 
 
 @pytest.mark.parametrize(

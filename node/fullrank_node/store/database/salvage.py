@@ -25,7 +25,7 @@ SET number = excluded.number, checksum = excluded.checksum, body = excluded.body
 WHERE excluded.number > number
 """
 # One commit of a `move` takes about this many pages or rows, so the reserve has room for it.
-_MOVED_AT_ONCE = 128
+MOVED_AT_ONCE = 128
 # The unit of `st_blocks`.
 _BLOCK_BYTES = 512
 
@@ -71,7 +71,7 @@ class SpentPages:
 
 
 def has_room_for_copy(path: Path, pages: Pages) -> bool:
-    return has_room(path.parent, pages.size + _MOVED_AT_ONCE * PAGE_BYTES)
+    return has_room(path.parent, pages.size + MOVED_AT_ONCE * PAGE_BYTES)
 
 
 def copy(path: Path, pages: Pages, known: State) -> None:
@@ -129,7 +129,7 @@ def move(path: Path, pages: Pages, known: State) -> None:
             # What the disk would not give may still be there another time.
             if not pages.met_errors:
                 moved.append(leaf)
-            if max(rows, len(moved)) >= _MOVED_AT_ONCE:
+            if max(rows, len(moved)) >= MOVED_AT_ONCE:
                 commit()
                 rows, moved = 0, []
                 fresh.execute("BEGIN")

@@ -265,14 +265,14 @@ def define_anew(name: str, bare: OwnCode) -> OwnCode:
 
 def load(definition: bytes) -> OwnCode:
     """Return the code, ready to answer at once. The first call can take seconds."""
-    code = _decoded(definition)
+    code = decode_definition(definition)
     _ = code.construction.bounds
     return code
 
 
 # Unlike lru_cache, this gives one object to all the threads that miss together.
 @cached(LRUCache(256), lock=threading.Lock())
-def _decoded(definition: bytes) -> OwnCode:
+def decode_definition(definition: bytes) -> OwnCode:
     if definition[0] > WideConstruction.version:
         raise NewerFormatError("A code's definition", definition[0], WideConstruction.version)
     return OwnCode(msgpack.decode(definition[1:], type=_Definition))

@@ -29,7 +29,7 @@ def prove(
     So many losses are `known` to be survived.
     """
     n, most = checks.shape[1] // alpha, len(checks) // alpha
-    proved = max(known, _cauchy_rows(checks[:, : n - most]) if alpha == 1 else 0)
+    proved = max(known, cauchy_rows(checks[:, : n - most]) if alpha == 1 else 0)
     while proved + 1 < len(fatal) and _work(n, most, alpha, proved + 1) <= _MOST_WORK:
         if (found := suspect(checks, alpha, proved + 1)) is not None:
             return proved, found if is_fatal(checks, alpha, found) else fatal
@@ -115,7 +115,7 @@ def _work(n: int, most: int, alpha: int, size: int) -> int:
     return last + inner
 
 
-def _cauchy_rows(parity: Matrix) -> int:
+def cauchy_rows(parity: Matrix) -> int:
     """Count parities that make an MDS code with the data, as the rows of a Cauchy matrix do.
 
     Those with no zero are tried, and the sum of the rest, which in an LRC are the local parities.

@@ -49,7 +49,7 @@ def missing_rank(equations: Equations) -> int:
 
 def reach(equations: Equations) -> int:
     """Return the weight, at most the rank, up to which `HammingNorm` refuses no column."""
-    lists = _Lists(equations)
+    lists = SolutionLists(equations)
     for weight in range(1, equations.rank + 1):
         try:
             lists.search_for(weight)
@@ -65,7 +65,7 @@ class HammingNorm:
         self._equations = equations
         self._max_weight = max_weight
         self._random = random
-        self._lists = _Lists(equations)
+        self._lists = SolutionLists(equations)
         self._opposites = plain(-equations.solution)
 
     def solve(self, column: int) -> Symbols | None:
@@ -124,7 +124,7 @@ def separates(equations: Equations, weight: int) -> bool:
         return False
     if np.count_nonzero(plain(equations.null_basis), axis=1).min() <= 2 * weight:
         return False
-    lists = _Lists(equations)
+    lists = SolutionLists(equations)
     search = lists.choose(ball_size(q, n, weight), 2 * weight)
     if search == "supports":
         return supports.all_independent(equations, 2 * weight)
@@ -149,7 +149,7 @@ class _Sphere:
         return indices
 
 
-class _Lists:
+class SolutionLists:
     """The two kinds of list, each made when it is first needed."""
 
     def __init__(self, equations: Equations) -> None:

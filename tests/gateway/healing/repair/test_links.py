@@ -8,7 +8,6 @@ from fullrank.pieces.coding import geometry_for
 from fullrank_node.client.framing import PieceFramer
 from fullrank_node.protocol import packets, transit, wire
 from fullrank_node.protocol.wire import Frame, Tamper
-from fullrank_node.repair import target
 from tests.clocks import pass_time
 from tests.gateway.api.rest.support import problem
 from tests.gateway.healing.support import (
@@ -29,8 +28,8 @@ SIZE, BATCHES = 6 * MIB, 2
 
 
 @pytest.fixture(autouse=True)
-def a_transfer_for_each_batch(monkeypatch):
-    monkeypatch.setattr(target, "_BATCHES_PER_TRANSFER", 1)
+def a_transfer_for_each_batch(tune_nodes):
+    tune_nodes(batches_per_transfer=1)
 
 
 @pytest.fixture

@@ -57,8 +57,8 @@ def test_a_definition_keeps_the_repairs_so_that_nothing_is_searched_again(monkey
 
 def test_callers_that_load_a_code_together_share_one_analysis(monkeypatch):
     definition, surveys = code_of(parity=PARITY, name="crowded").definition, []
-    unpack, survey, together = stored._unpack, stored.survey, threading.Barrier(3, timeout=30)
-    monkeypatch.setattr(stored, "_unpack", lambda text: (together.wait(), unpack(text))[1])
+    make, survey, together = stored.OwnCode, stored.survey, threading.Barrier(3, timeout=30)
+    monkeypatch.setattr(stored, "OwnCode", lambda fields: (together.wait(), make(fields))[1])
     monkeypatch.setattr(stored, "survey", lambda *code: surveys.append(code) or survey(*code))
     with ThreadPoolExecutor(3) as threads:
         assert [code.survives() for code in threads.map(load, [definition] * 3)] == [2] * 3

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from fullrank import InvalidCodeError, NotDecodableError, get_code
+from fullrank.codes.families.product_matrix import pm
 from fullrank.codes.own.design import read_code
 from fullrank.codes.own.study import study
 from tests.storage.codes.own.support import PARITY, as_file, code_of, file_like
@@ -154,12 +155,11 @@ def test_no_linear_repair_of_a_small_binary_code_beats_the_one_found(seed):
 
 
 def test_a_given_repair_is_used_where_the_search_finds_none():
-    known = get_code("pm-3-2")
     # Each piece in a basis of its own hides the pattern of the product-matrix repair.
     # These changes of basis are their own inverses.
     bases = [np.array([[1, 3 + 7 * piece], [0, 1]]) for piece in range(5)]
     pieces = list(map(times, bases, generator("pm-3-2")))
-    sends = known._construction.regenerate(4, range(4)).sends
+    sends = pm(3, 2).regenerate(4, range(4)).sends
     helpers = {x: times(rows, bases[x]) for x, rows in sends.items()}
     assert study(code_of(generator=pieces)).repairs[4].traffic == 3
 

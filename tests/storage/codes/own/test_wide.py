@@ -10,7 +10,7 @@ import pytest
 
 from fullrank import InvalidCodeError, analyse, code_from_matrix
 from fullrank.codes.own import limits, proof
-from fullrank.codes.own.code import _decoded, load
+from fullrank.codes.own.code import decode_definition, load
 from fullrank.codes.own.losses import survey
 from fullrank.codes.own.study import estimated_losses
 from fullrank.pieces.folder import FolderDecoder, encode_to_folder
@@ -63,7 +63,7 @@ def test_a_cauchy_matrix_is_known_to_be_mds_and_one_with_a_slip_is_not():
         changed = small.astype(np.uint8)
         changed[row, column] = value
         known = survey(np.hstack([changed, np.eye(4, dtype=np.uint8)]), 1).fatal
-        assert proof._cauchy_rows(changed) < min([5, *np.bitwise_count(known)])
+        assert proof.cauchy_rows(changed) < min([5, *np.bitwise_count(known)])
 
 
 def test_estimates_are_seeded_and_their_intervals_hold_the_exact_shares(monkeypatch):
@@ -114,7 +114,7 @@ def test_a_fatal_set_that_no_sample_meets_still_bounds_what_is_survived():
 def test_loading_a_wide_code_or_decoding_its_pieces_proves_nothing_again(monkeypatch, tmp_path):
     code = code_of(parity=wide_lrc(64, 2, 1))
     monkeypatch.delattr("fullrank.codes.own.code.prove")
-    _decoded.cache_clear()
+    decode_definition.cache_clear()
     assert load(code.definition).survives() == 2
     paths = encode_to_folder(io.BytesIO(sample_bytes(5000)), tmp_path, code).pieces
     for index in (0, 1, 40):

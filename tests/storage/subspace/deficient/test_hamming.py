@@ -24,7 +24,7 @@ SIZES = [(2, 8), (3, 6), (4, 5)]
 @pytest.fixture(params=["codewords", "light vectors", "supports"])
 def search(request, monkeypatch):
     """Force each kind of search, as small cases would only ever take one."""
-    monkeypatch.setattr(hamming._Lists, "choose", lambda *_: request.param)
+    monkeypatch.setattr(hamming.SolutionLists, "choose", lambda *_: request.param)
 
 
 @pytest.mark.parametrize(("q", "n"), SIZES)
