@@ -16,13 +16,13 @@ from benchmarks.figures import Figure, Samples, compared
 from benchmarks.made_up_files import enter_files
 from benchmarks.processes import cpu_seconds, peak_megabytes
 from benchmarks.traffic import BUCKET, throwaway_cluster
-from fullrank_cli.client import Client
 from fullrank_cli.launcher import LocalCluster
 from fullrank_gateway.catalog import Catalog, open_catalog
 from fullrank_gateway.catalog.engine.database import FILE_NAME
 from fullrank_gateway.catalog.layout import placed_extents
 from fullrank_gateway.catalog.upkeep import repair_queue
 from fullrank_gateway.healing.repair.extent_repair import BATCH_EXTENTS
+from tests.blocking import BlockingClient
 
 SIZES = (100_000, 1_000_000)
 FILES_PER_FOLDER = 1_000
@@ -60,7 +60,7 @@ def run() -> list[Figure]:
 
 
 @contextmanager
-def _filled(size: int) -> Iterator[tuple[LocalCluster, Client]]:
+def _filled(size: int) -> Iterator[tuple[LocalCluster, BlockingClient]]:
     with throwaway_cluster(6) as (cluster, client):
         cluster.kill_gateway()
         for node in cluster.nodes:
@@ -95,11 +95,11 @@ async def _step(catalog: Catalog) -> None:
     assert len(extents) == len(settled) == BATCH_EXTENTS
 
 
-def _stat(client: Client, size: int) -> None:
+def _stat(client: BlockingClient, size: int) -> None:
     assert client.layout(BUCKET, f"{random.randrange(size):07}")["extents"]
 
 
-def _list(client: Client, size: int) -> None:
+def _list(client: BlockingClient, size: int) -> None:
     page = next(client.pages(BUCKET, f"{random.randrange(size // FILES_PER_FOLDER):04}"))
     assert len(page["files"]) == FILES_PER_FOLDER
 

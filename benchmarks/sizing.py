@@ -22,7 +22,6 @@ from sqlalchemy import Connection
 from benchmarks.figures import Figure
 from benchmarks.processes import cpu_seconds
 from benchmarks.traffic import BUCKET, MIB, throwaway_cluster, upload
-from fullrank_cli.client import Client
 from fullrank_cli.launcher import LocalCluster
 from fullrank_gateway.catalog import open_catalog
 from fullrank_gateway.catalog.engine.database import FILE_NAME
@@ -30,6 +29,7 @@ from fullrank_gateway.catalog.journal import history, records
 from fullrank_gateway.catalog.layout import nodes
 from fullrank_gateway.catalog.namespace import changes, entries
 from fullrank_gateway.catalog.upkeep.gateways import Gateway, check_in
+from tests.blocking import BlockingClient
 from tests.postgresql import Server, running_postgresql
 
 CODE, PIECES, OVERHEAD = "msr-6-3", 9, 1.5
@@ -150,7 +150,7 @@ def _spent(
     return total() - before - idle * (time.monotonic() - began)
 
 
-def _put(client: Client, prefix: str, count: int, size: int) -> None:
+def _put(client: BlockingClient, prefix: str, count: int, size: int) -> None:
     def put(number: int) -> None:
         key = f"{prefix}/{number:040}"
         client.put(BUCKET, key, [secrets.token_bytes(size)], size, code=CODE)

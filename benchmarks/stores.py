@@ -20,9 +20,9 @@ from benchmarks import processes
 from benchmarks.sending import Endpoint
 from benchmarks.traffic import piece_files, wait_until
 from fullrank import get_code
-from fullrank_cli.client import Client
 from fullrank_cli.programs import module_command
 from fullrank_gateway.credentials import load_credentials
+from tests.blocking import BlockingClient
 
 BUCKET = "bench"
 CODE = "mds-4-2"
@@ -132,7 +132,9 @@ class Fullrank(Store):
         self._nodes, self._gateway = description["nodes"], description["gateway_pid"]
         self.drives = [Path(node["dir"]) for node in self._nodes]
         self.endpoint = Endpoint.of(description)
-        self.client = leftovers.enter_context(Client(description["url"], description["token"]))
+        self.client = leftovers.enter_context(
+            BlockingClient(description["url"], description["token"])
+        )
         self.client.make_bucket(BUCKET, CODE)
 
     def node_id(self, node: int) -> str:

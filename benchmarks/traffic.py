@@ -10,9 +10,9 @@ from typing import TypeVar
 
 from blake3 import blake3
 
-from fullrank_cli.client import Client
 from fullrank_cli.launcher import LocalCluster
 from fullrank_gateway.settings import Tuning
+from tests.blocking import BlockingClient
 
 MIB = 1 << 20
 BUCKET = "default"
@@ -24,29 +24,34 @@ Side = TypeVar("Side")
 @contextmanager
 def throwaway_cluster(
     nodes: int, catalog: str | None = None, tuning: Tuning | None = None
-) -> Iterator[tuple[LocalCluster, Client]]:
+) -> Iterator[tuple[LocalCluster, BlockingClient]]:
     with (
         TemporaryDirectory(prefix="fullrank-bench-") as directory,
         LocalCluster(Path(directory), nodes=nodes, catalog=catalog, tuning=tuning) as cluster,
-        cluster.client() as client,
+        BlockingClient.of(cluster) as client,
     ):
         yield cluster, client
 
 
-def upload(client: Client, code: str, size: int) -> float:
+def upload(client: BlockingClient, code: str, size: int) -> float:
     """Store `size` bytes under the code's name, and return the seconds that it took."""
     began = time.perf_counter()
     client.put(BUCKET, code, content(size), size, code=code)
     return time.perf_counter() - began
 
 
-def download(client: Client, code: str, size: int) -> float:
+def download(client: BlockingClient, code: str, size: int) -> float:
     """Read what `upload` stored, insist that it is the same, and return the seconds."""
     received, expected = blake3(), blake3()
+
+    async def receive() -> None:
+        # In the client's loop, or each chunk would pass between two threads.
+        async with client.client.get(BUCKET, code) as (_, chunks):
+            async for chunk in chunks:
+                received.update(chunk)
+
     began = time.perf_counter()
-    with client.get(BUCKET, code) as (_, chunks):
-        for chunk in chunks:
-            received.update(chunk)
+    client.run(receive)
     seconds = time.perf_counter() - began
     for chunk in content(size):
         expected.update(chunk)

@@ -4,10 +4,10 @@ import io
 import os
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Coroutine, Iterator
 from contextlib import contextmanager, suppress
 from types import FrameType
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from fullrank.errors import FullrankError
 from fullrank_cli.output.results import note
@@ -49,13 +49,48 @@ def run(command: Callable[[], object]) -> int:
     except FullrankError as error:
         return _fail(str(error), _FAILED)
     except BrokenPipeError:
-        return _fail("The output's reader closed the pipe.", _SIGNALLED + signal.SIGPIPE)
+        # A reader such as `head` has seen enough, which is no news to the user.
+        return _fail("", _SIGNALLED + signal.SIGPIPE)
     except OSError as error:
         return _fail(_cause(error), _FAILED)
     except _Stopped as stop:
         return _fail(f"Stopped by {stop.signal.name}.", _SIGNALLED + stop.signal)
     except KeyboardInterrupt:
         return _fail("Interrupted.", _SIGNALLED + signal.SIGINT)
+
+
+def run_async(command: Coroutine[Any, Any, None]) -> None:
+    """Run the command in an event loop. A stop signal ends it, and then raises as usual.
+
+    `asyncio.run` alone only cancels the command at Ctrl-C, which a write to a reader that has
+    stalled would never notice. A handler that always raises could break into the loop's own code.
+    So a signal raises at once while the command's task is running, and otherwise cancels the task.
+    """
+    import asyncio
+
+    handlers = {x: handler for x in stop_signals() if callable(handler := signal.getsignal(x))}
+    received: list[signal.Signals] = []
+
+    def stop(number: int, frame: FrameType | None) -> None:
+        if received or task.done() or asyncio.current_task(loop) is task:
+            handlers[signal.Signals(number)](number, frame)
+        received.append(signal.Signals(number))
+        task.cancel()
+        # The loop may be asleep.
+        loop.call_soon_threadsafe(lambda: None)
+
+    with asyncio.Runner() as runner:
+        loop = runner.get_loop()
+        task = loop.create_task(command)
+        try:
+            for number in handlers:
+                signal.signal(number, stop)
+            loop.run_until_complete(task)
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+            if received:
+                handlers[received[0]](received[0], None)
 
 
 def stop_signals() -> list[signal.Signals]:
@@ -99,8 +134,9 @@ def _cause(error: OSError) -> str:
 
 
 def _fail(cause: str, status: int) -> int:
-    with suppress(OSError):
-        note(cause, fatal=True)
+    if cause:
+        with suppress(OSError):
+            note(cause, fatal=True)
     for stream in filter(None, (sys.stdout, sys.stderr)):
         try:
             stream.flush()

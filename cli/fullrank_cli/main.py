@@ -3,13 +3,11 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import copy_context
 from typing import Annotated, NoReturn
 
 import typer
 
 from fullrank_cli import exits
-from fullrank_cli.arguments.options import add_ca_flag
 from fullrank_cli.commands import (
     access,
     buckets,
@@ -85,7 +83,6 @@ def _root(
 def _dispatch() -> None:
     # Calling `app` would let typer deal with Ctrl-C and closed pipes, which it does in silence.
     command = typer.main.get_command(app)
-    add_ca_flag(command)
     with _typer_exits(), command.make_context("fullrank", sys.argv[1:]) as context:
         command.invoke(context)
 
@@ -119,4 +116,4 @@ def _misuse(error: typer.TyperException) -> exits.EarlyExit:
 
 
 def main() -> NoReturn:
-    sys.exit(exits.run(lambda: copy_context().run(_dispatch)))
+    sys.exit(exits.run(_dispatch))

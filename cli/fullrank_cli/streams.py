@@ -5,7 +5,7 @@ import io
 import os
 import stat
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, TextIO
@@ -51,22 +51,25 @@ def is_stdout(name: str) -> bool:
         return False
 
 
-def save(
-    chunks: Iterable[bytes], name: str, advance: Callable[[int], None], *, private: bool = False
-) -> int:
-    """Write the chunks as `_writing` does, telling `advance` of each, and return their size."""
-    size = 0
+@contextmanager
+def saving(
+    name: str, advance: Callable[[int], None], *, private: bool = False
+) -> Iterator[Callable[[bytes], int]]:
+    """Yield a function that writes a chunk as `_writing` does, and returns the chunk's size."""
+
+    def write(chunk: bytes) -> int:
+        sink.write(chunk)
+        advance(len(chunk))
+        return len(chunk)
+
     try:
         with _writing(name, private) as sink:
-            for chunk in chunks:
-                size += sink.write(chunk)
-                advance(len(chunk))
+            yield write
     except OSError as error:
         if error.errno in _NO_ROOM:
             # With no name, it would read as if the cluster were full.
             error.filename = "Standard output" if name == _STANDARD else name
         raise
-    return size
 
 
 def is_terminal(name: str) -> bool:

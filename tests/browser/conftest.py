@@ -10,6 +10,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from fullrank_cli.launcher import LocalCluster
 from fullrank_cli.sandbox import STILL
+from tests.blocking import BlockingClient
 from tests.browser.support import DESKTOP, Tab, link_to, up_by_command
 from tests.cli.support import DEADLINE
 
@@ -36,7 +37,7 @@ def cluster(tmp_path_factory):
 
 @pytest.fixture
 def client(cluster):
-    with cluster.client() as opened:
+    with BlockingClient.of(cluster) as opened:
         yield opened
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from urllib.parse import urlencode, urlsplit
 
+from tests.blocking import BlockingClient
 from tests.cli.support import finish, started
 
 DESKTOP = {"width": 1200, "height": 800}
@@ -56,7 +57,7 @@ def up_by_command(directory):
 
 
 def link_to(cluster):
-    with cluster.client() as client:
+    with BlockingClient.of(cluster) as client:
         return client.sign_in_link()["url"]
 
 

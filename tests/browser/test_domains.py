@@ -4,6 +4,7 @@ from playwright.sync_api import expect
 
 from fullrank_cli.launcher import LocalCluster
 from fullrank_cli.sandbox import STILL
+from tests.blocking import BlockingClient
 from tests.browser.support import button, card, go, link_to, store
 
 ODD = "<b>m`1"
@@ -13,7 +14,7 @@ def test_the_overview_names_what_a_machine_would_take_and_a_drill_confirms_it(vi
     sites = [(ODD, "east"), (ODD, "east"), ("m2", "west"), ("m3", "north")]
     with (
         LocalCluster(tmp_path, nodes=4, sites=sites, tuning=STILL) as cluster,
-        cluster.client() as client,
+        BlockingClient.of(cluster) as client,
     ):
         store(client, "default", "safe", b"data", "mds-2-2")
         page = visit(link_to(cluster))

@@ -6,6 +6,7 @@ import pytest
 
 from fullrank_cli.launcher import LocalCluster
 from fullrank_cli.settings.commands import CONFIG_VARIABLE, SETTINGS
+from tests.blocking import BlockingClient
 from tests.cli.clusters import against
 from tests.cli.inline import fullrank
 
@@ -37,7 +38,7 @@ def cluster(tmp_path_factory):
 
 @pytest.fixture
 def client(cluster):
-    with cluster.client() as connected:
+    with BlockingClient.of(cluster) as connected:
         yield connected
 
 

@@ -1,22 +1,26 @@
 """Finding a cluster, and answers that a healthy gateway does not give."""
 
+import gzip
 import json
 import socket
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from itertools import repeat
 from urllib.parse import parse_qs, urlsplit
 
 import pytest
 
-from fullrank_cli.client import Client, RefusedError
-from tests.cli.clusters import against, answer
+from fullrank_cli.client import BrokenTransferError, RefusedError
+from fullrank_cli.client.session import TimeLimits
+from tests.blocking import BlockingClient
+from tests.cli.clusters import against, answer, fetch
 from tests.cli.inline import fullrank
 from tests.cli.support import cause
 
 
 @contextmanager
-def stand_in(reply):
+def stand_in(reply, *, reads_body=False, invites=True):
     """Yield the URL of a server that answers with `reply(target)`, and the requests' headers."""
     seen = []
 
@@ -26,9 +30,19 @@ def stand_in(reply):
         def do_GET(self):
             self.close_connection = True
             seen.append(self.headers)
-            self.wfile.write(reply(self.path))
+            if reads_body:
+                self.headers.body = self.rfile.read(int(self.headers["Content-Length"]))
+            with suppress(ConnectionError):
+                self.wfile.write(reply(self.path))
+                # As a gateway does, it reads on, since a reset could overtake the answer.
+                self.connection.shutdown(socket.SHUT_WR)
+                while self.rfile.read(1 << 16):
+                    pass
 
-        do_PUT = do_GET
+        def handle_expect_100(self):
+            return not invites or super().handle_expect_100()
+
+        do_PUT = do_DELETE = do_GET
 
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         thread = threading.Thread(target=server.serve_forever, args=(0.01,))
@@ -49,7 +63,7 @@ def whole(body, status=200):
     ("sent", "expected"),
     [
         (b"SSH-2.0\r\n", "does not answer in HTTP"),
-        (b"HTTP/1.1 200 OK\r\n" + b"A: b\r\n" * 200 + b"\r\n", "more than 100 headers"),
+        (b"HTTP/1.1 200 OK\r\n" + b"A: b\r\n" * 3000 + b"\r\n", "Too many headers"),
     ],
     ids=["no HTTP", "many headers"],
 )
@@ -103,13 +117,18 @@ def test_another_kind_of_server_is_one_line(reply):
 
 
 @pytest.mark.parametrize(
-    "rest", [b"Content-Length: 9\r\n\r\nhalf", b"Transfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n"]
+    ("rest", "said"),
+    [
+        (b"Content-Length: 9\r\n\r\nhalf", "broke off 5 bytes before its end"),
+        (b"Transfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n", "broke: It closed early"),
+        (b"\r\nhalf", "cannot be told from a break"),
+    ],
 )
-def test_a_broken_download_keeps_the_old_file(tmp_path, rest):
+def test_a_broken_download_keeps_the_old_file(tmp_path, rest, said):
     (tmp_path / "file").write_bytes(b"old")
     with stand_in(lambda target: b"HTTP/1.1 200 OK\r\n" + rest) as (url, _):
         result = fullrank("get", "b/file", str(tmp_path), "--url", url, "--token", "t")
-    assert "broke" in cause(result)
+    assert said in cause(result)
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
 
 
@@ -125,10 +144,65 @@ def test_a_refusal_in_the_middle_of_an_endless_upload_ends_it():
         sending.wait()
         return whole('{"detail": "No room."}', 507)
 
-    with stand_in(refuse) as (url, _), Client(url, "t") as client:
+    with stand_in(refuse) as (url, _), BlockingClient(url, "t") as client:
         with pytest.raises(RefusedError, match="No room"):
             client.put("b", "k", endless())
         assert sending.is_set()
+
+
+def test_an_upload_goes_ahead_through_a_proxy_that_never_invites_it():
+    content, limits = bytes(range(256)) * 1000, TimeLimits(invitation=0.2)
+    with (
+        stand_in(lambda target: whole('{"key": "k"}'), reads_body=True, invites=False) as (
+            url,
+            seen,
+        ),
+        BlockingClient(url, "t", limits=limits) as client,
+    ):
+        assert client.put_bytes("b", "k", content) == {"key": "k"}
+    assert (seen[-1]["Expect"], seen[-1].body) == (None, content)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [lambda client: client.status(), lambda client: client.put("b", "k", repeat(bytes(1 << 20)))],
+    ids=["answer", "upload"],
+)
+def test_a_gateway_that_is_silent_is_given_up(call):
+    limits = TimeLimits(silence=0.05, invitation=0)
+    with socket.create_server(("127.0.0.1", 0)) as deaf:
+        url = f"127.0.0.1:{deaf.getsockname()[1]}"
+        with (
+            BlockingClient(url, "t", limits=limits) as client,
+            pytest.raises(BrokenTransferError, match="was silent"),
+        ):
+            call(client)
+
+
+def test_a_request_that_broke_off_is_not_repeated():
+    with stand_in(lambda target: b"") as (url, seen):
+        assert "broke" in cause(fullrank("rm", "b/k", "--url", url, "--token", "t"))
+    assert len(seen) == 1
+
+
+def test_no_redirect_is_followed():
+    moved = b"HTTP/1.1 307 Moved\r\nLocation: /other\r\nContent-Length: 0\r\n\r\n"
+    with stand_in(lambda target: moved) as (url, seen):
+        assert "307 Moved" in cause(fullrank("status", "--url", url, "--token", "t"))
+    assert len(seen) == 1
+
+
+def test_no_body_is_decompressed_and_no_cookie_is_kept():
+    packed = gzip.compress(b"text")
+    head = "HTTP/1.1 200 OK\r\nContent-Encoding: gzip\r\nSet-Cookie: a=b\r\nConnection: close\r\n"
+    reply = f"{head}Content-Length: {len(packed)}\r\n\r\n".encode() + packed
+    with (
+        stand_in(lambda target: reply) as (url, seen),
+        # aiohttp would keep no cookie of an address anyway.
+        BlockingClient(url.replace("127.0.0.1", "localhost"), "t") as client,
+    ):
+        assert [fetch(client, "b", "k") for _ in range(2)] == [packed, packed]
+    assert [headers["Cookie"] for headers in seen] == [None, None]
 
 
 def test_ls_follows_every_page():

@@ -2,6 +2,7 @@ import errno
 
 from fullrank_cli import cluster_file
 from fullrank_gateway.catalog.engine.disk import Reserve
+from fullrank_gateway.credentials import load_credentials
 
 
 def test_it_is_written_on_a_full_disk_in_the_room_of_the_reserve(tmp_path, monkeypatch):
@@ -13,8 +14,9 @@ def test_it_is_written_on_a_full_disk_in_the_room_of_the_reserve(tmp_path, monke
             raise OSError(errno.ENOSPC, "No space left on device")
         return sound(*arguments, **options)
 
+    credentials = load_credentials(tmp_path)
     Reserve(tmp_path).fill()
     whole, sound = files_held(), cluster_file.replacing
     monkeypatch.setattr(cluster_file, "replacing", replacing)
-    cluster_file._write(tmp_path, b"{}")
-    assert (tmp_path / cluster_file.FILE_NAME).read_bytes() == b"{}"
+    cluster_file.publish(tmp_path, "http://here", None, credentials, 1, [])
+    assert cluster_file.read(tmp_path).token == credentials.token

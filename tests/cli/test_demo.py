@@ -1,19 +1,17 @@
 import json
 import os
 import signal
-from contextlib import contextmanager
 
 import pytest
 
 from fullrank.errors import FullrankError
+from fullrank_cli.client.api import Client
 from fullrank_cli.launcher import LocalCluster
 from fullrank_cli.sandbox.demo import Trial
-from tests.cli.clusters import is_alive, noise, pids_of
-from tests.cli.support import after, cause, finish, spawned, started
+from tests.cli.clusters import is_alive, noise, pids_of, store
+from tests.cli.support import cause, finish, spawned, started
 
 pytestmark = pytest.mark.slow
-
-FOUR_NODES = "from fullrank_cli.commands import drills; drills._NODES, drills._CODES = 4, ['rep-3']"
 
 
 @pytest.fixture
@@ -45,12 +43,12 @@ def test_the_demo_measures_each_codes_repair_traffic(tmp_path, scratch):
 
 def test_ctrl_c_leaves_no_process_and_no_file(tmp_path, scratch):
     env = {"TMPDIR": str(scratch)}
-    options = {"command": after(FOUR_NODES), "env": env, "process_group": 0}
+    options = {"env": env, "process_group": 0}
     with started("demo", f"{tmp_path}/input", **options) as process:
-        assert b"rep-3\n" in process.stdout
+        assert b"mds-4-2\n" in process.stdout
         (published,) = scratch.glob("*/cluster/cluster.json")
         pids = pids_of(json.loads(published.read_text()))
-        assert len(set(pids)) == 5
+        assert len(set(pids)) == 13
         os.killpg(process.pid, signal.SIGINT)
         result = finish(process)
     assert (result.returncode, result.stderr) == (130, b"fullrank: Interrupted.\n")
@@ -67,16 +65,14 @@ def test_an_unreadable_file_is_one_line(tmp_path, scratch, name, expected):
 @pytest.mark.parametrize(("content", "traffic"), [(b"", None), (b"x", 2)])
 def test_an_empty_or_tiny_file_gets_through_a_round(cluster, client, tmp_path, content, traffic):
     (tmp_path / "input").write_bytes(content)
-    figures = Trial(cluster, client, "mds-2-2", print).run(tmp_path / "input")
+    figures = client.run(Trial(cluster, client.client, "mds-2-2", print).run, tmp_path / "input")
     assert (figures.size, figures.repair_traffic) == (len(content), traffic)
 
 
 def test_other_bytes_than_those_stored_fail_the_round(cluster, client, tmp_path, monkeypatch):
-    @contextmanager
-    def wrong(bucket, key):
-        yield 1, iter([b"y"])
-
-    monkeypatch.setattr(client, "get", wrong)
+    get = Client.get
+    store(client, "default", "other", b"y")
+    monkeypatch.setattr(Client, "get", lambda self, bucket, key: get(self, bucket, "other"))
     (tmp_path / "input").write_bytes(b"x")
     with pytest.raises(FullrankError, match="differ"):
-        Trial(cluster, client, "mds-2-2", print).run(tmp_path / "input")
+        client.run(Trial(cluster, client.client, "mds-2-2", print).run, tmp_path / "input")

@@ -4,17 +4,18 @@ import json
 import os
 import signal
 import tempfile
-from contextlib import contextmanager
+from contextlib import asynccontextmanager
 
 import pytest
 
-from fullrank_cli.client import Client
+from fullrank_cli.client.api import Client
 from fullrank_cli.launcher import LocalCluster
 from fullrank_cli.sandbox import STILL
-from fullrank_cli.sandbox.drills import links, sandbox
+from fullrank_cli.sandbox.drills import sandbox
 from fullrank_cli.sandbox.drills.bit_rot import BitRot
 from fullrank_cli.sandbox.drills.rounds import run_round
 from fullrank_cli.sandbox.drills.stage import Stage
+from tests.blocking import BlockingClient
 from tests.cli.clusters import FIGURES, document, is_alive, noise, pids_of
 from tests.cli.inline import fullrank
 from tests.cli.support import finish, started
@@ -27,7 +28,7 @@ STOCK = {f"{size}/{n}": noise(size, n) for size in (1_000, 200_000) for n in ran
 @pytest.fixture
 def scratch(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    monkeypatch.setattr(sandbox, "_stock", lambda: STOCK)
+    monkeypatch.setattr(sandbox, "make_stock", lambda: STOCK)
     yield tmp_path
     assert not list(tmp_path.iterdir())
 
@@ -40,10 +41,11 @@ def cluster(tmp_path_factory):
 
 
 @pytest.fixture
-def stage(cluster, client, bucket):
-    return Stage(
-        cluster=cluster, client=client, bucket=bucket, tolerance=1, stock=STOCK, narrate=print
-    )
+async def stage(cluster, bucket):
+    async with cluster.client() as client:
+        yield Stage(
+            cluster=cluster, client=client, bucket=bucket, tolerance=1, stock=STOCK, narrate=print
+        )
 
 
 def test_a_cluster_heals_by_itself_from_a_lost_node_under_each_code(scratch, monkeypatch):
@@ -75,33 +77,36 @@ def test_a_drill_fails_when_files_are_lost(scratch):
     assert b"did not read back" in result.stderr
 
 
-def test_every_kind_of_rot_is_found_and_repaired(stage, capsys):
-    result = run_round(stage, "mds-2-1", BitRot(stage))
+async def test_every_kind_of_rot_is_found_and_repaired(stage, capsys):
+    result = await run_round(stage, "mds-2-1", BitRot(stage))
     assert "2 flipped, 2 truncated, 2 deleted, 4 swapped" in capsys.readouterr().out
     assert (result.failures, result.harmed_pieces) == ([], len(STOCK))
     assert result.rebuilt_pieces >= len(STOCK)
 
 
-def test_rot_that_a_blind_scrub_misses_fails_the_round(stage, monkeypatch):
-    clean = stage.client.wait(stage.client.start_scrub())
-    monkeypatch.setattr(Client, "start_scrub", lambda self: clean)
+async def test_rot_that_a_blind_scrub_misses_fails_the_round(stage, monkeypatch):
+    clean = await stage.client.wait(await stage.client.start_scrub())
+    monkeypatch.setattr(Client, "start_scrub", lambda self: self.job(clean["id"]))
     # Reads would meet damage to data, and have it repaired.
     monkeypatch.setattr("random.sample", lambda pieces, count: pieces[-count:])
-    (failure,) = run_round(stage, "mds-2-1", BitRot(stage)).failures
+    (failure,) = (await run_round(stage, "mds-2-1", BitRot(stage))).failures
     assert "still wrong on disk" in failure
 
 
-def test_a_wrong_byte_under_load_fails_the_round(stage, monkeypatch):
+async def test_a_wrong_byte_under_load_fails_the_round(stage, monkeypatch):
     get = Client.get
 
-    @contextmanager
-    def wrong_in_ranges(self, bucket, key, part=None):
-        with get(self, bucket, key, part) as (size, chunks):
-            content = b"".join(chunks)
-            yield size, [bytes([content[0] ^ bool(part)]), content[1:]]
+    async def spoilt(chunks):
+        async for chunk in chunks:
+            yield bytes([chunk[0] ^ 1]) + chunk[1:]
+
+    @asynccontextmanager
+    async def wrong_in_ranges(self, bucket, key, part=None):
+        async with get(self, bucket, key, part) as (size, chunks):
+            yield size, spoilt(chunks) if part else chunks
 
     monkeypatch.setattr(Client, "get", wrong_in_ranges)
-    result = run_round(stage, "mds-2-1", BitRot(stage))
+    result = await run_round(stage, "mds-2-1", BitRot(stage))
     (failure,) = result.failures
     assert "other bytes" in failure
     assert result.load_errors
@@ -121,7 +126,7 @@ def test_ctrl_c_under_load_leaves_no_process_and_no_file(tmp_path):
 
 
 def test_a_drill_of_links_shows_the_run_with_the_code_beside_the_one_without(scratch, monkeypatch):
-    monkeypatch.setattr(links, "_FILE_BYTES", 4 << 20)
+    monkeypatch.setattr(sandbox, "LINK_DRILL_BYTES", 4 << 20)
     result = fullrank("drill", "corrupt-relay", "--sandbox", "--code", "mds-2-1")
     assert result.returncode == 0, result.stderr
     rows = {row[0]: row[1:3] for row in map(str.split, result.stdout.decode().splitlines()) if row}
@@ -129,7 +134,10 @@ def test_a_drill_of_links_shows_the_run_with_the_code_beside_the_one_without(scr
 
 
 def test_a_drill_of_links_is_refused_where_nodes_allow_no_faults(tmp_path):
-    with LocalCluster(tmp_path, nodes=3, tuning=STILL) as cluster, cluster.client() as client:
+    with (
+        LocalCluster(tmp_path, nodes=3, tuning=STILL) as cluster,
+        BlockingClient.of(cluster) as client,
+    ):
         client.put("default", "file", [b"data"], 4, code="rep-2")
         result = fullrank("drill", "lossy-link", "--url", cluster.url, "--token", cluster.token)
     assert (result.returncode, b"--sandbox" in result.stderr) == (1, True)

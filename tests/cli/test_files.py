@@ -1,5 +1,7 @@
+import asyncio
 import gzip
 import os
+import signal
 import socket
 import urllib.request
 
@@ -10,9 +12,14 @@ from fullrank_cli.arguments.remote import Remote
 from fullrank_cli.client import RefusedError
 from fullrank_cli.transfers.uploads import upload
 from tests.cli.clusters import against, document, fetch, keys, noise, store
-from tests.cli.support import cause, spawned, with_terminal_stderr
+from tests.cli.support import DEADLINE, cause, spawned, started, with_terminal_stderr
 
 ODD_KEYS = ["/x", "x/", "a//b", "a/b", "a/../b", "..", "foo\\bar", "%231", "a+b c?#", "é\n\x1b[2J"]
+
+
+def send(client, source, bucket, on_chunk):
+    remote = Remote(bucket, "file")
+    client.run(upload, client.client, source, remote, name="file", code=None, on_chunk=on_chunk)
 
 
 def test_a_file_goes_up_under_its_name_and_comes_down_into_a_folder(run, bucket, tmp_path):
@@ -70,24 +77,69 @@ def test_a_file_that_shrinks_while_it_is_read_is_not_stored(client, bucket, tmp_
     store(client, bucket, "file", b"old")
     with path.open("rb") as source, pytest.raises(FullrankError, match="shrank"):
         shrink = lambda chunk: os.truncate(path, 1_500_000)  # noqa: E731
-        upload(client, source, Remote(bucket, "file"), name="file", code=None, on_chunk=shrink)
+        send(client, source, bucket, on_chunk=shrink)
     assert fetch(client, bucket, "file") == b"old"
 
 
-@pytest.mark.parametrize("trouble", ["would block", "reset"])
-def test_a_read_that_fails_is_not_taken_for_the_end(client, bucket, trouble):
+def test_a_read_that_fails_is_not_taken_for_the_end(client, bucket):
     ours, theirs = socket.socketpair()
     with ours, theirs, ours.makefile("rb") as source:
         theirs.sendall(b"the start")
-        if trouble == "reset":
-            # A socket that is closed with bytes unread resets its peer.
-            ours.sendall(b"unread")
-            theirs.close()
-        else:
-            ours.setblocking(False)
+        # A socket that is closed with bytes unread resets its peer.
+        ours.sendall(b"unread")
+        theirs.close()
         with pytest.raises(FullrankError, match="cannot be read"):
-            upload(client, source, Remote(bucket, "file"), name="-", code=None, on_chunk=len)
+            send(client, source, bucket, on_chunk=len)
     assert keys(client, bucket) == []
+
+
+def test_a_source_that_would_block_is_waited_for(client, bucket):
+    ours, theirs = socket.socketpair()
+
+    def later(chunk):
+        if chunk == b"the start":
+            asyncio.get_running_loop().call_later(0.02, theirs.sendall, b" and the end")
+        else:
+            theirs.close()
+
+    with ours, theirs, ours.makefile("rb") as source:
+        ours.setblocking(False)
+        theirs.sendall(b"the start")
+        send(client, source, bucket, on_chunk=later)
+    assert fetch(client, bucket, "file") == b"the start and the end"
+
+
+def test_a_device_that_the_loop_cannot_watch_is_read(run, client, bucket):
+    assert document(run("put", os.devnull, f"{bucket}/empty", "--json"))["size"] == 0
+
+
+def test_ctrl_c_stops_an_upload_from_a_silent_pipe_and_stores_nothing(cluster, client, bucket):
+    with started("put", "-", f"{bucket}/file", env=against(cluster)) as process:
+        # More than a pipe holds, so the upload has begun.
+        process.stdin.write(bytes(2 << 20))
+        process.stdin.flush()
+        process.send_signal(signal.SIGINT)
+        assert process.wait(DEADLINE) == 130
+        assert process.stderr.read() == b"fullrank: Interrupted.\n"
+    assert keys(client, bucket) == []
+
+
+@pytest.mark.parametrize(
+    ("end", "status", "said"),
+    [
+        (lambda process: process.send_signal(signal.SIGINT), 130, b"fullrank: Interrupted.\n"),
+        (lambda process: process.stdout.close(), 141, b""),
+    ],
+    ids=["Ctrl-C", "closed pipe"],
+)
+def test_a_download_whose_reader_has_stalled_can_be_ended(
+    cluster, client, bucket, end, status, said
+):
+    store(client, bucket, "file", bytes(4 << 20))
+    with started("get", f"{bucket}/file", "-", env=against(cluster)) as process:
+        assert process.stdout.read(1)
+        end(process)
+        assert (process.wait(DEADLINE), process.stderr.read()) == (status, said)
 
 
 def test_a_stream_that_fails_is_not_stored(client, bucket):

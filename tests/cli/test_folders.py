@@ -155,11 +155,11 @@ def test_a_signal_stops_a_decoding_whose_reader_has_stalled(pieces):
         assert process.wait(timeout=60) == 128 + signal.SIGTERM
 
 
-def test_a_reader_that_leaves_early_is_one_line(pieces):
+def test_a_reader_that_leaves_early_is_no_news(pieces):
     with started("decode", "pieces", "-") as process:
         assert process.stdout.read(10) == DATA[:10]
         process.stdout.close()
-        assert process.stderr.read() == b"fullrank: The output's reader closed the pipe.\n"
+        assert process.stderr.read() == b""
         assert process.wait() == 128 + signal.SIGPIPE
 
 

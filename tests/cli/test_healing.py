@@ -8,6 +8,7 @@ import pytest
 
 from fullrank_cli.launcher import LocalCluster
 from fullrank_cli.sandbox import STILL
+from tests.blocking import BlockingClient
 from tests.cli.clusters import (
     document,
     empty,
@@ -137,7 +138,7 @@ def test_a_node_that_joined_is_found_by_a_rebuild_and_healed_when_it_dies(tmp_pa
         words = ["--init", f"--data={tmp_path}/joined", f"--gateway={cluster.url}"]
         words += [f"--secret-file={cluster.gateway_directory}/secret"]
         with serving("node", *words) as (process, joined):
-            with cluster.client() as client:
+            with BlockingClient.of(cluster) as client:
                 wait_until(lambda: states(client).get(joined["id"]) == "up")
                 store(client, "default", "file", content, code="rep-2")
                 with client.catalog() as (_, chunks):
@@ -151,7 +152,7 @@ def test_a_node_that_joined_is_found_by_a_rebuild_and_healed_when_it_dies(tmp_pa
 
             with (
                 LocalCluster(cluster.directory, nodes=2, tuning=BRISK) as grown,
-                grown.client() as client,
+                BlockingClient.of(grown) as client,
             ):
                 assert joined["id"] in nodes_of(client, "file")
                 process.kill()

@@ -8,12 +8,13 @@ from dataclasses import replace
 
 import pytest
 
-from fullrank_cli.client import Client
+from fullrank_cli.client.api import Client
 from fullrank_cli.launcher import LocalCluster
 from fullrank_cli.sandbox import STILL
 from fullrank_cli.sandbox.drills.bit_rot import copies_of
 from tests.cli.clusters import (
     FIGURES,
+    against,
     document,
     empty,
     fetch,
@@ -24,7 +25,7 @@ from tests.cli.clusters import (
     store,
     wait_until,
 )
-from tests.cli.support import cause
+from tests.cli.support import cause, spawned
 
 pytestmark = pytest.mark.slow
 
@@ -162,7 +163,8 @@ def test_ctrl_c_leaves_the_job_running_and_a_cancelled_job_fails(cluster, client
         assert f"`fullrank jobs cancel {job['id']}`".encode() in result.stderr
 
         def cancel_first(self, job, watcher):
-            assert b"is cancelled" in run("jobs", "cancel", job["id"]).stdout
+            cancelled = spawned("jobs", "cancel", job["id"], env=against(cluster))
+            assert b"is cancelled" in cancelled.stdout
             return wait(self, job, watcher)
 
         monkeypatch.setattr(Client, "wait", cancel_first)

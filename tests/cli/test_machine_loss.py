@@ -4,6 +4,7 @@ import pytest
 
 from fullrank_cli.launcher import LocalCluster
 from fullrank_gateway.settings import Tuning
+from tests.blocking import BlockingClient
 from tests.cli.clusters import (
     against,
     document,
@@ -30,7 +31,7 @@ pytestmark = pytest.mark.slow
 def test_reads_and_uploads_go_on_and_the_pieces_spread_again_unasked(tmp_path, sites, code):
     with (
         LocalCluster(tmp_path, nodes=len(sites), sites=sites) as cluster,
-        cluster.client() as client,
+        BlockingClient.of(cluster) as client,
     ):
         files = {}
 

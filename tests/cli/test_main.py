@@ -9,7 +9,7 @@ import typer
 
 from fullrank_cli.main import app
 from tests.cli.inline import fullrank
-from tests.cli.support import cause, spawned
+from tests.cli.support import after, cause, spawned
 
 HEAVY = {"numpy", "galois", "aiohttp", "fastapi", "sqlalchemy", "rich", "pydantic_settings"}
 HEAVY |= {"fullrank.codes", "fullrank.kernel", "fullrank_gateway.catalog"}
@@ -44,6 +44,11 @@ def test_no_help_loads_a_heavy_module():
     assert result.returncode == 0, result.stderr
     assert result.stdout.count(b"Usage: fullrank") == len(COMMANDS)
     assert not HEAVY & set(result.stderr.decode().split())
+
+
+def test_a_command_that_needs_no_cluster_loads_no_http_client():
+    report = "import atexit, sys; atexit.register(lambda: print('aiohttp' in sys.modules))"
+    assert spawned("codes", "list", command=after(report)).stdout.endswith(b"\nFalse\n")
 
 
 def test_every_command_takes_json():
@@ -82,8 +87,9 @@ def test_a_usage_error_is_one_line(words, expected):
 
 
 @pytest.mark.parametrize("words", [["--version"], ["--help"], ["codes", "show", "mds-4-2"]])
-def test_a_closed_pipe_is_one_line(words):
+def test_a_closed_pipe_ends_the_command_in_silence(words):
     reader, writer = os.pipe()
     os.close(reader)
     with os.fdopen(writer, "wb") as pipe:
-        assert "closed the pipe" in cause(spawned(*words, stdout=pipe), 141)
+        result = spawned(*words, stdout=pipe)
+    assert (result.returncode, result.stderr) == (141, b"")

@@ -7,8 +7,8 @@ import sys
 
 import pytest
 
-from fullrank_cli.client import Client
 from fullrank_cli.daemon import memory
+from tests.blocking import BlockingClient
 from tests.cli.clusters import fetch, noise, serving, store
 from tests.cli.support import finish, spawned
 
@@ -21,7 +21,7 @@ def report():
         json.dump({"modules": list(sys.modules), "frozen": gc.get_freeze_count()}, file)
 """
 
-NO_SERVER = {"aiohttp", "alembic", "galois", "psycopg", "rich"}
+NO_SERVER = {"alembic", "galois", "psycopg", "rich"}
 NO_NODE = NO_SERVER | {
     "cryptography",
     "typer",
@@ -33,7 +33,7 @@ NO_NODE = NO_SERVER | {
 UNWANTED = {
     "gateway": NO_SERVER | {"numpy.random"},
     "node": NO_NODE | {"numpy.random", "fullrank_gateway"},
-    "launcher": NO_NODE | {"numpy", "uvloop"},
+    "launcher": NO_NODE | {"aiohttp", "numpy", "uvloop"},
 }
 
 FREE_AND_RETURN = """
@@ -58,7 +58,7 @@ def test_no_process_of_a_cluster_loads_what_it_does_not_use(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(REPORT)
     words = ["up", "--nodes=2", f"--data={tmp_path}/data"]
     with serving(*words, env={"PYTHONPATH": str(tmp_path)}) as (process, cluster):
-        with Client(cluster["url"], cluster["token"]) as client:
+        with BlockingClient(cluster["url"], cluster["token"]) as client:
             for content in (noise(100), noise(1 << 20)):
                 store(client, "default", "key", content)
                 assert fetch(client, "default", "key") == content

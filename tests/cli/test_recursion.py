@@ -1,6 +1,6 @@
 import os
+from pathlib import Path
 
-from fullrank_cli.transfers import downloads
 from tests.cli.clusters import document, keys, noise, store
 from tests.cli.support import cause
 
@@ -71,18 +71,19 @@ def test_get_stays_inside_its_target_and_fetches_the_rest(run, client, bucket, t
     }
 
 
-def test_two_names_of_one_local_file_are_a_collision(client, bucket, tmp_path, monkeypatch):
+def test_two_names_of_one_local_file_are_a_collision(run, client, bucket, tmp_path, monkeypatch):
     # A hard link stands in for a file system that ignores letter case.
-    def fetch_and_link(client, remote, path, advance):
-        path.write_bytes(remote.key.encode())
-        if not (twin := path.with_name(path.name.lower())).exists():
-            twin.hardlink_to(path)
-        return 1
+    def replace_and_link(source, target):
+        replace(source, target)
+        if not (twin := tmp_path / "readme").exists():
+            twin.hardlink_to(target)
 
-    monkeypatch.setattr(downloads, "_fetch", fetch_and_link)
-    files = [{"bucket": bucket, "key": key, "size": 1} for key in ("README", "readme")]
-    tally = downloads.download_folder(client, files, "", tmp_path)
-    assert names(tally.failed) == [f"{bucket}/readme"]
+    replace = Path.replace
+    monkeypatch.setattr(Path, "replace", replace_and_link)
+    for key in ("README", "readme"):
+        store(client, bucket, key, key.encode())
+    report = document(run("get", "-r", bucket, tmp_path, "--json"), 1)
+    assert names(report["failed"]) == [f"{bucket}/readme"]
     assert (tmp_path / "README").read_bytes() == b"README"
 
 

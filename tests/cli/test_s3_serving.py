@@ -9,6 +9,7 @@ import pytest
 
 from fullrank_cli.launcher import LocalCluster
 from fullrank_gateway.settings import S3Settings
+from tests.blocking import BlockingClient
 from tests.cli.clusters import serving
 from tests.cli.support import cause, spawned
 
@@ -69,7 +70,7 @@ def test_s3_moves_from_a_port_in_use_says_so_and_then_stays(tmp_path, taken, s3)
         cluster.kill_gateway()
         cluster.start_gateway()
         s3(first).put_object(Bucket="default", Key="a", Body=b"a", StorageClass="GLACIER")
-        with cluster.client() as client:
+        with BlockingClient.of(cluster) as client:
             assert client.layout("default", "a")["code"] == "rep-1"
 
 

@@ -10,8 +10,9 @@ import httpx
 import pytest
 
 from fullrank.errors import SetupError
-from fullrank_cli.client import Client
-from fullrank_cli.launcher import LocalCluster, up_process
+from fullrank_cli.client.api import Client
+from fullrank_cli.launcher import LocalCluster
+from tests.blocking import BlockingClient
 from tests.cli.clusters import (
     answer,
     document,
@@ -96,7 +97,7 @@ def test_the_printed_commands_work_and_ctrl_c_stops_everything(tmp_path):
 def test_a_killed_cluster_leaves_no_process_and_comes_back_from_its_nodes_alone(tmp_path):
     env = {"XDG_DATA_HOME": str(tmp_path)}
     with serving("up", "--nodes=2", env=env) as (process, first):
-        with Client(first["url"], first["token"]) as client:
+        with BlockingClient(first["url"], first["token"]) as client:
             store(client, "default", "kept", b"kept")
         process.kill()
         wait_until(lambda: not any(map(is_alive, pids_of(first))))
@@ -127,7 +128,7 @@ def test_a_killed_cluster_leaves_no_process_and_comes_back_from_its_nodes_alone(
 
 @pytest.mark.slow
 def test_a_wiped_or_damaged_node_is_left_out_until_it_is_replaced_as_advised(tmp_path):
-    with LocalCluster(tmp_path, nodes=3) as cluster, cluster.client() as client:
+    with LocalCluster(tmp_path, nodes=3) as cluster, BlockingClient.of(cluster) as client:
         store(client, "default", "kept", b"kept", code="rep-3")
     (_, damaged, wiped), token = cluster.nodes, cluster.token
     shutil.rmtree(wiped.directory)
@@ -135,7 +136,7 @@ def test_a_wiped_or_damaged_node_is_left_out_until_it_is_replaced_as_advised(tmp
     (damaged.directory / "node.copy").unlink()
 
     log = []
-    with LocalCluster(tmp_path, log=log.append) as cluster, cluster.client() as client:
+    with LocalCluster(tmp_path, log=log.append) as cluster, BlockingClient.of(cluster) as client:
         assert ([node.number for node in cluster.nodes], cluster.token) == ([1], token)
         assert fetch(client, "default", "kept") == b"kept"
     assert not wiped.directory.exists()
@@ -149,7 +150,7 @@ def test_a_wiped_or_damaged_node_is_left_out_until_it_is_replaced_as_advised(tmp
         assert len(set(ids(ready)) - {damaged.id, wiped.id}) == 4
         for line in advice:
             answer(*re.search("`fullrank (repair .*?)`", line)[1].split(), f"--data={tmp_path}")
-        with Client(ready["url"], ready["token"]) as client:
+        with BlockingClient(ready["url"], ready["token"]) as client:
             assert client.status()["state"] == "ok"
             assert client.layout("default", "kept")["survives"] == 2
         process.terminate()
@@ -164,11 +165,15 @@ def test_a_cluster_none_of_whose_nodes_starts_is_not_ready(tmp_path):
     assert not (tmp_path / "nodes").exists()
 
 
-def test_an_unavailable_cluster_is_not_called_ready(cluster, monkeypatch, capsys):
-    status = {"state": "unavailable", "problems": ["The catalog is behind."]}
-    monkeypatch.setattr(Client, "status", lambda self: status)
-    up_process._welcome(cluster, options=None)
-    shown = capsys.readouterr().out
+def test_an_unavailable_cluster_is_not_called_ready(tmp_path, monkeypatch):
+    async def status(self):
+        return {"state": "unavailable", "problems": ["The catalog is behind."]}
+
+    monkeypatch.setattr(Client, "status", status)
+    monkeypatch.setattr(LocalCluster, "next_death", lambda self: signal.raise_signal(signal.SIGINT))
+    shown = fullrank(
+        "up", f"--data={tmp_path}", "--nodes=1", "--port=0", "--s3-port=0"
+    ).stdout.decode()
     assert "is unavailable. The catalog is behind." in shown
     assert "ready" not in shown
 

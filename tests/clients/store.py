@@ -6,10 +6,11 @@ from collections import Counter
 from contextlib import contextmanager, suppress
 
 from fullrank import get_code
-from fullrank_cli.client import Client, RefusedError
+from fullrank_cli.client import RefusedError
 from fullrank_cli.launcher import LocalCluster
 from fullrank_gateway.settings import S3Settings, Tuning
 from fullrank_runtime.tracing import REQUEST_LOG
+from tests.blocking import BlockingClient
 from tests.cli.clusters import fetch, revive, states, store, wait_until
 from tests.machines.authority import Authority
 
@@ -105,7 +106,7 @@ def running_store(folder, *, tls):
         log=log,
     )
     ca_file = settings.get("ca_file")
-    with cluster, Client(cluster.url, cluster.token, ca_file) as rest:
+    with cluster, BlockingClient(cluster.url, cluster.token, ca_file) as rest:
         running = Store(cluster, rest, ca_file, lines)
         assert running.url.startswith("https://" if tls else "http://")
         yield running

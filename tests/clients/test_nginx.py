@@ -13,11 +13,12 @@ from botocore import auth
 from botocore.config import Config
 from botocore.exceptions import ClientError
 
-from fullrank_cli.client import Client, RefusedError
+from fullrank_cli.client import RefusedError
 from fullrank_gateway.api.connections.request_limits import MAX_HEADERS
 from fullrank_gateway.api.s3.object_headers import encode_words
 from fullrank_gateway.settings import Tuning
 from fullrank_runtime.tls import trusting
+from tests.blocking import BlockingClient
 from tests.cli.clusters import fetch, wait_until
 from tests.clients.nginx import CONFIGURATION, running_nginx
 from tests.clients.samples import MIB, assert_same, awkward, noise
@@ -115,7 +116,7 @@ def test_the_largest_head_of_an_answer_passes(store, proxy, s3, http, token, buc
     answer = http.get(s3.generate_presigned_url("get_object", {"Bucket": bucket, "Key": "f"}))
     assert answer.content == b"content"
     assert sum(name.startswith("x-amz-meta-") for name in answer.headers) == len(names)
-    with Client(proxy.rest_url, token, proxy.ca_file) as client:
+    with BlockingClient(proxy.rest_url, token, proxy.ca_file) as client:
         assert fetch(client, bucket, "f") == b"content"
 
 
@@ -150,7 +151,7 @@ def test_the_refusal_of_a_large_upload_reaches_the_client(proxy, connect, token,
     with pytest.raises(ClientError, match="NoSuchBucket"):
         connect().put_object(Bucket=bucket, Key="f", Body=content)
     with (
-        Client(proxy.rest_url, token, proxy.ca_file) as client,
+        BlockingClient(proxy.rest_url, token, proxy.ca_file) as client,
         pytest.raises(RefusedError, match=bucket),
     ):
         client.put(bucket, "f", [content[:MIB]] * 20, len(content))
@@ -158,7 +159,7 @@ def test_the_refusal_of_a_large_upload_reaches_the_client(proxy, connect, token,
 
 def test_rest_keeps_odd_keys_streams_and_metadata(store, proxy, http, token, bucket):
     files = awkward() | {"large": noise(5 * MIB)}
-    with Client(proxy.rest_url, token, proxy.ca_file) as client:
+    with BlockingClient(proxy.rest_url, token, proxy.ca_file) as client:
         client.make_bucket(bucket)
         for key, content in files.items():
             client.put(bucket, key, [content])

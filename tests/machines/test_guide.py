@@ -12,8 +12,8 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
-from fullrank_cli.client import Client
 from fullrank_cli.settings import GATEWAY, NODE, resolve
+from tests.blocking import BlockingClient
 from tests.cli.clusters import answer, fetch, noise, store, wait_until
 from tests.cli.inline import fullrank
 from tests.cli.support import DEADLINE
@@ -127,7 +127,9 @@ def test_a_cluster_from_the_guide_serves_through_a_rotation_and_a_rolling_restar
         for unit in (*nodes.values(), gateway):
             assert unit.notice() == {"READY": "1"}
         token = answer("token", *config)["token"]
-        client = stack.enter_context(Client(f"https://localhost:{own}", token, etc / "ca.crt"))
+        client = stack.enter_context(
+            BlockingClient(f"https://localhost:{own}", token, etc / "ca.crt")
+        )
         wait_until(lambda: client.status()["nodes"]["up"] == len(ports))
         assert answer("put", __file__, "default/kept", "--data", tmp_path / "var/lib")["size"]
         key = answer("keys", "create", "--data", tmp_path / "var/lib")

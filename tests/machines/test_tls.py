@@ -9,13 +9,14 @@ import pytest
 from cryptography.hazmat.primitives import serialization
 
 from fullrank.errors import SetupError
-from fullrank_cli.client import Client, UnreachableError
+from fullrank_cli.client import UnreachableError
 from fullrank_node.client.node_client import NodeClient
 from fullrank_node.client.session import open_session
 from fullrank_node.protocol import wire
 from fullrank_node.protocol.access import Access
 from fullrank_node.protocol.errors import NodeError
 from fullrank_runtime.tls import load_certificate, trusting
+from tests.blocking import BlockingClient
 from tests.cli.inline import fullrank
 from tests.cli.support import cause
 from tests.gateway.api.rest.support import Connection, head, port_of, requests_under_way
@@ -31,7 +32,7 @@ async def info(url, ca_file):
 
 
 def status(url, ca_file):
-    with Client(url, TOKEN, ca_file) as client:
+    with BlockingClient(url, TOKEN, ca_file) as client:
         return client.status()
 
 
@@ -243,6 +244,6 @@ async def test_a_client_that_stops_reading_is_dropped(secure, authority):
 async def test_an_idle_client_does_not_hold_up_a_gateway_that_stops(launch, authority):
     files = authority.issue("any")
     cluster = await launch([files], gateway=files | {"shutdown_timeout": 3600})
-    with Client(cluster.url, TOKEN, authority.file) as idle:
+    with BlockingClient(cluster.url, TOKEN, authority.file) as idle:
         await asyncio.to_thread(idle.status)
         await asyncio.wait_for(cluster.stop_gateway(), 30)

@@ -9,12 +9,13 @@ from pathlib import PurePath
 from typing import TYPE_CHECKING
 
 from fullrank.errors import InvalidCodeError
+from fullrank_cli.client import RefusedError
 from fullrank_cli.streams import reading
 
 if TYPE_CHECKING:
     from fullrank.codes import Code
     from fullrank.codes.own.code import OwnCode
-    from fullrank_cli.client import Client
+    from fullrank_cli.client.api import Client
 
 
 def named_code(name: str) -> "Code":
@@ -24,12 +25,12 @@ def named_code(name: str) -> "Code":
     return read_matrix_file(name)[0] if re.search("[./]", name) else get_code(name)
 
 
-def make_known(code: "Code", client: "Client") -> None:
+async def make_known(code: "Code", client: "Client") -> None:
     """Add the code to a cluster, unless it is built in."""
     from fullrank.codes.own.code import OwnCode
 
     if isinstance(code, OwnCode):
-        client.add_code(code.name, json.dumps(code.source, separators=(",", ":")).encode())
+        await client.add_code(code.name, json.dumps(code.source, separators=(",", ":")).encode())
 
 
 def read_matrix_file(file: str) -> tuple["OwnCode", list[str]]:
@@ -61,8 +62,6 @@ def name_for(file: str, content: bytes, chosen: str | None) -> str:
 @contextmanager
 def naming(file: str) -> Iterator[None]:
     """Begin what is said about a matrix, here or by a gateway, with its file."""
-    from fullrank_cli.client.errors import RefusedError
-
     try:
         yield
     except (InvalidCodeError, RefusedError) as error:

@@ -1,18 +1,13 @@
-"""A blocking client of the gateway's REST API.
+"""The client of the gateway's REST API. `api` has the routes, and `session` carries them out.
 
-It rests on the standard library, which loads quickly, sends a path exactly as it is given, and
-neither decompresses a body, follows a redirect nor uses a proxy.
+Those two load aiohttp, which is slow to import, so only a command that connects imports them.
 """
 
-from fullrank_cli.client.api import Client, Document
-from fullrank_cli.client.discovery import find_cluster
+from typing import Any
+
 from fullrank_cli.client.errors import BrokenTransferError, RefusedError, UnreachableError
 
-__all__ = [
-    "BrokenTransferError",
-    "Client",
-    "Document",
-    "RefusedError",
-    "UnreachableError",
-    "find_cluster",
-]
+# As the gateway sent it, so that --json also passes on fields that are newer than this client.
+Document = dict[str, Any]
+
+__all__ = ["BrokenTransferError", "Document", "RefusedError", "UnreachableError"]

@@ -2,22 +2,22 @@
 
 import shlex
 from contextlib import suppress
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from fullrank.errors import SetupError
 from fullrank_cli import cluster_file, directories
-from fullrank_cli.arguments.options import DataOption, JsonOption, TokenOption, UrlOption, connect
+from fullrank_cli.arguments.cluster import ClusterFlags, cluster_command
+from fullrank_cli.arguments.options import JsonOption
 from fullrank_cli.arguments.remote import Remote
+from fullrank_cli.client import Document
+from fullrank_cli.client.endpoint import Endpoint
 from fullrank_cli.output.results import note, print_json, say
 from fullrank_cli.output.tables import print_fields, print_table
 from fullrank_cli.output.units import moment
 from fullrank_cli.settings import GATEWAY, Given
 from fullrank_cli.settings.flags import configured
-
-if TYPE_CHECKING:
-    from fullrank_cli.client import Document
 
 app = typer.Typer(
     help="Make, list and revoke access keys.", rich_markup_mode=None, no_args_is_help=True
@@ -25,7 +25,8 @@ app = typer.Typer(
 
 
 @app.command()
-def create(
+@cluster_command
+async def create(
     name: Annotated[str, typer.Argument(metavar="NAME", help="Says what it is for.")] = "",
     read_only: Annotated[bool, typer.Option("--read-only", help="It changes nothing.")] = False,
     places: Annotated[
@@ -34,9 +35,8 @@ def create(
             "--bucket", metavar="BUCKET", help="It opens only this bucket. Repeat it for each."
         ),
     ] = None,
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Make a key for S3, with a token for REST and for this command.
@@ -45,11 +45,11 @@ def create(
     """
     names = [each.strip() for place in places or () for each in place.split(",")]
     buckets = list(map(Remote.parse_bucket, names))
-    with connect(url, token, data) as client:
+    async with cluster.connect() as client:
         # First, since a failure after the key is made would lose its secret.
-        existing = {bucket["name"] for bucket in client.buckets()} if buckets else set()
-        s3_url = _s3_url(client.url, data)
-        key = client.create_key(name, read_only=read_only, buckets=buckets)
+        existing = {bucket["name"] for bucket in await client.buckets()} if buckets else set()
+        s3_url = _s3_url(client.url, cluster.data)
+        key = await client.create_key(name, read_only=read_only, buckets=buckets)
     if as_json:
         print_json({**key, "url": client.url, "s3_url": s3_url})
     else:
@@ -60,15 +60,15 @@ def create(
 
 
 @app.command("list")
-def list_keys(
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+@cluster_command
+async def list_keys(
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """List the keys, without their secrets."""
-    with connect(url, token, data) as client:
-        keys = client.access_keys()
+    async with cluster.connect() as client:
+        keys = await client.access_keys()
     if as_json:
         print_json({"keys": keys})
     elif not keys:
@@ -85,11 +85,11 @@ def list_keys(
 
 
 @app.command()
-def revoke(
+@cluster_command
+async def revoke(
     named: Annotated[str, typer.Argument(metavar="ID", help="The access key, or its token.")],
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Revoke a key and its token, at once and on every gateway."""
@@ -100,8 +100,8 @@ def revoke(
     if not ID.fullmatch(key_id):
         problem = "it is not an access key, which starts with FR. `fullrank keys list` shows them"
         raise typer.BadParameter(problem, param_hint="ID")
-    with connect(url, token, data) as client:
-        client.revoke_key(key_id)
+    async with cluster.connect() as client:
+        await client.revoke_key(key_id)
     if as_json:
         print_json({"id": key_id})
     else:
@@ -110,8 +110,6 @@ def revoke(
 
 def _s3_url(url: str, data: str | None) -> str | None:
     """Only the gateway's own cluster.json says where its clients reach S3."""
-    from fullrank_cli.client.endpoint import Endpoint
-
     with suppress(SetupError):
         local = cluster_file.read(cluster_file.data_directory(data))
         if local and Endpoint.parse(local.url) == Endpoint.parse(url):
@@ -119,7 +117,7 @@ def _s3_url(url: str, data: str | None) -> str | None:
     return None
 
 
-def _print_new(key: "Document", url: str, s3_url: str | None) -> None:
+def _print_new(key: Document, url: str, s3_url: str | None) -> None:
     print_fields(
         {
             **({"Name": key["name"]} if key["name"] else {}),
@@ -149,11 +147,11 @@ def _print_exports(**variables: str) -> None:
         say(f"  export {name}={shlex.quote(value)}")
 
 
-def _access(key: "Document") -> str:
+def _access(key: Document) -> str:
     return "read-only" if key["read_only"] else "read and write"
 
 
-def _buckets(key: "Document") -> str:
+def _buckets(key: Document) -> str:
     # A bucket can be named "all".
     return ", ".join(key["buckets"]) or "(all)"
 
@@ -193,18 +191,18 @@ def _find(given: Given) -> str:
     )
 
 
-def console(
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+@cluster_command
+async def console(
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Print a link that signs you in to the console.
 
     The link works once, within ten minutes. This needs the API token.
     """
-    with connect(url, token, data) as client:
-        link = client.sign_in_link()
+    async with cluster.connect() as client:
+        link = await client.sign_in_link()
     if as_json:
         print_json(link)
     else:

@@ -1,42 +1,40 @@
 """`fullrank mb`, `rb` and `ls`: buckets, and what is in them."""
 
-from collections.abc import Iterator
+from collections.abc import AsyncIterator
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from fullrank_cli.arguments.cluster import ClusterFlags, cluster_command
 from fullrank_cli.arguments.options import (
-    DataOption,
     JsonOption,
     RecursiveOption,
-    TokenOption,
-    UrlOption,
-    connect,
 )
 from fullrank_cli.arguments.remote import Remote
+from fullrank_cli.client import Document
 from fullrank_cli.output.results import print_json, say
 from fullrank_cli.output.tables import print_table
 from fullrank_cli.output.units import human_size, moment
 
 if TYPE_CHECKING:
-    from fullrank_cli.client import Client, Document
+    from fullrank_cli.client.api import Client
 
 BucketArgument = Annotated[str, typer.Argument(metavar="BUCKET", help="The bucket's name.")]
 
 
-def mb(
+@cluster_command
+async def mb(
     name: BucketArgument,
     code: Annotated[
         str | None, typer.Option("--code", metavar="CODE", help="For uploads that name no code.")
     ] = None,
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Make a bucket, or change its code."""
-    with connect(url, token, data) as client:
-        bucket, created = client.make_bucket(Remote.parse_bucket(name), code)
+    async with cluster.connect() as client:
+        bucket, created = await client.make_bucket(Remote.parse_bucket(name), code)
     if as_json:
         print_json(bucket)
         return
@@ -45,73 +43,75 @@ def mb(
     say(f"{outcome}. New files in it get {code_used}.")
 
 
-def rb(
+@cluster_command
+async def rb(
     name: BucketArgument,
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Remove an empty bucket."""
     bucket = Remote.parse_bucket(name)
-    with connect(url, token, data) as client:
-        client.delete_bucket(bucket)
+    async with cluster.connect() as client:
+        await client.delete_bucket(bucket)
     if as_json:
         print_json({"name": bucket})
     else:
         say(f"Removed the bucket {bucket}.")
 
 
-def ls(
+@cluster_command
+async def ls(
     place: Annotated[
         str | None, typer.Argument(metavar="[REMOTE]", help="BUCKET, or BUCKET/FOLDER.")
     ] = None,
     recursive: RecursiveOption = False,
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """List the buckets, or the files in one."""
-    with connect(url, token, data) as client:
+    async with cluster.connect() as client:
         if place is not None:
-            _print_files(_pages(client, Remote.parse(place), recursive), as_json)
+            await _print_files(_pages(client, Remote.parse(place), recursive), as_json)
         elif recursive:
-            remotes = [Remote(bucket["name"], "") for bucket in client.buckets()]
-            pages = (page for remote in remotes for page in _pages(client, remote, recursive))
-            _print_files(pages, as_json, with_bucket=True)
+            remotes = [Remote(bucket["name"], "") for bucket in await client.buckets()]
+            pages = (page for each in remotes async for page in _pages(client, each, recursive))
+            await _print_files(pages, as_json, with_bucket=True)
         elif as_json:
-            print_json({"buckets": client.buckets()})
+            print_json({"buckets": await client.buckets()})
         else:
-            rows = [(b["name"], b["code"], moment(b["created"])) for b in client.buckets()]
+            rows = [(b["name"], b["code"], moment(b["created"])) for b in await client.buckets()]
             print_table(("Bucket", "Code", "Created"), rows)
 
 
-def _pages(client: "Client", remote: Remote, recursive: bool) -> Iterator["Document"]:
+async def _pages(client: "Client", remote: Remote, recursive: bool) -> AsyncIterator[Document]:
     """Yield the file of this name and what is in the folder of this name: both can exist."""
     from fullrank_cli.transfers.selection import nothing_at
 
     found = not remote.key
-    if not remote.is_folder and (file := client.find(remote.bucket, remote.key)):
+    if not remote.is_folder and (file := await client.find(remote.bucket, remote.key)):
         found = True
         yield {"files": [file], "prefixes": []}
-    for page in client.pages(remote.bucket, remote.prefix, "" if recursive else "/"):
+    async for page in client.pages(remote.bucket, remote.prefix, "" if recursive else "/"):
         found = found or bool(page["files"] or page["prefixes"])
         yield page
     if not found:
         raise nothing_at(remote)
 
 
-def _print_files(pages: Iterator["Document"], as_json: bool, *, with_bucket: bool = False) -> None:
+async def _print_files(
+    pages: AsyncIterator[Document], as_json: bool, *, with_bucket: bool = False
+) -> None:
     if as_json:
         files, prefixes = [], []
-        for page in pages:
+        async for page in pages:
             files += page["files"]
             prefixes += page["prefixes"]
         print_json({"files": files, "prefixes": prefixes})
         return
     # Columns of a fixed width, so that each page is printed as it comes.
-    for page in pages:
+    async for page in pages:
         rows = [(prefix, "", "folder", "") for prefix in page["prefixes"]]
         for file in page["files"]:
             name = f"{file['bucket']}/{file['key']}" if with_bucket else file["key"]

@@ -10,12 +10,9 @@ import typer
 from fullrank.disk import LOCK_NAME
 from fullrank.errors import SetupError
 from fullrank_cli import directories
+from fullrank_cli.arguments.cluster import ClusterFlags, cluster_command
 from fullrank_cli.arguments.options import (
-    DataOption,
     JsonOption,
-    TokenOption,
-    UrlOption,
-    connect,
     takes_stdout,
 )
 from fullrank_cli.exits import undisturbed
@@ -24,7 +21,7 @@ from fullrank_cli.output.results import note, print_json, say
 from fullrank_cli.output.units import counted, human_size
 from fullrank_cli.settings import GATEWAY, Given
 from fullrank_cli.settings.flags import configured
-from fullrank_cli.streams import is_terminal, local_path, save
+from fullrank_cli.streams import is_terminal, local_path
 
 if TYPE_CHECKING:
     from fullrank_gateway.recovery.rebuild import Restored
@@ -34,29 +31,28 @@ app = typer.Typer(help="Look after the catalog.", rich_markup_mode=None, no_args
 
 
 @app.command()
-def backup(
+@cluster_command
+async def backup(
     file: Annotated[str, typer.Argument(metavar="FILE", help="The copy, or - for stdout.")],
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Copy the catalog while the gateway runs.
 
     The copy is a SQLite file for its owner alone. It gets its name only once it is whole.
     """
+    from fullrank_cli.transfers.downloads import save_download
+
     to_stdout = takes_stdout(file, as_json)
     if is_terminal(file):
         raise SetupError("The catalog is not text. Name a file, or redirect the output.")
     place = local_path(file).resolve()
     if place.name == "catalog.db" and (place.parent / LOCK_NAME).exists():
         raise SetupError(f"{file} is a gateway's own catalog. Choose another name for the copy.")
-    with (
-        connect(url, token, data) as client,
-        client.catalog() as (expected, chunks),
-        progress_bar(file, expected) as advance,
-    ):
-        size = save(chunks, file, advance, private=True)
+    async with cluster.connect() as client, client.catalog() as (expected, chunks):
+        with progress_bar(file, expected) as advance:
+            size = await save_download(chunks, file, advance, private=True)
     if as_json:
         print_json({"file": file, "size": size})
     elif not to_stdout:
@@ -157,10 +153,10 @@ def rebuild(
 
 
 @app.command()
-def accept(
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+@cluster_command
+async def accept(
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Stop waiting for what the last rebuild missed.
@@ -168,8 +164,8 @@ def accept(
     After a rebuild that could not hear every node, pieces that no record explains are kept if they
     could still be decoded. This lets the gateway delete them after its quarantine.
     """
-    with connect(url, token, data) as client:
-        accepted = client.accept_rebuild()
+    async with cluster.connect() as client:
+        accepted = await client.accept_rebuild()
     if as_json:
         print_json(accepted)
     elif pieces := accepted["released_pieces"]:

@@ -11,6 +11,7 @@ import typer
 
 from fullrank.errors import FullrankError
 from fullrank_cli import cluster_file
+from fullrank_cli.arguments.cluster import ClusterFlags, cluster_command
 from fullrank_cli.arguments.code_files import (
     content_of,
     name_for,
@@ -19,11 +20,7 @@ from fullrank_cli.arguments.code_files import (
     read_matrix_file,
 )
 from fullrank_cli.arguments.options import (
-    DataOption,
     JsonOption,
-    TokenOption,
-    UrlOption,
-    connect,
     refusing,
 )
 from fullrank_cli.cluster_file import data_directory
@@ -47,10 +44,10 @@ MatrixArgument = Annotated[
 
 
 @app.command("list")
-def list_codes(
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+@cluster_command
+async def list_codes(
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """List the usual codes, those added to the cluster if there is one, and the kernel in use."""
@@ -58,7 +55,7 @@ def list_codes(
     from fullrank.codes.figures import usual_figures
 
     kernel = checked_kernel()
-    codes = [*map(asdict, usual_figures()), *_own_codes(url, token, data)]
+    codes = [*map(asdict, usual_figures()), *await _own_codes(cluster)]
     if as_json:
         print_json({"codes": codes, "kernel": kernel})
         return
@@ -75,11 +72,11 @@ def list_codes(
 
 
 @app.command()
-def show(
+@cluster_command
+async def show(
     name: Annotated[str, typer.Argument(metavar="CODE", help="A full name, such as msr-4-2.")],
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Describe one code. For own-NAME it asks the cluster."""
@@ -89,8 +86,8 @@ def show(
     from fullrank.pieces.coding import geometry_for
 
     if is_own(name):
-        with connect(url, token, data) as client:
-            (print_json if as_json else print_study)(client.own_code(name))
+        async with cluster.connect() as client:
+            (print_json if as_json else print_study)(await client.own_code(name))
         return
     code = get_code(name)
     figures, geometry = figures_of(code), geometry_for(code, 0)
@@ -227,23 +224,24 @@ def check(file: MatrixArgument, as_json: JsonOption = False) -> None:
 
 
 @app.command()
-def add(
+@cluster_command
+async def add(
     file: MatrixArgument,
     name: Annotated[
         str | None,
         typer.Option("--name", metavar="NAME", help="Default: what the file says, or its name."),
     ] = None,
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Add your own code to the cluster, as own-NAME. It can never be changed or removed."""
     content = content_of(file)
     with naming(file):
         name = name_for(file, content, name)
-    with connect(url, token, data) as client, naming(file):
-        code, created = client.add_code(name, content)
+    async with cluster.connect() as client:
+        with naming(file):
+            code, created = await client.add_code(name, content)
     if not code["survives"]:
         note(f"{code['name']} does not survive every loss of one node.")
     if not code.get("survives_exact", True):
@@ -262,14 +260,14 @@ def add(
     say(f"{outcome}. Use it with --code {code['name']}.")
 
 
-def _own_codes(url: str | None, token: str | None, data: str | None) -> list[dict[str, Any]]:
+async def _own_codes(cluster: ClusterFlags) -> list[dict[str, Any]]:
     """Return the cluster's. Unless a flag names one, the list does without a cluster."""
-    named = (url, token, data) != (None, None, None)
+    named = cluster.are_given
     try:
         if not (named or os.getenv("FULLRANK_URL") or cluster_file.read(data_directory(None))):
             return []
-        with connect(url, token, data) as client:
-            return [code for code in client.codes() if code["family"] == "own"]
+        async with cluster.connect() as client:
+            return [code for code in await client.codes() if code["family"] == "own"]
     except FullrankError as error:
         if named:
             raise

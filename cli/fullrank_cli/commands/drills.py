@@ -6,14 +6,12 @@ from typing import TYPE_CHECKING, Annotated, Literal, get_args
 import typer
 
 from fullrank.errors import FullrankError
+from fullrank_cli.arguments.cluster import ClusterFlags, cluster_command
 from fullrank_cli.arguments.options import (
-    DataOption,
     JsonOption,
-    TokenOption,
-    UrlOption,
-    connect,
     filled,
 )
+from fullrank_cli.exits import run_async
 from fullrank_cli.jobs.verdicts import shortfall, victim_of
 from fullrank_cli.jobs.waiting import conclude, wait_for
 from fullrank_cli.output.kernel import checked_kernel
@@ -23,7 +21,7 @@ from fullrank_cli.output.units import human_size, times
 from fullrank_cli.sandbox import STILL, YEAR
 
 if TYPE_CHECKING:
-    from fullrank_cli.client import Client
+    from fullrank_cli.client.api import Client
     from fullrank_cli.sandbox.demo import Figures
 
 Kind = Literal["node-loss", "machine-loss", "zone-loss", "bit-rot", "corrupt-relay", "lossy-link"]
@@ -32,7 +30,8 @@ _OF_LINKS = ("corrupt-relay", "lossy-link")
 _DOMAIN = "The one to lose. Default: one whose loss is not survived, or else a random one."
 
 
-def drill(
+@cluster_command
+async def drill(
     kind: Annotated[Kind, typer.Argument(metavar="|".join(get_args(Kind)))],
     node: Annotated[
         str | None,
@@ -53,9 +52,8 @@ def drill(
     sandbox: Annotated[
         bool, typer.Option("--sandbox", help="Do real harm, to a throwaway cluster.")
     ] = False,
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Prove that the cluster recovers from a failure.
@@ -75,29 +73,29 @@ def drill(
         if flag != "node" and kind != f"{flag}-loss":
             raise typer.BadParameter(f"it goes with {flag}-loss", param_hint=f"--{flag}")
     if sandbox:
-        if (url, token, data) != (None, None, None):
+        if cluster.are_given:
             note("A sandbox is a cluster of its own, so --url, --token and --data are not used.")
         if kind in _OF_LINKS:
-            from fullrank_cli.sandbox.drills.links import stocked_cluster
+            from fullrank_cli.sandbox.drills.sandbox import stocked_cluster
 
-            with stocked_cluster(code, (lambda line: None) if as_json else say) as client:
-                _on_cluster(client, kind, victims, None, as_json)
+            async with stocked_cluster(code, (lambda line: None) if as_json else say) as client:
+                await _on_cluster(client, kind, victims, None, as_json)
         else:
-            _in_sandbox(kind, code, as_json)
+            await _in_sandbox(kind, code, as_json)
         return
     if kind == "bit-rot":
         raise FullrankError(
             f"The drill {kind} damages pieces for real, so it never runs on a live cluster. "
             "Add --sandbox, or check this cluster's pieces with `fullrank scrub`."
         )
-    with connect(url, token, data) as client:
-        _on_cluster(client, kind, victims, code, as_json)
+    async with cluster.connect() as client:
+        await _on_cluster(client, kind, victims, code, as_json)
 
 
-def _on_cluster(
+async def _on_cluster(
     client: "Client", kind: str, victims: dict[str, str | None], code: str | None, as_json: bool
 ) -> None:
-    job = wait_for(client, "Drilling", lambda: client.start_drill(kind, code=code, **victims))
+    job = await wait_for(client, "Drilling", lambda: client.start_drill(kind, code=code, **victims))
     conclude({**job, "passed": not shortfall(job)}, as_json)
     if as_json:
         return
@@ -108,11 +106,11 @@ def _on_cluster(
         say(f"Passed: no file{under} would be lost with {victim_of(job)}. Nothing was changed.")
 
 
-def _in_sandbox(kind: str, code: str | None, as_json: bool) -> None:
+async def _in_sandbox(kind: str, code: str | None, as_json: bool) -> None:
     from fullrank_cli.sandbox.drills.results import document_of, print_results
     from fullrank_cli.sandbox.drills.sandbox import run_drill
 
-    results = run_drill(kind, code, (lambda line: None) if as_json else say)
+    results = await run_drill(kind, code, (lambda line: None) if as_json else say)
     if as_json:
         print_json(document_of(kind, results))
     else:
@@ -142,6 +140,10 @@ def demo(
     Under each code it stores the file, kills a node and repairs it, kills two more, and reads
     the file back.
     """
+    run_async(_demo(file, as_json))
+
+
+async def _demo(file: str | None, as_json: bool) -> None:
     from fullrank_cli.launcher import LocalCluster, throwaway
     from fullrank_cli.sandbox.demo import Trial, prepare_sample
 
@@ -157,8 +159,8 @@ def demo(
         narrate(f"Starting a gateway and {_NODES} nodes, each a process of its own.")
         cluster = LocalCluster(scratch / "cluster", nodes=_NODES, tuning=_TUNING, allow_faults=True)
         leftovers.enter_context(cluster)
-        client = leftovers.enter_context(cluster.client())
-        results = [Trial(cluster, client, code, narrate).run(sample) for code in _CODES]
+        async with cluster.client() as client:
+            results = [await Trial(cluster, client, code, narrate).run(sample) for code in _CODES]
     if as_json:
         print_json({"codes": [asdict(figures) for figures in results], "kernel": cluster.kernel})
     else:

@@ -8,13 +8,10 @@ import typer
 
 from fullrank.disk import make_directory
 from fullrank.errors import FullrankError
+from fullrank_cli.arguments.cluster import ClusterFlags, cluster_command
 from fullrank_cli.arguments.options import (
-    DataOption,
     JsonOption,
     RecursiveOption,
-    TokenOption,
-    UrlOption,
-    connect,
     takes_stdout,
 )
 from fullrank_cli.arguments.remote import Remote
@@ -22,7 +19,7 @@ from fullrank_cli.output.progress import count_bar, progress_bar
 from fullrank_cli.output.results import note, print_json, say
 from fullrank_cli.output.tables import print_fields, print_table
 from fullrank_cli.output.units import counted, human_size, moment
-from fullrank_cli.streams import bytes_left, is_terminal, local_path, reading, save
+from fullrank_cli.streams import bytes_left, is_terminal, local_path, reading
 
 RemoteArgument = Annotated[str, typer.Argument(metavar="REMOTE", help="BUCKET/KEY.")]
 
@@ -30,7 +27,8 @@ _OR_RECURSIVE = ", or pass -r for all its files"
 _PASS_RECURSIVE = "Pass -r for all its files."
 
 
-def put(
+@cluster_command
+async def put(
     file: Annotated[str, typer.Argument(metavar="FILE", help="The file, or - for stdin.")],
     place: RemoteArgument,
     recursive: RecursiveOption = False,
@@ -38,9 +36,8 @@ def put(
         str | None,
         typer.Option("--code", metavar="CODE", help="Default: the bucket's, or the cluster's."),
     ] = None,
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Upload a file, or with -r a folder.
@@ -54,21 +51,20 @@ def put(
     if file != "-" and path.is_dir():
         if not recursive:
             raise FullrankError(f"{file} is a folder. Pass -r to upload what is in it.")
-        with connect(url, token, data) as client:
-            upload_folder(client, path, remote, code).report("stored", as_json=as_json)
+        async with cluster.connect() as client:
+            tally = await upload_folder(client, path, remote, code)
+        tally.report("stored", as_json=as_json)
         return
     if remote.is_folder:
         if file == "-":
             raise FullrankError(f"Standard input has no name. Write {remote}NAME.")
         remote = Remote(remote.bucket, remote.key + path.name)
-    with (
-        reading(file) as source,
-        connect(url, token, data) as client,
-        progress_bar(str(remote), bytes_left(source), hidden=source.isatty()) as advance,
-    ):
-        stored = upload(
-            client, source, remote, name=file, code=code, on_chunk=lambda chunk: advance(len(chunk))
-        )
+    with reading(file) as source:
+        async with cluster.connect() as client:
+            with progress_bar(str(remote), bytes_left(source), hidden=source.isatty()) as advance:
+                stored = await upload(
+                    client, source, remote, name=file, code=code, on_chunk=lambda c: advance(len(c))
+                )
     if as_json:
         print_json(stored)
     else:
@@ -77,13 +73,13 @@ def put(
         note(warning)
 
 
-def get(
+@cluster_command
+async def get(
     place: RemoteArgument,
     file: Annotated[str, typer.Argument(metavar="FILE", help="A file, a folder, or - for stdout.")],
     recursive: RecursiveOption = False,
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Download a file, or with -r a folder.
@@ -91,16 +87,17 @@ def get(
     A file gets its name only once it is whole. With -r, what is below REMOTE goes into the
     folder FILE, and never anywhere else.
     """
-    from fullrank_cli.transfers.downloads import download_folder, is_file_name
+    from fullrank_cli.transfers.downloads import download_folder, is_file_name, save_download
     from fullrank_cli.transfers.selection import select, unless_folder
 
     path = local_path(file)
     if recursive:
         if file == "-":
             raise typer.BadParameter("-r needs a folder, not stdout", param_hint="FILE")
-        with connect(url, token, data) as client:
-            files, prefix = select(client, Remote.parse(place))
-            download_folder(client, files, prefix, path).report("fetched", as_json=as_json)
+        async with cluster.connect() as client:
+            files, prefix = await select(client, Remote.parse(place))
+            tally = await download_folder(client, files, prefix, path)
+        tally.report("fetched", as_json=as_json)
         return
     remote = Remote.parse_file(place, _OR_RECURSIVE)
     if into_folder := file != "-" and (file.endswith("/") or path.is_dir()):
@@ -111,37 +108,37 @@ def get(
             )
         file = f"{file.removesuffix('/')}/{name}"
     to_stdout = takes_stdout(file, as_json)
-    with (
-        connect(url, token, data) as client,
+    async with (
+        cluster.connect() as client,
         unless_folder(client, remote, _PASS_RECURSIVE),
         client.get(remote.bucket, remote.key) as (total, chunks),
     ):
         if into_folder:
             make_directory(Path(file).parent)
         with progress_bar(place, total, hidden=is_terminal(file)) as advance:
-            size = save(chunks, file, advance)
+            size = await save_download(chunks, file, advance)
     if as_json:
         print_json({"bucket": remote.bucket, "key": remote.key, "size": size, "file": file})
     elif not to_stdout:
         say(f"Fetched {remote} into {file}: {human_size(size)}.")
 
 
-def stat(
+@cluster_command
+async def stat(
     place: Annotated[str, typer.Argument(metavar="REMOTE", help="BUCKET/KEY.")],
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Describe a file, and show where its pieces are."""
     from fullrank_cli.transfers.selection import unless_folder
 
     remote = Remote.parse_file(place)
-    with (
-        connect(url, token, data) as client,
+    async with (
+        cluster.connect() as client,
         unless_folder(client, remote, "`fullrank ls` lists it."),
     ):
-        layout = client.layout(remote.bucket, remote.key)
+        layout = await client.layout(remote.bucket, remote.key)
     if as_json:
         print_json(layout)
         return
@@ -172,37 +169,38 @@ def stat(
         print_table(headers, rows, right=headers[:3])
 
 
-def rm(
+@cluster_command
+async def rm(
     place: RemoteArgument,
     recursive: RecursiveOption = False,
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Delete a file, or with -r a folder."""
-    from fullrank_cli.transfers.batch import Tally, batch_of
+    from fullrank_cli.transfers.batch import Batch, Tally
     from fullrank_cli.transfers.selection import select, unless_folder
 
     remote = Remote.parse(place) if recursive else Remote.parse_file(place, _OR_RECURSIVE)
-    with connect(url, token, data) as client:
+    async with cluster.connect() as client:
         if not recursive:
-            with unless_folder(client, remote, _PASS_RECURSIVE):
-                client.delete(remote.bucket, remote.key)
+            async with unless_folder(client, remote, _PASS_RECURSIVE):
+                await client.delete(remote.bucket, remote.key)
             if as_json:
                 print_json({"bucket": remote.bucket, "key": remote.key})
             else:
                 say(f"Deleted {remote}.")
             return
 
-        def delete(key: str, size: int) -> int:
-            client.delete(remote.bucket, key)
+        async def delete(key: str, size: int) -> int:
+            await client.delete(remote.bucket, key)
             return size
 
-        files, tally = select(client, remote)[0], Tally()
-        with count_bar(place) as show, batch_of(client, tally) as batch:
-            for file in files:
-                key = file["key"]
-                batch.add(f"{remote.bucket}/{key}", partial(delete, key, file["size"]))
-                show(tally.files, len(files))
+        (files, _), tally = await select(client, remote), Tally()
+        with count_bar(place) as show:
+            async with Batch(tally) as batch:
+                for file in files:
+                    key = file["key"]
+                    await batch.add(f"{remote.bucket}/{key}", partial(delete, key, file["size"]))
+                    show(tally.files, len(files))
     tally.report("deleted", as_json=as_json)

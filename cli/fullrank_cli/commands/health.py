@@ -1,27 +1,24 @@
 """`fullrank status` and `nodes`."""
 
-from typing import TYPE_CHECKING
-
-from fullrank_cli.arguments.options import DataOption, JsonOption, TokenOption, UrlOption, connect
+from fullrank_cli.arguments.cluster import ClusterFlags, cluster_command
+from fullrank_cli.arguments.options import JsonOption
+from fullrank_cli.client import Document
 from fullrank_cli.commands.members import MachineOption, ZoneOption
 from fullrank_cli.output import safety
 from fullrank_cli.output.results import print_json, say
 from fullrank_cli.output.tables import print_fields, print_table
 from fullrank_cli.output.units import counted, human_size, moment
 
-if TYPE_CHECKING:
-    from fullrank_cli.client import Document
 
-
-def status(
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+@cluster_command
+async def status(
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Show the cluster's condition, and what to do about it."""
-    with connect(url, token, data) as client:
-        report = client.status()
+    async with cluster.connect() as client:
+        report = await client.status()
     if as_json:
         print_json(report)
         return
@@ -72,17 +69,17 @@ def status(
         say(remark)
 
 
-def nodes(
+@cluster_command
+async def nodes(
     machine: MachineOption = None,
     zone: ZoneOption = None,
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """List the nodes, by zone and machine."""
-    with connect(url, token, data) as client:
-        listing = client.node_listing(machine=machine, zone=zone)
+    async with cluster.connect() as client:
+        listing = await client.node_listing(machine=machine, zone=zone)
     if as_json:
         print_json(listing)
         return
@@ -126,7 +123,7 @@ def nodes(
         say(f"Node {name} is in maintenance until {moment(until)}.")
 
 
-def _print_domains(listing: "Document") -> None:
+def _print_domains(listing: Document) -> None:
     """Show the listed nodes' machines and zones, where the cluster has two or more."""
     rows = [
         (
@@ -148,7 +145,7 @@ def _print_domains(listing: "Document") -> None:
         )
 
 
-def _print_gateways(report: "Document") -> None:
+def _print_gateways(report: Document) -> None:
     rows = [
         (
             f"{each['id']} (this one)" if each["id"] == report["gateway"] else each["id"],
@@ -162,7 +159,7 @@ def _print_gateways(report: "Document") -> None:
     print_table(("Gateway", "Host", "Version", "Nodes up", "Healing"), rows, right=["Nodes up"])
 
 
-def _stoppable(node: "Document") -> str | None:
+def _stoppable(node: Document) -> str | None:
     if node["safe_to_stop"]:
         return "yes"
     return "no" if node["state"] in ("up", "draining") else None

@@ -4,16 +4,14 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from fullrank_cli.arguments.cluster import ClusterFlags, cluster_command
 from fullrank_cli.arguments.options import (
-    DataOption,
     JsonOption,
     RecursiveOption,
-    TokenOption,
-    UrlOption,
-    connect,
     filled,
 )
 from fullrank_cli.arguments.remote import Remote
+from fullrank_cli.client import Document
 from fullrank_cli.jobs.reports import print_report, state_of, summary
 from fullrank_cli.jobs.waiting import conclude, wait_for
 from fullrank_cli.output.results import note, print_json, say
@@ -21,10 +19,11 @@ from fullrank_cli.output.tables import print_table
 from fullrank_cli.output.units import human_duration, moment
 
 if TYPE_CHECKING:
-    from fullrank_cli.client import Client, Document
+    from fullrank_cli.client.api import Client
 
 
-def repair(
+@cluster_command
+async def repair(
     node: Annotated[
         str | None,
         typer.Option(
@@ -34,9 +33,8 @@ def repair(
             help="Declare this node lost first: its id or URL.",
         ),
     ] = None,
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Rebuild what is damaged or out of reach, now.
@@ -45,15 +43,15 @@ def repair(
     moves pieces that crowd a machine or a zone. It waits for the end, and fails if a file is lost
     or a piece found no node.
     """
-    with connect(url, token, data) as client:
-        job = wait_for(client, "Repairing", lambda: client.start_repair(node))
+    async with cluster.connect() as client:
+        job = await wait_for(client, "Repairing", lambda: client.start_repair(node))
     conclude(job, as_json)
 
 
-def scrub(
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+@cluster_command
+async def scrub(
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Check the catalog, read every piece, and repair those that are bad.
@@ -61,12 +59,13 @@ def scrub(
     Unlike the regular scrub, this one reads at full speed. It waits for the end, and fails if a
     file is lost or a piece found no node.
     """
-    with connect(url, token, data) as client:
-        job = wait_for(client, "Scrubbing", client.start_scrub)
+    async with cluster.connect() as client:
+        job = await wait_for(client, "Scrubbing", client.start_scrub)
     conclude(job, as_json)
 
 
-def recode(
+@cluster_command
+async def recode(
     remote: Annotated[
         str | None, typer.Argument(metavar="[REMOTE]", help="BUCKET/KEY, BUCKET/FOLDER/ or BUCKET.")
     ] = None,
@@ -88,9 +87,8 @@ def recode(
         ),
     ] = False,
     recursive: RecursiveOption = False,
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Change the code of a file, a folder or a bucket.
@@ -104,32 +102,33 @@ def recode(
         raise typer.BadParameter("name the new code, or default", param_hint="--code")
     target = None if remote is None else Remote.parse(remote)
 
-    def start() -> "Document":
+    async def start() -> Document:
         if target and code:
-            return _start_recode(client, target, code, recursive)
-        return client.start_recode_at_risk(code)
+            return await _start_recode(client, target, code, recursive)
+        return await client.start_recode_at_risk(code)
 
-    with connect(url, token, data) as client:
-        job = wait_for(client, "Recoding", start)
+    async with cluster.connect() as client:
+        job = await wait_for(client, "Recoding", start)
     conclude(job, as_json)
 
 
-def _start_recode(client: "Client", remote: Remote, code: str, recursive: bool) -> "Document":
+async def _start_recode(client: "Client", remote: Remote, code: str, recursive: bool) -> Document:
     from fullrank_cli.transfers.selection import nothing_at, unless_folder
 
     if not remote.key:
-        job = client.start_recode_under(remote.bucket, None, code)
+        job = await client.start_recode_under(remote.bucket, None, code)
         note(f"Recoding all of the bucket {remote.bucket}. Its new files get this code too.")
         return job
-    if (recursive or remote.is_folder) and client.first(remote.bucket, remote.prefix):
-        return client.start_recode_under(remote.bucket, remote.prefix, code)
+    if (recursive or remote.is_folder) and await client.first(remote.bucket, remote.prefix):
+        return await client.start_recode_under(remote.bucket, remote.prefix, code)
     if remote.is_folder:
         raise nothing_at(remote)
-    with unless_folder(client, remote, "Add -r to recode all of it."):
-        return client.start_recode(remote.bucket, remote.key, code)
+    async with unless_folder(client, remote, "Add -r to recode all of it."):
+        return await client.start_recode(remote.bucket, remote.key, code)
 
 
-def jobs(
+@cluster_command
+async def jobs(
     action: Annotated[
         Literal["list", "show", "cancel"],
         typer.Argument(metavar="[list|show|cancel]", show_default=False),
@@ -141,9 +140,8 @@ def jobs(
     limit: Annotated[
         int, typer.Option("--limit", metavar="N", min=1, help="List at most this many.")
     ] = 100,
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """List the jobs, or show or cancel one.
@@ -153,18 +151,18 @@ def jobs(
     if (action == "list") != (job_id is None):
         problem = f"name the job to {action}" if job_id is None else "'list' takes none"
         raise typer.BadParameter(problem, param_hint="ID")
-    with connect(url, token, data) as client:
+    async with cluster.connect() as client:
         if job_id is None:
-            result = {"jobs": client.jobs(limit)}
+            result = {"jobs": await client.jobs(limit)}
         else:
-            result = (client.cancel if action == "cancel" else client.job)(job_id.strip())
+            result = await (client.cancel if action == "cancel" else client.job)(job_id.strip())
     if as_json:
         print_json(result)
     else:
         {"list": _print_list, "show": _print_job, "cancel": _print_cancellation}[action](result)
 
 
-def _print_list(listing: "Document") -> None:
+def _print_list(listing: Document) -> None:
     if not listing["jobs"]:
         say("There are no jobs yet.")
         return
@@ -182,13 +180,13 @@ def _print_list(listing: "Document") -> None:
     print_table(("Job", "Kind", "State", "Started", "Time", "Work"), rows, right=["Time"])
 
 
-def _print_job(job: "Document") -> None:
+def _print_job(job: Document) -> None:
     print_report(job)
     if job["error"]:
         say(f"Error: {job['error']}")
 
 
-def _print_cancellation(job: "Document") -> None:
+def _print_cancellation(job: Document) -> None:
     if job["state"] == "running":
         say(f"The {job['kind']} {job['id']} stops as soon as a gateway that heals hears of it.")
         return

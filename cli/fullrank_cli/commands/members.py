@@ -1,20 +1,18 @@
 """`fullrank drain` and `maintenance`: taking nodes out, for good or for a while."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 import typer
 
 from fullrank.errors import FullrankError
+from fullrank_cli.arguments.cluster import ClusterFlags, cluster_command
 from fullrank_cli.arguments.options import (
-    DataOption,
     JsonOption,
-    TokenOption,
-    UrlOption,
-    connect,
     filled,
     refusing,
 )
+from fullrank_cli.client import Document
 from fullrank_cli.jobs.waiting import conclude, wait_for
 from fullrank_cli.output.results import print_json, say
 from fullrank_cli.output.safety import (
@@ -25,9 +23,6 @@ from fullrank_cli.output.safety import (
 )
 from fullrank_cli.output.units import counted, moment
 from fullrank_runtime.settings.quantities import parse_duration
-
-if TYPE_CHECKING:
-    from fullrank_cli.client import Document
 
 _NODE = "A node's URL, its id, or the first 6 or more characters of that."
 _RETIRED = ("drained", "lost")
@@ -42,14 +37,14 @@ ZoneOption = Annotated[
 ]
 
 
-def drain(
+@cluster_command
+async def drain(
     node: Annotated[str, typer.Argument(metavar="NODE", callback=filled, help=_NODE)],
     undo: Annotated[
         bool, typer.Option("--undo", help="Have a draining or drained node take pieces again.")
     ] = False,
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Move everything off a node.
@@ -57,18 +52,19 @@ def drain(
     Waits until the node can be switched off for good. That includes the gateway's garbage delay,
     during which reads that are under way may still need it.
     """
-    with connect(url, token, data) as client:
+    async with cluster.connect() as client:
         if undo:
-            client.undo_drain(node)
-            _report_undoing(_named(client.nodes(), node), as_json)
+            await client.undo_drain(node)
+            _report_undoing(_named(await client.nodes(), node), as_json)
             return
-        job = wait_for(client, "Draining", lambda: client.start_drain(node))
+        job = await wait_for(client, "Draining", lambda: client.start_drain(node))
     conclude(job, as_json)
     if not as_json:
         say(f"Node {job['subject']} is drained, and can be switched off.")
 
 
-def maintenance(
+@cluster_command
+async def maintenance(
     switch: Annotated[Literal["on", "off"], typer.Argument(metavar="on|off", case_sensitive=False)],
     node: Annotated[
         str | None,
@@ -85,9 +81,8 @@ def maintenance(
             help="It ends by itself after this long, at most 30d. Default: 1d.",
         ),
     ] = None,
-    url: UrlOption = None,
-    token: TokenOption = None,
-    data: DataOption = None,
+    *,
+    cluster: ClusterFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Keep a node, a machine or a zone from being rebuilt during a planned stop.
@@ -98,11 +93,11 @@ def maintenance(
         raise typer.BadParameter("it goes with 'on', not with 'off'", param_hint="--for")
     if [node, machine, zone].count(None) < 2:
         raise typer.BadParameter("name only one of NODE, --machine and --zone")
-    with connect(url, token, data) as client:
+    async with cluster.connect() as client:
         if switch == "on":
-            answer = client.begin_maintenance(node, seconds, machine=machine, zone=zone)
+            answer = await client.begin_maintenance(node, seconds, machine=machine, zone=zone)
         else:
-            answer = client.end_maintenance(node, machine=machine, zone=zone)
+            answer = await client.end_maintenance(node, machine=machine, zone=zone)
     chosen, who, safety = _chosen(answer, node, machine, zone)
     if as_json:
         print_json(chosen)
@@ -119,8 +114,8 @@ def maintenance(
 
 
 def _chosen(
-    answer: "Document", node: str | None, machine: str | None, zone: str | None
-) -> tuple["Document", str, str]:
+    answer: Document, node: str | None, machine: str | None, zone: str | None
+) -> tuple[Document, str, str]:
     """Return the JSON of what was named, its title, and a sentence on whether it can be stopped."""
     if node is not None:
         member = _named(answer["nodes"], node)
@@ -141,7 +136,7 @@ def _chosen(
     return {"nodes": members}, "Every node", f"Safe to stop: {stoppable_nodes(safe, needed)}."
 
 
-def _report_undoing(node: "Document", as_json: bool) -> None:
+def _report_undoing(node: Document, as_json: bool) -> None:
     if node["state"] == "lost":
         raise FullrankError(
             f"Node {node['id']} is lost, not drained. It takes pieces again once it is restarted."
@@ -153,7 +148,7 @@ def _report_undoing(node: "Document", as_json: bool) -> None:
         say(f"Node {node['id']} is a full member, and takes pieces{when}.")
 
 
-def _named(members: list["Document"], name: str) -> "Document":
+def _named(members: list[Document], name: str) -> Document:
     """Find the node that the gateway has just accepted this name for."""
     name = name.strip().lower().removesuffix("/")
     matches = [

@@ -12,7 +12,7 @@ from fullrank_cli.output.kernel import checked_kernel
 from fullrank_cli.output.progress import progress_bar
 from fullrank_cli.output.results import note, print_json, say
 from fullrank_cli.output.units import human_size
-from fullrank_cli.streams import bytes_left, is_terminal, local_path, reading, save
+from fullrank_cli.streams import bytes_left, is_terminal, local_path, reading, saving
 
 
 def encode(
@@ -67,8 +67,12 @@ def decode(
     with closing(FolderDecoder(local_path(folder))) as decoder:
         if file != "-" and decoder.holds(local_path(file)):
             raise FullrankError(f"{file} is a piece. Choose another name for the decoded file.")
-        with progress_bar(file, decoder.size, hidden=is_terminal(file)) as advance:
-            save(decoder.chunks(), file, advance)
+        with (
+            progress_bar(file, decoder.size, hidden=is_terminal(file)) as advance,
+            saving(file, advance) as write,
+        ):
+            for chunk in decoder.chunks():
+                write(chunk)
     for reason in decoder.damaged.values():
         note(reason)
     if decoder.missing:

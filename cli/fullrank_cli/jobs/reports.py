@@ -1,16 +1,12 @@
 """A job's figures, as text. Each kind shows those that it counts."""
 
-from typing import TYPE_CHECKING
-
+from fullrank_cli.client import Document
 from fullrank_cli.output.results import say
 from fullrank_cli.output.tables import print_fields, print_table
 from fullrank_cli.output.units import counted, human_duration, human_size, times
 
-if TYPE_CHECKING:
-    from fullrank_cli.client import Document
 
-
-def print_report(job: "Document") -> None:
+def print_report(job: Document) -> None:
     if job["runs"]:
         _print_runs(job)
         return
@@ -41,12 +37,12 @@ def print_report(job: "Document") -> None:
         say(f"Would be lost: {change}")
 
 
-def state_of(job: "Document") -> str:
+def state_of(job: Document) -> str:
     is_known = job["state"] == "running" and job["progress"] is not None
     return f"running, {job['progress']:.0%}" if is_known else str(job["state"])
 
 
-def summary(job: "Document") -> str:
+def summary(job: Document) -> str:
     """Say in a few words what it has done."""
     counts = {
         "checked": job["checked_pieces"],
@@ -64,11 +60,11 @@ def summary(job: "Document") -> str:
     return ", ".join(parts)
 
 
-def _pieces(job: "Document", verb: str) -> str:
+def _pieces(job: Document, verb: str) -> str:
     return f"{counted(job[f'{verb}_pieces'], 'piece')} ({human_size(job[f'{verb}_bytes'])})"
 
 
-def _repair_fields(job: "Document") -> dict[str, object]:
+def _repair_fields(job: Document) -> dict[str, object]:
     fields: dict[str, object] = {"Rebuilt": _pieces(job, "rebuilt")}
     if job["moved_pieces"] or job["kind"] in ("drain", "rebalance"):
         fields["Moved"] = _pieces(job, "moved")
@@ -88,7 +84,7 @@ def _repair_fields(job: "Document") -> dict[str, object]:
     return fields
 
 
-def _scrub_fields(job: "Document") -> dict[str, object]:
+def _scrub_fields(job: Document) -> dict[str, object]:
     return {
         "Checked": _pieces(job, "checked"),
         "Found": f"{job['damaged_pieces']:,} damaged, {job['missing_pieces']:,} missing",
@@ -97,7 +93,7 @@ def _scrub_fields(job: "Document") -> dict[str, object]:
     }
 
 
-def _recode_fields(job: "Document") -> dict[str, object]:
+def _recode_fields(job: Document) -> dict[str, object]:
     skipped = job["skipped_files"]
     why = ", which had the code already or changed meanwhile" if skipped else ""
     return {
@@ -107,7 +103,7 @@ def _recode_fields(job: "Document") -> dict[str, object]:
     }
 
 
-def _drill_fields(job: "Document") -> dict[str, object]:
+def _drill_fields(job: Document) -> dict[str, object]:
     return {
         f"On the {job['drill'].removesuffix('-loss')}": counted(job["total_pieces"], "piece"),
         **_repair_fields(job),
@@ -118,7 +114,7 @@ def _drill_fields(job: "Document") -> dict[str, object]:
     }
 
 
-def _print_runs(job: "Document") -> None:
+def _print_runs(job: Document) -> None:
     under = f" under {', '.join(job['codes'])}" if job["codes"] else ""
     print_fields(
         {
@@ -146,7 +142,7 @@ def _print_runs(job: "Document") -> None:
     say()
 
 
-def _print_traffic(job: "Document") -> None:
+def _print_traffic(job: Document) -> None:
     by_code = [
         (
             name,

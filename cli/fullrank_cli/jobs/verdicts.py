@@ -1,14 +1,10 @@
 """Whether a job that has ended did what it was asked to."""
 
-from typing import TYPE_CHECKING
-
+from fullrank_cli.client import Document
 from fullrank_cli.output.units import counted
 
-if TYPE_CHECKING:
-    from fullrank_cli.client import Document
 
-
-def shortfall(job: "Document") -> str:
+def shortfall(job: Document) -> str:
     """Say why the job counts as a failure, or return ""."""
     kind, problems = job["kind"], []
     if job["state"] != "done":
@@ -43,13 +39,13 @@ def shortfall(job: "Document") -> str:
     return " ".join(problems)
 
 
-def victim_of(job: "Document") -> str:
+def victim_of(job: Document) -> str:
     """Name the node, the machine or the zone whose loss a drill rehearses."""
     kind = job["drill"].removesuffix("-loss")
     return f"{kind} {job['subject']}" if job["subject"] else f"the nodes that have no {kind}"
 
 
-def caveats(job: "Document") -> list[str]:
+def caveats(job: Document) -> list[str]:
     """Say what is worth a warning, and is no failure."""
     warnings = [job["warning"]] if job.get("warning") else []
     if (unplaced := job["unplaced_pieces"]) and job["kind"] == "drill":

@@ -1,17 +1,18 @@
 """Seeing a job through, from its start to the command's exit status."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING
 
 from fullrank.errors import FullrankError
+from fullrank_cli.client import Document
 from fullrank_cli.jobs.reports import print_report
 from fullrank_cli.jobs.verdicts import caveats, shortfall
 from fullrank_cli.output.progress import share_bar
 from fullrank_cli.output.results import note, print_json
 
 if TYPE_CHECKING:
-    from fullrank_cli.client import Client, Document
+    from fullrank_cli.client.api import Client
 
 # Most waits are shorter, and are no news.
 _NOTABLE_WAIT_SECONDS = 2
@@ -33,19 +34,24 @@ class WaitNotes:
             note(f"Waiting for {cause}.")
 
 
-def wait_for(client: "Client", label: str, start: Callable[[], "Document"]) -> "Document":
+async def wait_for(
+    client: "Client", label: str, start: Callable[[], Awaitable[Document]]
+) -> Document:
     """Start a job, and return it once it has ended. Ctrl-C ends only the wait."""
+    # `exits.run_async` has loaded it by now, and `--help` does without it.
+    from asyncio import CancelledError
+
     job = None
     try:
         with share_bar(label) as show:
-            job, waits = start(), WaitNotes()
+            job, waits = await start(), WaitNotes()
 
-            def follow(running: "Document") -> None:
+            def follow(running: Document) -> None:
                 show(running["progress"])
                 waits.hear(running.get("waiting_for"), time.monotonic())
 
-            return client.wait(job, follow)
-    except KeyboardInterrupt:
+            return await client.wait(job, follow)
+    except (KeyboardInterrupt, CancelledError):
         if job:
             note(f"The {job['kind']} goes on. `fullrank jobs cancel {job['id']}` stops it.")
         else:
@@ -53,7 +59,7 @@ def wait_for(client: "Client", label: str, start: Callable[[], "Document"]) -> "
         raise
 
 
-def conclude(job: "Document", as_json: bool) -> None:
+def conclude(job: Document, as_json: bool) -> None:
     """Print the report. Then raise FullrankError if the job fell short."""
     if as_json:
         print_json(job)

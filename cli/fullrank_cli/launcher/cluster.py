@@ -7,13 +7,12 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 from urllib.parse import urlsplit
 
 from fullrank.disk import owning
 from fullrank.errors import SetupError
 from fullrank_cli import cluster_file, directories
-from fullrank_cli.client import Client
 from fullrank_cli.daemon.node_process import node_command
 from fullrank_cli.launcher.child import Child
 from fullrank_cli.launcher.roster import MAX_NODES, Roster
@@ -23,6 +22,9 @@ from fullrank_gateway.credentials import Credentials, load_credentials
 from fullrank_gateway.settings import S3Settings, Tuning
 from fullrank_node.settings import NodeSettings
 from fullrank_runtime.listening import listen
+
+if TYPE_CHECKING:
+    from fullrank_cli.client.api import Client
 
 DEFAULT_NODES = 9
 # Somebody is waiting at a terminal.
@@ -132,7 +134,9 @@ class LocalCluster:
             while self._children:
                 self._children.pop().wait()
 
-    def client(self) -> Client:
+    def client(self) -> "Client":
+        from fullrank_cli.client.api import Client
+
         return Client(self.url, self.token)
 
     def node(self, node_id: str) -> LocalNode:

@@ -54,7 +54,7 @@ def _run(options: dict[str, Any]) -> None:
             if options["as_json"]:
                 print_json(_without_credentials(cluster))
             else:
-                _welcome(cluster, options)
+                exits.run_async(_welcome(cluster, options))
             _watch(cluster)
         finally:
             with undisturbed():
@@ -73,9 +73,9 @@ def _watch(cluster: "LocalCluster") -> None:
     raise FullrankError(f"The gateway {cluster.gateway.fate}, so the cluster has stopped.")
 
 
-def _welcome(cluster: "LocalCluster", options: dict[str, Any]) -> None:
-    with cluster.client() as client:
-        status = client.status()
+async def _welcome(cluster: "LocalCluster", options: dict[str, Any]) -> None:
+    async with cluster.client() as client:
+        status = await client.status()
     if status["state"] == "unavailable":
         say(
             " ".join(
@@ -88,7 +88,7 @@ def _welcome(cluster: "LocalCluster", options: dict[str, Any]) -> None:
         say("Ctrl-C stops the cluster.")
         return
     say(f"Fullrank is ready at {cluster.url}, with {counted(len(cluster.nodes), 'node')}.")
-    say(f"Console: {_console_link(cluster)}")
+    say(f"Console: {await _console_link(cluster)}")
     if cluster.s3_url:
         say(f"S3: {cluster.s3_url}. `fullrank keys create` makes a key for it.")
     say(f"Data: {cluster.directory}")
@@ -108,11 +108,11 @@ def _without_credentials(cluster: "LocalCluster") -> dict[str, object]:
     return shown | {"cluster_file": str(cluster.directory / cluster_file.FILE_NAME)}
 
 
-def _console_link(cluster: "LocalCluster") -> str:
+async def _console_link(cluster: "LocalCluster") -> str:
     try:
-        with cluster.client() as client:
+        async with cluster.client() as client:
             # What does not go to a terminal may end up in a log that others can read.
-            link = client.sign_in_link(local=not is_terminal("-"))["url"]
+            link = (await client.sign_in_link(local=not is_terminal("-")))["url"]
     except FullrankError:
         # A catalog that cannot be written takes no code, and the cluster can still be read.
         return f"{cluster.url}/ (sign in with what `fullrank token` prints)"

@@ -1,18 +1,15 @@
 """What can be lost and what can be stopped, in words."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
+from fullrank_cli.client import Document
 from fullrank_cli.output.units import counted
-
-if TYPE_CHECKING:
-    from fullrank_cli.client import Document
 
 _SAFE = "It is safe to stop: every file can be read without it."
 _MOST_NAMES = 5
 
 
-def node_margin(status: "Document") -> str | None:
+def node_margin(status: Document) -> str | None:
     survives = status["survives"]
     if survives is None:
         return None
@@ -25,7 +22,7 @@ def node_margin(status: "Document") -> str | None:
     return f"the loss of any {'one node' if survives == 1 else f'{survives} nodes'}, for every file"
 
 
-def domain_loss(domains: Sequence["Document"]) -> str:
+def domain_loss(domains: Sequence[Document]) -> str:
     verdicts = []
     for survived, verdict in ((False, "NOT survived"), (True, "survived")):
         if names := [_name(each) for each in domains if each["loss_survived"] == survived]:
@@ -33,7 +30,7 @@ def domain_loss(domains: Sequence["Document"]) -> str:
     return "; ".join(verdicts)
 
 
-def losses_at_risk(kind: str, domains: Sequence["Document"]) -> Iterator[str]:
+def losses_at_risk(kind: str, domains: Sequence[Document]) -> Iterator[str]:
     """Yield a line for each machine or zone whose loss would take something."""
     for domain in domains:
         if not domain["loss_survived"] and domain.get("at_risk"):
@@ -47,7 +44,7 @@ def stoppable_nodes(safe: Sequence[str], needed: Sequence[str]) -> str:
     return _any_one("node", safe, needed) or "none"
 
 
-def stoppable(status: "Document") -> str:
+def stoppable(status: Document) -> str:
     """Name the nodes, and then the machines and zones, of which one can be stopped."""
     if "unsafe_to_stop" not in status:
         # During an upgrade the gateway is older than the command on a node's machine.
@@ -61,7 +58,7 @@ def stoppable(status: "Document") -> str:
     return "; ".join(choices)
 
 
-def node_safety(node: "Document") -> str:
+def node_safety(node: Document) -> str:
     if node["safe_to_stop"]:
         return _SAFE
     if node["state"] not in ("up", "draining"):
@@ -72,7 +69,7 @@ def node_safety(node: "Document") -> str:
     )
 
 
-def domain_safety(domain: "Document", members: Sequence["Document"]) -> str:
+def domain_safety(domain: Document, members: Sequence[Document]) -> str:
     if domain["safe_to_stop"]:
         return _SAFE
     if all(node["state"] == "down" for node in members):
@@ -83,7 +80,7 @@ def domain_safety(domain: "Document", members: Sequence["Document"]) -> str:
     )
 
 
-def others_about_to_stop(nodes: Sequence["Document"], chosen: Sequence["Document"]) -> str | None:
+def others_about_to_stop(nodes: Sequence[Document], chosen: Sequence[Document]) -> str | None:
     """Safety is judged for one stop at a time, and these nodes have announced another."""
     others = [
         node["id"]
@@ -108,10 +105,10 @@ def _any_one(noun: str, safe: Sequence[str], needed: Sequence[str]) -> str:
     return f"{noun} {safe[0]}" if len(safe) == 1 else f"any one of the {noun}s {', '.join(safe)}"
 
 
-def _amount(domain: "Document") -> str:
+def _amount(domain: Document) -> str:
     counts = {"file": domain["files_at_risk"], "commit record": domain["records_at_risk"]}
     return " and ".join(counted(count, noun) for noun, count in counts.items() if count)
 
 
-def _name(domain: "Document") -> str:
+def _name(domain: Document) -> str:
     return str(domain["name"] or "(no zone)")

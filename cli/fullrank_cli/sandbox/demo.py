@@ -1,5 +1,6 @@
 """The demo's sample file, and one code's round with it. Every figure is measured."""
 
+import asyncio
 import shutil
 import sysconfig
 import tarfile
@@ -12,7 +13,8 @@ from blake3 import blake3
 
 from fullrank.errors import FullrankError
 from fullrank_cli.arguments.remote import Remote
-from fullrank_cli.client import Client, Document
+from fullrank_cli.client import Document
+from fullrank_cli.client.api import Client
 from fullrank_cli.jobs.verdicts import shortfall
 from fullrank_cli.launcher import LocalCluster
 from fullrank_cli.output.progress import count_bar, progress_bar
@@ -52,22 +54,22 @@ class Trial:
         self._remote = Remote("default", code)
         self._sent = blake3()
 
-    def run(self, sample: Path) -> Figures:
+    async def run(self, sample: Path) -> Figures:
         """Leaves three nodes dead. Raises FullrankError if other bytes come back."""
-        self._revive()
+        await self._revive()
         self._narrate(self._code)
-        up = self._upload(sample)
-        layout = self._layout()
+        up = await self._upload(sample)
+        layout = await self._layout()
         size, extents = layout["size"], layout["extents"]
         stored = sum(extent["piece_size"] * len(extent["pieces"]) for extent in extents)
-        down = self._download(size)
+        down = await self._download(size)
         self._narrate(f"  Stored as {human_size(stored)} of pieces, and read back: identical.")
 
         if extents and self._code.startswith("mds"):
-            self._corrupt_relay()
+            await self._corrupt_relay()
 
-        (victim,) = self._kill_holders([0])
-        job = self._repair(victim, layout)
+        (victim,) = await self._kill_holders([0])
+        job = await self._repair(victim, layout)
         rebuilt, sent = job["rebuilt_bytes"], job["helper_bytes"]
         self._narrate(
             f"  Killed node {self._cluster.node(victim).number} with SIGKILL. "
@@ -75,11 +77,11 @@ class Trial:
         )
 
         # The rebuilt piece stays, so the next read also proves the repair.
-        numbers = [self._cluster.node(node).number for node in self._kill_holders([1, 2])]
-        degraded = self._download(size)
+        numbers = [self._cluster.node(node).number for node in await self._kill_holders([1, 2])]
+        degraded = await self._download(size)
         self._narrate(f"  Killed nodes {numbers[0]} and {numbers[1]}, and read back: identical.")
         # Or the next round's repair would count this file's pieces too.
-        self._client.delete(self._remote.bucket, self._remote.key)
+        await self._client.delete(self._remote.bucket, self._remote.key)
         return Figures(
             code=layout["code"],
             size=size,
@@ -93,9 +95,9 @@ class Trial:
             repair_traffic=_ratio(sent, rebuilt),
         )
 
-    def _corrupt_relay(self) -> None:
-        job = self._client.wait(
-            self._client.start_drill("corrupt-relay", None, self._code), lambda job: None
+    async def _corrupt_relay(self) -> None:
+        job = await self._client.wait(
+            await self._client.start_drill("corrupt-relay", None, self._code)
         )
         if problem := shortfall(job):
             raise FullrankError(f"The drill under {self._code} went wrong. {problem}")
@@ -107,18 +109,18 @@ class Trial:
             f"and {coded['retried_transfers']} had to be sent again."
         )
 
-    def _revive(self) -> None:
+    async def _revive(self) -> None:
         self._cluster.restart_nodes()
         deadline = time.monotonic() + _REJOIN_SECONDS
-        while absent := [node for node in self._client.nodes() if node["state"] != "up"]:
+        while absent := [node for node in await self._client.nodes() if node["state"] != "up"]:
             if time.monotonic() > deadline:
                 raise FullrankError(f"Node {absent[0]['id']} is down: {absent[0]['problem']}")
-            time.sleep(_POLL_SECONDS)
+            await asyncio.sleep(_POLL_SECONDS)
 
-    def _layout(self) -> Document:
-        return self._client.layout(self._remote.bucket, self._remote.key)
+    async def _layout(self) -> Document:
+        return await self._client.layout(self._remote.bucket, self._remote.key)
 
-    def _upload(self, sample: Path) -> float:
+    async def _upload(self, sample: Path) -> float:
         """Return the seconds that it took."""
 
         def on_chunk(chunk: bytes) -> None:
@@ -127,18 +129,18 @@ class Trial:
 
         with sample.open("rb") as source, progress_bar("  Up", sample.stat().st_size) as advance:
             name, began = str(sample), time.perf_counter()
-            upload(
+            await upload(
                 self._client, source, self._remote, name=name, code=self._code, on_chunk=on_chunk
             )
             return time.perf_counter() - began
 
-    def _download(self, size: int) -> float:
+    async def _download(self, size: int) -> float:
         """Compare the file with what was sent, and return the seconds that it took."""
         received = blake3()
         with progress_bar("  Down", size) as advance:
             began = time.perf_counter()
-            with self._client.get(self._remote.bucket, self._remote.key) as (_, chunks):
-                for chunk in chunks:
+            async with self._client.get(self._remote.bucket, self._remote.key) as (_, chunks):
+                async for chunk in chunks:
                     received.update(chunk)
                     advance(len(chunk))
             seconds = time.perf_counter() - began
@@ -146,9 +148,9 @@ class Trial:
             raise FullrankError(f"The bytes read under {self._code} differ from those stored.")
         return seconds
 
-    def _kill_holders(self, pieces: Sequence[int]) -> list[str]:
+    async def _kill_holders(self, pieces: Sequence[int]) -> list[str]:
         """Kill the nodes that hold these pieces, or any nodes if the file has none."""
-        if extents := self._layout()["extents"]:
+        if extents := (await self._layout())["extents"]:
             victims = [extents[0]["pieces"][index]["node"] for index in pieces]
         else:
             victims = [self._cluster.nodes[index].id for index in pieces]
@@ -156,11 +158,11 @@ class Trial:
             self._cluster.kill_node(self._cluster.node(victim))
         return victims
 
-    def _repair(self, victim: str, layout: Document) -> Document:
+    async def _repair(self, victim: str, layout: Document) -> Document:
         pieces = [piece for extent in layout["extents"] for piece in extent["pieces"]]
         lost = sum(piece["node"] == victim for piece in pieces)
         with count_bar("  Repair") as show:
-            job = self._client.repair(None, lambda job: show(job["rebuilt_pieces"], lost))
+            job = await self._client.repair(None, lambda job: show(job["rebuilt_pieces"], lost))
         if job["error"] or job["rebuilt_pieces"] != lost:
             cause = job["error"] or f"It rebuilt {job['rebuilt_pieces']} pieces, not {lost}."
             raise FullrankError(f"The repair under {self._code} went wrong. {cause}")

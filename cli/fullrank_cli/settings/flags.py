@@ -3,10 +3,11 @@
 import inspect
 from collections.abc import Callable, Collection
 from functools import wraps
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
+from fullrank_cli.arguments.options import flag_parameter, show_flags
 from fullrank_cli.settings.commands import CONFIG_VARIABLE, TAKEN_BY
 from fullrank_cli.settings.given import resolve
 from fullrank_runtime.settings import kinds
@@ -29,7 +30,7 @@ def configured(command: str, only: Collection[str] = ()) -> Callable[[Command], 
         for setting in TAKEN_BY[command].values()
         if setting.has_flag and (not only or setting.name in only)
     ]
-    flags = [_parameter("config", str, _CONFIG), *map(_flag, settings)]
+    flags = [flag_parameter("config", str, _CONFIG), *map(_flag, settings)]
 
     def decorate(function: Command) -> Command:
         @wraps(function)
@@ -37,11 +38,7 @@ def configured(command: str, only: Collection[str] = ()) -> Callable[[Command], 
             typed = {flag.name: _text(arguments.pop(flag.name)) for flag in flags}
             function(**arguments, given=resolve(command, **typed))
 
-        parameters: list[inspect.Parameter] = []
-        for parameter in inspect.signature(function).parameters.values():
-            parameters += flags if parameter.name == "given" else [parameter]
-        vars(with_flags)["__signature__"] = inspect.Signature(parameters)
-        with_flags.__annotations__ = {each.name: each.annotation for each in parameters}
+        show_flags(with_flags, flags, in_place_of="given")
         return with_flags
 
     return decorate
@@ -51,20 +48,13 @@ def _flag(setting: Setting) -> inspect.Parameter:
     name, flag, meaning = setting.name, setting.flag, setting.meaning
     if setting.kind is kinds.SWITCH:
         both = f"{flag}/--no-{flag[2:]}"
-        return _parameter(name, bool, typer.Option(both, hidden=setting.hidden, help=meaning))
+        return flag_parameter(name, bool, typer.Option(both, hidden=setting.hidden, help=meaning))
     if setting.kind.several:
         meaning += " Repeat it for each."
     if default := setting.written_default:
         meaning += f" Default: {default}."
     option = typer.Option(flag, metavar=setting.kind.metavar, hidden=setting.hidden, help=meaning)
-    return _parameter(name, list[str] if setting.kind.several else str, option)
-
-
-def _parameter(name: str, kind: Any, option: object) -> inspect.Parameter:
-    annotation: Any = Annotated[kind | None, option]
-    return inspect.Parameter(
-        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
-    )
+    return flag_parameter(name, list[str] if setting.kind.several else str, option)
 
 
 def _text(typed: str | bool | list[str] | None) -> str | None:

@@ -1,19 +1,20 @@
 """Working through many files, several at once, and going on past those that fail."""
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+import asyncio
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from http import HTTPStatus
+from typing import Self
 
 from fullrank.errors import FullrankError
-from fullrank_cli.client import Client, RefusedError, UnreachableError
+from fullrank_cli.client import RefusedError, UnreachableError
 from fullrank_cli.output.results import note, print_json, say
 from fullrank_cli.output.units import counted, human_size
+from fullrank_runtime.tasks import stop
 
 # Small files wait on syncs, which the cluster groups. A large one keeps it busy alone.
 _AT_ONCE = 8
-_SMALL_BYTES = 4 << 20
+SMALL_BYTES = 4 << 20
 _BARRED = (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
 
 
@@ -48,46 +49,47 @@ class Tally:
 
 
 class Batch:
-    """Each piece of work returns its file's size. What the others would meet too ends the batch."""
+    """Its work is done when its `async with` block ends. Each piece returns its file's size.
 
-    def __init__(self, threads: ThreadPoolExecutor, tally: Tally) -> None:
-        self._threads = threads
+    A failure that the other files would meet too ends the batch.
+    """
+
+    def __init__(self, tally: Tally) -> None:
         self._tally = tally
-        self._pending: dict[Future[int], str] = {}
+        self._pending: dict[asyncio.Future[int], str] = {}
 
-    def add(self, name: str, work: Callable[[], int], size: int = 0) -> None:
-        if size > _SMALL_BYTES:
-            self._settle(name, work)
-        else:
-            self.drain(leaving=_AT_ONCE - 1)
-            self._pending[self._threads.submit(work)] = name
+    async def __aenter__(self) -> Self:
+        return self
 
-    def drain(self, *, leaving: int = 0) -> None:
-        while len(self._pending) > leaving:
-            for future in wait(self._pending, return_when=FIRST_COMPLETED).done:
-                self._settle(self._pending.pop(future), future.result)
-
-    def _settle(self, name: str, result: Callable[[], int]) -> None:
+    async def __aexit__(self, failure: type[BaseException] | None, *details: object) -> None:
         try:
-            self._tally.size += result()
-            self._tally.files += 1
+            if not failure:
+                await self.drain()
+        finally:
+            await stop(self._pending)
+
+    async def add(self, name: str, work: Callable[[], Awaitable[int]], size: int = 0) -> None:
+        if size > SMALL_BYTES:
+            await self._settle(name, work())
+        else:
+            await self.drain(leaving=_AT_ONCE - 1)
+            self._pending[asyncio.ensure_future(work())] = name
+
+    async def drain(self, *, leaving: int = 0) -> None:
+        while len(self._pending) > leaving:
+            done, _ = await asyncio.wait(self._pending, return_when=asyncio.FIRST_COMPLETED)
+            for task in done:
+                await self._settle(self._pending.pop(task), task)
+
+    async def _settle(self, name: str, work: Awaitable[int]) -> None:
+        try:
+            size = await work
         except UnreachableError:
             raise
         except (FullrankError, OSError) as error:
             if isinstance(error, RefusedError) and error.status in _BARRED:
                 raise
             self._tally.fail(name, error)
-
-
-@contextmanager
-def batch_of(client: Client, tally: Tally) -> Iterator[Batch]:
-    """Yield a batch that is finished when the block ends."""
-    with ThreadPoolExecutor(_AT_ONCE) as threads:
-        try:
-            batch = Batch(threads, tally)
-            yield batch
-            batch.drain()
-        except BaseException:
-            # Or Ctrl-C would wait for the transfers that are under way.
-            client.close()
-            raise
+        else:
+            self._tally.size += size
+            self._tally.files += 1

@@ -1,19 +1,21 @@
-"""Downloading a folder, whose keys are any text, without ever leaving the target."""
+"""Downloading a file, or a folder whose keys are any text without ever leaving the target."""
 
+import asyncio
 import os
 import stat
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from functools import partial
 from pathlib import Path
 
 from fullrank.disk import make_directory
 from fullrank.errors import FullrankError
 from fullrank_cli.arguments.remote import Remote
-from fullrank_cli.client import Client, Document
+from fullrank_cli.client import Document
+from fullrank_cli.client.api import Client
 from fullrank_cli.output.progress import progress_bar
-from fullrank_cli.streams import save
-from fullrank_cli.transfers.batch import Tally, batch_of
+from fullrank_cli.streams import saving
+from fullrank_cli.transfers.batch import SMALL_BYTES, Batch, Tally
 
 
 def is_file_name(name: str) -> bool:
@@ -24,24 +26,43 @@ def is_file_name(name: str) -> bool:
         return False
 
 
-def download_folder(client: Client, files: Sequence[Document], prefix: str, target: Path) -> Tally:
+async def save_download(
+    chunks: AsyncIterator[bytes],
+    name: str,
+    advance: Callable[[int], None],
+    *,
+    private: bool = False,
+) -> int:
+    """Write the chunks as they come, and return their size."""
+    size = 0
+    with saving(name, advance, private=private) as write:
+        async for chunk in chunks:
+            size += write(chunk)
+    return size
+
+
+async def download_folder(
+    client: Client, files: Sequence[Document], prefix: str, target: Path
+) -> Tally:
     """Fetch each file to the path that its key has after `prefix`. `files` are in key order."""
     make_directory(target)
     tally, places = Tally(), _Places(target)
     total = sum(file["size"] for file in files)
-    with progress_bar(str(target), total) as advance, batch_of(client, tally) as batch:
-        for file in files:
-            remote = Remote(file["bucket"], file["key"])
-            parts = remote.key.removeprefix(prefix).split("/")
-            if places.may_clash(parts):
-                # The disk then shows whether it does.
-                batch.drain()
-            try:
-                path = places.claim(parts)
-            except (FullrankError, OSError) as error:
-                tally.fail(str(remote), error)
-            else:
-                batch.add(str(remote), partial(_fetch, client, remote, path, advance), file["size"])
+    with progress_bar(str(target), total) as advance:
+        async with Batch(tally) as batch:
+            for file in files:
+                remote = Remote(file["bucket"], file["key"])
+                parts = remote.key.removeprefix(prefix).split("/")
+                if places.may_clash(parts):
+                    # The disk then shows whether it does.
+                    await batch.drain()
+                try:
+                    path = places.claim(parts)
+                except (FullrankError, OSError) as error:
+                    tally.fail(str(remote), error)
+                else:
+                    fetch = partial(_fetch, client, remote, path, advance)
+                    await batch.add(str(remote), fetch, file["size"])
     return tally
 
 
@@ -95,7 +116,16 @@ def _folded(parts: Sequence[str]) -> str:
     return unicodedata.normalize("NFD", "/".join(parts)).casefold()
 
 
-def _fetch(client: Client, remote: Remote, path: Path, advance: Callable[[int], None]) -> int:
-    with client.get(remote.bucket, remote.key) as (_, chunks):
-        # An absolute path, so that a key named "-" is not stdout.
-        return save(chunks, str(path.absolute()), advance)
+async def _fetch(client: Client, remote: Remote, path: Path, advance: Callable[[int], None]) -> int:
+    # An absolute path, so that a key named "-" is not stdout.
+    name = str(path.absolute())
+
+    def save(content: list[bytes]) -> int:
+        with saving(name, advance) as write:
+            return sum(map(write, content))
+
+    async with client.get(remote.bucket, remote.key) as (size, chunks):
+        if size is not None and size <= SMALL_BYTES:
+            # In a thread, so that several files wait for their syncs at once.
+            return await asyncio.to_thread(save, [chunk async for chunk in chunks])
+        return await save_download(chunks, name, advance)

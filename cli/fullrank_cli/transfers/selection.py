@@ -1,31 +1,34 @@
 """Whether a remote path means a file or a folder."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from http import HTTPStatus
 
 from fullrank.errors import FullrankError
 from fullrank_cli.arguments.remote import Remote
-from fullrank_cli.client import Client, Document, RefusedError
+from fullrank_cli.client import Document, RefusedError
+from fullrank_cli.client.api import Client
 
 
-def select(client: Client, remote: Remote) -> tuple[list[Document], str]:
+async def select(client: Client, remote: Remote) -> tuple[list[Document], str]:
     """Return the folder's files, or else the one file of that name, and their keys' prefix."""
-    files = list(client.files(remote.bucket, remote.prefix))
+    files = await client.files(remote.bucket, remote.prefix)
     if files or not remote.key:
         return files, remote.prefix
-    if file := client.find(remote.bucket, remote.key):
+    if file := await client.find(remote.bucket, remote.key):
         return [file], remote.key[: remote.key.rfind("/") + 1]
     raise nothing_at(remote)
 
 
-@contextmanager
-def unless_folder(client: Client, remote: Remote, remedy: str) -> Iterator[None]:
+@asynccontextmanager
+async def unless_folder(client: Client, remote: Remote, remedy: str) -> AsyncIterator[None]:
     """If the block finds no such file and there is such a folder, say that instead."""
     try:
         yield
     except RefusedError as error:
-        if error.status == HTTPStatus.NOT_FOUND and client.first(remote.bucket, remote.prefix):
+        if error.status == HTTPStatus.NOT_FOUND and await client.first(
+            remote.bucket, remote.prefix
+        ):
             raise FullrankError(f"{remote} is a folder. {remedy}") from None
         raise
 

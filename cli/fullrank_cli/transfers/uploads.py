@@ -1,5 +1,6 @@
 """Uploading a file or a folder."""
 
+import asyncio
 import mimetypes
 import os
 from collections.abc import Callable, Iterator
@@ -9,13 +10,13 @@ from typing import BinaryIO
 
 from fullrank.errors import FullrankError
 from fullrank_cli.arguments.remote import Remote
-from fullrank_cli.client import Client, Document
+from fullrank_cli.client import Document
+from fullrank_cli.client.api import CHUNK_BYTES, Client
 from fullrank_cli.output.progress import progress_bar
 from fullrank_cli.output.results import note
 from fullrank_cli.streams import bytes_left
-from fullrank_cli.transfers.batch import Tally, batch_of
+from fullrank_cli.transfers.batch import Batch, Tally
 
-_CHUNK_BYTES = 1 << 20
 # A compressed file is stored as it is, so its type is the compression's and not the content's.
 _COMPRESSED_TYPES = {
     "gzip": "application/gzip",
@@ -24,7 +25,7 @@ _COMPRESSED_TYPES = {
 }
 
 
-def upload(
+async def upload(
     client: Client,
     source: BinaryIO,
     remote: Remote,
@@ -34,43 +35,40 @@ def upload(
     on_chunk: Callable[[bytes], object],
 ) -> Document:
     """Store what is left of `source`, whose local name is `name`."""
-    # Files such as those in /proc claim to be empty.
-    size = bytes_left(source) or None
-    return client.put(
+    reader = _SourceReader(source, name, on_chunk)
+    return await client.put(
         remote.bucket,
         remote.key,
-        _chunks(source, size, name, on_chunk),
-        size,
+        reader.read,
+        reader.size,
         code=code,
         content_type=_guess_type(remote.key) or _guess_type(name),
     )
 
 
-def upload_folder(client: Client, folder: Path, remote: Remote, code: str | None) -> Tally:
+async def upload_folder(client: Client, folder: Path, remote: Remote, code: str | None) -> Tally:
     """Store each file under the remote's prefix and its own path within the folder."""
     # A wrong bucket, code or token is then one line, and not one for each file.
-    client.check_put(remote.bucket, remote.prefix or "/", code=code)
+    await client.check_put(remote.bucket, remote.prefix or "/", code=code)
     tally = Tally()
     sizes = dict(_walk(folder, tally))
 
     warnings: set[str] = set()
 
-    def send(path: Path) -> int:
+    async def send(path: Path) -> int:
         place = Remote(remote.bucket, remote.prefix + path.relative_to(folder).as_posix())
         with path.open("rb") as source:
-            stored = upload(
+            stored = await upload(
                 client, source, place, name=str(path), code=code, on_chunk=lambda c: advance(len(c))
             )
         if warning := stored.get("warning"):
             warnings.add(warning)
         return int(stored["size"])
 
-    with (
-        progress_bar(str(folder), sum(sizes.values())) as advance,
-        batch_of(client, tally) as batch,
-    ):
-        for path, size in sizes.items():
-            batch.add(str(path), partial(send, path), size)
+    with progress_bar(str(folder), sum(sizes.values())) as advance:
+        async with Batch(tally) as batch:
+            for path, size in sizes.items():
+                await batch.add(str(path), partial(send, path), size)
     for warning in sorted(warnings):
         note(warning)
     return tally
@@ -102,28 +100,50 @@ def _walk(root: Path, tally: Tally) -> Iterator[tuple[Path, int]]:
                 tally.fail(str(path), error)
 
 
-def _chunks(
-    source: BinaryIO, size: int | None, name: str, on_chunk: Callable[[bytes], object]
-) -> Iterator[bytes]:
-    """Yield `size` bytes or raise. With no size, yield everything."""
-    sent = 0
-    while sent != size:
+class _SourceReader:
+    """Reads `size` bytes or raises. With no size, it reads everything."""
+
+    def __init__(self, source: BinaryIO, name: str, on_chunk: Callable[[bytes], object]) -> None:
+        left = bytes_left(source)
+        # Files such as those in /proc claim to be empty.
+        self.size = self._left = left or None
+        self._may_block = left is None
+        self._descriptor = source.fileno()
+        self._name = name
+        self._on_chunk = on_chunk
+
+    async def read(self) -> bytes:
+        if self._left == 0:
+            return b""
+        if self._may_block:
+            await _readable(self._descriptor)
         try:
             # Not `source.read`, which takes a pipe that would block for one that has ended.
-            chunk = os.read(
-                source.fileno(), min(_CHUNK_BYTES, size - sent if size else _CHUNK_BYTES)
-            )
+            chunk = os.read(self._descriptor, min(CHUNK_BYTES, self._left or CHUNK_BYTES))
         except OSError as error:
             raise FullrankError(
-                f"{name} cannot be read: {error.strerror}. Nothing was stored."
+                f"{self._name} cannot be read: {error.strerror}. Nothing was stored."
             ) from None
-        if not chunk:
-            if size is None:
-                return
-            raise FullrankError(f"{name} shrank while it was read. Nothing was stored.")
-        sent += len(chunk)
-        on_chunk(chunk)
-        yield chunk
+        if self._left:
+            if not chunk:
+                raise FullrankError(f"{self._name} shrank while it was read. Nothing was stored.")
+            self._left -= len(chunk)
+        self._on_chunk(chunk)
+        return chunk
+
+
+async def _readable(descriptor: int) -> None:
+    """Wait in the loop, which still hears a refusal or Ctrl-C while a pipe is silent."""
+    loop, ready = asyncio.get_running_loop(), asyncio.Event()
+    try:
+        loop.add_reader(descriptor, ready.set)
+    except OSError:
+        # The loop cannot watch a device such as /dev/zero, which never makes a read wait.
+        return
+    try:
+        await ready.wait()
+    finally:
+        loop.remove_reader(descriptor)
 
 
 def _guess_type(name: str) -> str | None:

@@ -105,15 +105,15 @@ class BitRot:
         self._stage = stage
         self._victims: list[_Victim] = []
 
-    def inflict(self) -> int:
+    async def inflict(self) -> int:
         """One file loses all that its code allows, and the others one piece each.
 
         The traffic then shows the repair of single pieces, in which the families differ.
         """
         first, *others = self._stage.stock
-        chosen = self._choose(first, max(1, self._stage.tolerance))
+        chosen = await self._choose(first, max(1, self._stage.tolerance))
         for key in others:
-            chosen += self._choose(key, 1)
+            chosen += await self._choose(key, 1)
         done: Counter[str] = Counter()
         for is_file in (True, False):
             waiting = [victim for victim in chosen if victim.stored.is_file == is_file]
@@ -128,9 +128,9 @@ class BitRot:
         self._stage.narrate(f"  Harmed {counted(len(chosen), 'piece')} on disk: {tally}.")
         return len(chosen)
 
-    def respond(self) -> None:
+    async def respond(self) -> None:
         client = self._stage.client
-        job = client.wait(client.start_scrub())
+        job = await client.wait(await client.start_scrub())
         found = job["damaged_pieces"] + job["missing_pieces"]
         rest = (
             " Those that a read meets are repaired without it."
@@ -139,30 +139,29 @@ class BitRot:
         )
         self._stage.narrate(f"  A scrub found {found}.{rest}")
 
-    def audit(self, jobs: list[Document]) -> list[str]:
+    async def audit(self, jobs: list[Document]) -> list[str]:
         """Look at the disks, since a scrub that is blind would also call them clean."""
-        unhealed = sum(
-            victim.stored.content
-            not in [copy.content for copy in self._copies(victim.key, victim.index)]
-            for victim in self._victims
-        )
+        unhealed = 0
+        for victim in self._victims:
+            copies = await self._copies(victim.key, victim.index)
+            unhealed += victim.stored.content not in [copy.content for copy in copies]
         if unhealed:
             return [f"{unhealed} of {len(self._victims)} harmed pieces are still wrong on disk."]
         if (rebuilt := sum(job["rebuilt_pieces"] for job in jobs)) < len(self._victims):
             return [f"The jobs rebuilt only {rebuilt} of {len(self._victims)} harmed pieces."]
         return []
 
-    def _choose(self, key: str, count: int) -> list[_Victim]:
-        pieces = self._stage.layout(key)["extents"][0]["pieces"]
+    async def _choose(self, key: str, count: int) -> list[_Victim]:
+        pieces = (await self._stage.layout(key))["extents"][0]["pieces"]
         victims = []
         for index in random.sample(range(len(pieces)), count):
-            if not (copies := self._copies(key, index)):
+            if not (copies := await self._copies(key, index)):
                 raise FullrankError(f"Piece {index} of {key} is not on its node's disk.")
             victims.append(_Victim(key, index, copies[0]))
         return victims
 
-    def _copies(self, key: str, index: int) -> list[StoredPiece]:
-        extent = self._stage.layout(key)["extents"][0]
+    async def _copies(self, key: str, index: int) -> list[StoredPiece]:
+        extent = (await self._stage.layout(key))["extents"][0]
         if (node := extent["pieces"][index]["node"]) is None:
             return []
         return copies_of(self._stage.cluster.node(node).directory, extent["id"], index)

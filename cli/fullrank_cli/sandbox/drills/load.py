@@ -1,14 +1,15 @@
 """Clients that keep writing and reading during a drill, and check every byte that they get."""
 
+import asyncio
 import random
-import threading
-from concurrent.futures import Future, ThreadPoolExecutor
 from http import HTTPStatus
 from typing import Self
 
 from fullrank.errors import FullrankError
-from fullrank_cli.client import Client, RefusedError
+from fullrank_cli.client import RefusedError
+from fullrank_cli.client.api import Client
 from fullrank_cli.sandbox.drills.stage import Stage
+from fullrank_runtime.tasks import stop
 
 _WORKERS = 2
 # Leaves the cluster most of a small machine, so that the drill's times are those of the repair.
@@ -19,13 +20,13 @@ _MOST_FILES = 100
 _RANGE_BYTES = 200_000
 
 
-def misreading(
+async def misreading(
     client: Client, bucket: str, key: str, content: bytes, part: range | None = None
 ) -> str:
     """Read a file, or a part of it, and say what is wrong with the answer or return ""."""
     try:
-        with client.get(bucket, key, part) as (_, chunks):
-            received = b"".join(chunks)
+        async with client.get(bucket, key, part) as (_, chunks):
+            received = b"".join([chunk async for chunk in chunks])
     except FullrankError as error:
         return f"{key} cannot be read: {error}"
     expected = content if part is None else content[part.start : part.stop]
@@ -35,29 +36,30 @@ def misreading(
 class _Worker:
     """It writes only to keys of its own, so it always knows what a read must return."""
 
-    def __init__(self, stage: Stage, client: Client, name: str) -> None:
+    def __init__(self, stage: Stage, name: str) -> None:
         self._stage = stage
-        self._client = client
         self._name = name
         self.written: dict[str, bytes] = {}
         self.operations = 0
         self.errors: list[str] = []
-        self.has_begun = threading.Event()
+        self.has_begun = asyncio.Event()
 
-    def run(self, stopping: threading.Event) -> None:
+    async def run(self, stopping: asyncio.Event) -> None:
         """The last turn begins after the stop, so there is a whole one after the harm."""
         try:
-            while not stopping.wait(_PAUSE_SECONDS):
-                self._turn()
+            while not stopping.is_set():
+                await self._turn()
                 self.has_begun.set()
-            self._turn()
+                await asyncio.sleep(_PAUSE_SECONDS)
+            await self._turn()
         finally:
             self.has_begun.set()
 
-    def _turn(self) -> None:
-        self._put(f"{self._name}/{len(self.written) % _MOST_FILES}")
+    async def _turn(self) -> None:
+        client, bucket = self._stage.client, self._stage.bucket
+        await self._put(f"{self._name}/{len(self.written) % _MOST_FILES}")
         if self.written:
-            self._put(random.choice(list(self.written)))
+            await self._put(random.choice(list(self.written)))
         for files in filter(None, (self.written, self._stage.stock)):
             for is_whole in (True, False):
                 key = random.choice(list(files))
@@ -65,12 +67,12 @@ class _Worker:
                 start = random.randrange(size)
                 end = min(size, start + random.randint(1, _RANGE_BYTES))
                 part = None if is_whole else range(start, end)
-                self._count(misreading(self._client, self._stage.bucket, key, files[key], part))
+                self._count(await misreading(client, bucket, key, files[key], part))
 
-    def _put(self, key: str) -> None:
+    async def _put(self, key: str) -> None:
         content = random.randbytes(random.choice(_SIZES))
         try:
-            self._client.put(self._stage.bucket, key, [content], len(content))
+            await self._stage.client.put_bytes(self._stage.bucket, key, content)
         except FullrankError as error:
             # An upload that loses a node must still survive one more, which such a code cannot.
             is_due = self._stage.tolerance < 2 and _is_unavailable(error)
@@ -86,32 +88,30 @@ class _Worker:
 
 
 class Load:
-    """It runs for as long as its `with` block. Its figures are whole after that."""
+    """It runs for as long as its `async with` block. Its figures are whole after that."""
 
     def __init__(self, stage: Stage) -> None:
-        self._client = stage.cluster.client()
-        self._workers = [_Worker(stage, self._client, f"load-{n}") for n in range(_WORKERS)]
-        self._stopping = threading.Event()
-        self._threads = ThreadPoolExecutor(_WORKERS)
-        self._runs: list[Future[None]] = []
+        self._workers = [_Worker(stage, f"load-{n}") for n in range(_WORKERS)]
+        self._stopping = asyncio.Event()
+        self._runs: list[asyncio.Task[None]] = []
 
-    def __enter__(self) -> Self:
+    async def __aenter__(self) -> Self:
+        self._runs = [asyncio.create_task(worker.run(self._stopping)) for worker in self._workers]
         try:
             for worker in self._workers:
-                self._runs.append(self._threads.submit(worker.run, self._stopping))
-            for worker in self._workers:
-                worker.has_begun.wait()
-        except BaseException as error:
-            self.__exit__(type(error))
+                await worker.has_begun.wait()
+        except BaseException:
+            await stop(self._runs)
             raise
         return self
 
-    def __exit__(self, failure: type[BaseException] | None, *details: object) -> None:
+    async def __aexit__(self, failure: type[BaseException] | None, *details: object) -> None:
         self._stopping.set()
-        # Closing the client breaks the requests under way, so that a failure waits for none.
-        with self._threads, self._client:
-            for run in () if failure else self._runs:
-                run.result()
+        try:
+            if not failure:
+                await asyncio.gather(*self._runs)
+        finally:
+            await stop(self._runs)
 
     @property
     def operations(self) -> int:

@@ -18,17 +18,17 @@ class Loss:
         self._victims: list[str] = []
         self._lost_records = 0
 
-    def inflict(self) -> int:
+    async def inflict(self) -> int:
         """It hits the fullest node, which is sure to hold large pieces, and all that is with it."""
         cluster, client, field = self._stage.cluster, self._stage.client, _FIELDS[self._kind]
-        sizes, pieces = self._holdings()
+        sizes, pieces = await self._holdings()
         ((fullest, _),) = sizes.most_common(1)
-        places = {node["id"]: node[field] for node in client.nodes()}
+        places = {node["id"]: node[field] for node in await client.nodes()}
         name = places[fullest]
         self._victims = [node for node, place in places.items() if place == name]
         # Afterwards the gateway copies the records again, which would hide a gap.
-        rehearsal = client.start_drill(f"{self._kind}-loss", **{self._kind: name})
-        self._lost_records = client.wait(rehearsal)["lost_records"]
+        rehearsal = await client.start_drill(f"{self._kind}-loss", **{self._kind: name})
+        self._lost_records = (await client.wait(rehearsal))["lost_records"]
         nodes = list(map(cluster.node, self._victims))
         for node in nodes:
             cluster.kill_node(node)
@@ -42,11 +42,11 @@ class Loss:
         )
         return count
 
-    def respond(self) -> None:
+    async def respond(self) -> None:
         """Nothing: the cluster has to heal by itself."""
 
-    def audit(self, jobs: list[Document]) -> list[str]:
-        pieces = self._holdings()[1]
+    async def audit(self, jobs: list[Document]) -> list[str]:
+        pieces = (await self._holdings())[1]
         if left := sum(pieces[node] for node in self._victims):
             return [f"The dead {self._kind} still has the place of {counted(left, 'piece')}."]
         if not any(job["automatic"] and job["rebuilt_pieces"] for job in jobs):
@@ -55,12 +55,12 @@ class Loss:
             return [f"No other node held {counted(lost, 'commit record')}."]
         return []
 
-    def _holdings(self) -> tuple[Counter[str], Counter[str]]:
+    async def _holdings(self) -> tuple[Counter[str], Counter[str]]:
         """Return the bytes and the pieces of the stock that each node has."""
         sizes: Counter[str] = Counter()
         pieces: Counter[str] = Counter()
         for key in self._stage.stock:
-            for extent in self._stage.layout(key)["extents"]:
+            for extent in (await self._stage.layout(key))["extents"]:
                 nodes = [piece["node"] for piece in extent["pieces"] if piece["node"]]
                 sizes.update(dict.fromkeys(nodes, extent["piece_size"]))
                 pieces.update(nodes)

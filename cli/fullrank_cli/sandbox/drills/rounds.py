@@ -13,37 +13,38 @@ from fullrank_cli.sandbox.drills.stage import PATIENCE_SECONDS, Harm, Stage
 _JOBS = 1_000
 
 
-def run_round(stage: Stage, code: str, harm: Harm) -> Result:
+async def run_round(stage: Stage, code: str, harm: Harm) -> Result:
     """Leaves no file behind, or the next round's repairs would count its pieces too."""
     client = stage.client
-    client.make_bucket(stage.bucket, code)
+    await client.make_bucket(stage.bucket, code)
     for key, content in stage.stock.items():
-        client.put(stage.bucket, key, [content], len(content))
-    earlier = {job["id"] for job in client.jobs(_JOBS)}
-    with Load(stage) as load:
-        harmed = harm.inflict()
+        await client.put_bytes(stage.bucket, key, content)
+    earlier = {job["id"] for job in await client.jobs(_JOBS)}
+    async with Load(stage) as load:
+        harmed = await harm.inflict()
         began = time.monotonic()
-        harm.respond()
-        healed = stage.await_health()
+        await harm.respond()
+        healed = await stage.heals()
         seconds = time.monotonic() - began
     # The load's last uploads may have begun before the gateway knew of the harm.
-    healed = healed and stage.await_health()
+    healed = healed and await stage.heals()
     jobs = [
         job
-        for job in client.jobs(_JOBS)
+        for job in await client.jobs(_JOBS)
         if job["id"] not in earlier and job["kind"] in ("repair", "scrub")
     ]
 
     files = {**stage.stock, **load.written}
-    misread = list(filter(None, (misreading(client, stage.bucket, *x) for x in files.items())))
+    readings = [await misreading(client, stage.bucket, *file) for file in files.items()]
+    misread = list(filter(None, readings))
     failures = []
     if misread:
         failures.append(f"{counted(len(misread), 'file')} did not read back. {misread[0]}")
     if healed:
-        failures += _weaknesses(stage, files, jobs)
+        failures += await _weaknesses(stage, files, jobs)
     elif not misread:
         failures.append(f"The cluster had not healed after {PATIENCE_SECONDS} seconds.")
-    failures += harm.audit(jobs)
+    failures += await harm.audit(jobs)
     if errors := load.errors:
         failures.append(f"The load met {counted(len(errors), 'error')}. {errors[0]}")
     for failure in failures:
@@ -54,7 +55,7 @@ def run_round(stage: Stage, code: str, harm: Harm) -> Result:
             "with their full margin, and a scrub is clean."
         )
     for key in files:
-        client.delete(stage.bucket, key)
+        await client.delete(stage.bucket, key)
     return Result(
         code=code,
         seconds=round(seconds, 3),
@@ -68,12 +69,13 @@ def run_round(stage: Stage, code: str, harm: Harm) -> Result:
     )
 
 
-def _weaknesses(stage: Stage, files: Mapping[str, bytes], jobs: list[Document]) -> list[str]:
+async def _weaknesses(stage: Stage, files: Mapping[str, bytes], jobs: list[Document]) -> list[str]:
     """Say what keeps a cluster that looks healed from being as good as before."""
     problems = [f"A {job['kind']} failed. {job['error']}" for job in jobs if job["error"]]
-    if weak := sum(stage.layout(key)["survives"] < stage.tolerance for key in files):
+    layouts = [await stage.layout(key) for key in files]
+    if weak := sum(layout["survives"] < stage.tolerance for layout in layouts):
         problems.append(f"The margin of {counted(weak, 'file')} is less than the code's.")
-    scrub = stage.client.wait(stage.client.start_scrub())
+    scrub = await stage.client.wait(await stage.client.start_scrub())
     if scrub["state"] != "done":
         problems.append(f"The last scrub did not finish. {scrub['error']}")
     if bad := scrub["damaged_pieces"] + scrub["missing_pieces"] + scrub["skipped_pieces"]:

@@ -1,13 +1,15 @@
-"""The throwaway cluster of a drill, and its files."""
+"""The throwaway clusters of the drills, and their files."""
 
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
 from dataclasses import replace
 from functools import partial
 
 from fullrank.codes import Code
 from fullrank.codes.topology import Site
 from fullrank_cli.arguments.code_files import make_known, named_code
+from fullrank_cli.client.api import Client
 from fullrank_cli.launcher import LocalCluster, throwaway
 from fullrank_cli.output.kernel import checked_kernel
 from fullrank_cli.output.units import human_size
@@ -32,9 +34,10 @@ _TUNING = replace(STILL, grace=1, urgent_grace=1)
 # The pieces of small files share a node's database, and those of large ones are files.
 _SMALL_FILES, _MOST_SMALL_BYTES = 20, 48_000
 _LARGE_FILES, _LEAST_LARGE_BYTES = 5, 6 << 20
+LINK_DRILL_BYTES = 64 << 20
 
 
-def run_drill(kind: str, only: str | None, narrate: Callable[[str], None]) -> list[Result]:
+async def run_drill(kind: str, only: str | None, narrate: Callable[[str], None]) -> list[Result]:
     """Run a round for each family, or for the code `only`. Leaves no process and no file."""
     names = FAMILIES.values() if only is None else [FAMILIES.get(only.strip().lower(), only)]
     codes = [named_code(name) for name in names]
@@ -49,22 +52,43 @@ def run_drill(kind: str, only: str | None, narrate: Callable[[str], None]) -> li
         grace = written_duration(_TUNING.grace)
         narrate(f"Starting a gateway and {nodes} nodes, with a grace period of {grace}.")
         leftovers.enter_context(cluster)
-        client = leftovers.enter_context(cluster.client())
-        stock, results = _stock(), []
-        size = human_size(sum(map(len, stock.values())))
-        for number, code in enumerate(codes):
-            narrate(f"{code.name}: {len(stock)} files, {size}, and clients that write and read.")
-            make_known(code, client)
-            stage = Stage(
-                cluster=cluster,
-                client=client,
-                bucket=f"round-{number}",
-                tolerance=code.survives(),
-                stock=stock,
-                narrate=narrate,
-            )
-            results.append(run_round(stage, code.name, DRILLS[kind](stage)))
+        stock, results = make_stock(), []
+        files = f"{len(stock)} files, {human_size(sum(map(len, stock.values())))}"
+        async with cluster.client() as client:
+            for number, code in enumerate(codes):
+                narrate(f"{code.name}: {files}, and clients that write and read.")
+                await make_known(code, client)
+                stage = Stage(
+                    cluster=cluster,
+                    client=client,
+                    bucket=f"round-{number}",
+                    tolerance=code.survives(),
+                    stock=stock,
+                    narrate=narrate,
+                )
+                results.append(await run_round(stage, code.name, DRILLS[kind](stage)))
     return results
+
+
+@asynccontextmanager
+async def stocked_cluster(
+    only: str | None, narrate: Callable[[str], None]
+) -> AsyncIterator[Client]:
+    """Yield a client of a cluster with one file, whose nodes may play a faulty hop.
+
+    The default code is one that repairs by chain.
+    """
+    name = only or "mds"
+    code = named_code(FAMILIES.get(name.strip().lower(), name))
+    checked_kernel()
+    with throwaway("drill") as (scratch, leftovers):
+        nodes, size = code.n + 1, LINK_DRILL_BYTES
+        narrate(f"Starting a gateway and {nodes} nodes, to store {human_size(size)}.")
+        cluster = LocalCluster(scratch / "cluster", nodes=nodes, tuning=STILL, allow_faults=True)
+        async with leftovers.enter_context(cluster).client() as client:
+            await make_known(code, client)
+            await client.put_bytes("default", "file", random.randbytes(size), code=code.name)
+            yield client
 
 
 def _sites(kind: str, codes: Sequence[Code]) -> list[Site]:
@@ -78,7 +102,7 @@ def _sites(kind: str, codes: Sequence[Code]) -> list[Site]:
     return sites * _NODES_PER_DOMAIN
 
 
-def _stock() -> dict[str, bytes]:
+def make_stock() -> dict[str, bytes]:
     sizes = {f"small/{n}": random.randint(1, _MOST_SMALL_BYTES) for n in range(_SMALL_FILES)}
     for number in range(_LARGE_FILES):
         # So that the last stripe is a short one.

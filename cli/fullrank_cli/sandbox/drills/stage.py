@@ -1,11 +1,13 @@
 """What a drill works on, and what it has to do."""
 
+import asyncio
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
-from fullrank_cli.client import Client, Document
+from fullrank_cli.client import Document
+from fullrank_cli.client.api import Client
 from fullrank_cli.launcher import LocalCluster
 
 _POLL_SECONDS = 0.1
@@ -24,30 +26,30 @@ class Stage:
     stock: Mapping[str, bytes]
     narrate: Callable[[str], None]
 
-    def layout(self, key: str) -> Document:
-        return self.client.layout(self.bucket, key)
+    async def layout(self, key: str) -> Document:
+        return await self.client.layout(self.bucket, key)
 
-    def await_health(self) -> bool:
+    async def heals(self) -> bool:
         """Wait until no piece is lacking. Give up if a file is lost, or it takes too long."""
         deadline = time.monotonic() + PATIENCE_SECONDS
         while time.monotonic() < deadline:
-            status = self.client.status()
+            status = await self.client.status()
             is_over = status["unreadable_files"] or not status["degraded_files"]
             # A job's figures are whole only once it has ended.
-            if is_over and not any(map(_is_repairing, self.client.jobs())):
+            if is_over and not any(map(_is_repairing, await self.client.jobs())):
                 return not status["unreadable_files"]
-            time.sleep(_POLL_SECONDS)
+            await asyncio.sleep(_POLL_SECONDS)
         return False
 
 
 class Harm(Protocol):
-    def inflict(self) -> int:
+    async def inflict(self) -> int:
         """Do the harm, and return how many pieces it hit."""
 
-    def respond(self) -> None:
+    async def respond(self) -> None:
         """Do what an operator would have to, if anything."""
 
-    def audit(self, jobs: list[Document]) -> list[str]:
+    async def audit(self, jobs: list[Document]) -> list[str]:
         """Say what is still wrong, given the jobs that have run since the harm."""
 
 

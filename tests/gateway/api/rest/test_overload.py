@@ -9,8 +9,9 @@ from contextlib import AsyncExitStack, asynccontextmanager, closing
 
 import pytest
 
-from fullrank_cli.client import Client, connection, retrying
+from fullrank_cli.client.api import Client
 from fullrank_cli.client.errors import RefusedError
+from fullrank_cli.client.session import TimeLimits
 from fullrank_gateway.api.admission import SMALL_BYTES, Admission
 from fullrank_gateway.api.rest import problems
 from fullrank_gateway.settings import Tuning
@@ -184,24 +185,25 @@ async def test_the_commands_client_waits_and_asks_again(launch, monkeypatch, siz
     cluster, data = await launch(2, max_transfers=1, place_wait=BRIEF), noise(2 * MIB)
     await cluster.put("old", data)
     monkeypatch.setitem(problems.RETRY, "retry-after", "0")
-    # So that it has begun to send when it is refused.
-    monkeypatch.setattr(connection, "_CONTINUE_SECONDS", 0)
+    chunks = [data[:MIB], data[MIB:]]
 
-    def download():
-        with client.get("default", "old") as (_, chunks):
-            return b"".join(chunks)
+    async def read():
+        return chunks.pop(0) if chunks else b""
 
-    with Client(cluster.url, TOKEN) as client:
+    async def download(client):
+        async with client.get("default", "old") as (_, received):
+            return b"".join([chunk async for chunk in received])
+
+    # With no wait for "100 Continue", it has begun to send when it is refused.
+    async with Client(cluster.url, TOKEN, limits=TimeLimits(invitation=0)) as client:
         async with holding(cluster):
-            chunks = iter([data[:MIB], data[MIB:]])
-            both = asyncio.gather(
-                asyncio.to_thread(client.put, "default", "new", chunks, size),
-                asyncio.to_thread(download),
-            )
-            await eventually(lambda: transfers(cluster).refused >= 6)
+            both = asyncio.gather(client.put("default", "new", read, size), download(client))
+            await eventually(lambda: transfers(cluster).refused >= 6 and len(chunks) < 2)
         assert (await both)[1] == data
-        assert (await cluster.http.get(path_of("new"))).content == data
-        monkeypatch.setattr(retrying, "_PATIENCE_SECONDS", 0)
-        async with holding(cluster):
-            with pytest.raises(RefusedError, match="busy"):
-                await asyncio.to_thread(download)
+    assert (await cluster.http.get(path_of("new"))).content == data
+    async with (
+        Client(cluster.url, TOKEN, limits=TimeLimits(retrying=0)) as client,
+        holding(cluster),
+    ):
+        with pytest.raises(RefusedError, match="busy"):
+            await download(client)
