@@ -92,6 +92,25 @@ async def test_nodes_with_no_list_lead_to_advice_and_their_files_come_with_the_o
     assert await cluster.get("whole") == noise(1000)
 
 
+@pytest.mark.slow
+async def test_the_pieces_of_a_deleted_file_are_held_only_while_a_node_is_missed(launch):
+    cluster = await launch(3, garbage_delay=3600.0)
+    await cluster.put("deleted", noise(1000), "mds-2-1")
+    await cluster.services.sweeper.sweep()
+    await cluster.http.delete(path_of("deleted"))
+    assert [len(node.pieces()) for node in cluster.nodes] == [1, 1, 1]
+    report = await rebuild(cluster, *cluster.nodes)
+    assert (report.files, report.held_pieces, report.advice) == (0, 0, [])
+
+    away, *others = cluster.nodes
+    await away.stop()
+    assert (await rebuild(cluster, *others)).held_pieces == 2
+    await away.start()
+    await cluster.start_gateway()
+    await cluster.services.sweeper.sweep()
+    assert "could still be decoded" not in await words(cluster)
+
+
 async def test_decodable_strays_outlast_a_write_off_and_another_rebuild_until_accepted(launch):
     cluster, holder, others = await with_records_on_one_node(launch)
     cluster.retune(stray_page=1)

@@ -8,6 +8,9 @@ So the catalog marks those nodes, and a sweep takes in their records when they r
 Invariant: while any node counts as missed, no stray is deleted whose extent could still be decoded,
 and no tombstone expires. That ends when the node has given all its records, or when the operator
 runs `fullrank catalog accept`. Writing the node off as lost does not end it.
+
+The garbage of a file that was deleted or replaced just before the rebuild is held too. Only the
+lost catalog listed it, since neither a tombstone nor a newer record names the old extents.
 """
 
 import logging
