@@ -13,7 +13,7 @@ from fullrank_gateway.catalog.engine.database import FILE_NAME
 from fullrank_gateway.catalog.journal import history
 from fullrank_gateway.catalog.layout import nodes
 from fullrank_gateway.catalog.namespace import changes
-from fullrank_gateway.catalog.namespace.changes import Occasion, Proposal
+from fullrank_gateway.catalog.namespace.changes import CommitContext, Proposal
 from fullrank_gateway.catalog.namespace.entries import Extent, File, Version
 
 _ROW_BYTES = 128 << 10
@@ -27,14 +27,14 @@ def enter_files(directory: Path, bucket: str, keys: Iterable[str], code: str, si
         connection.exec_driver_sql("PRAGMA cache_size = -1000000")
         holders = [node.id for node in nodes.all_nodes(connection)][: shape.n]
         everywhere = frozenset(holders)
-        occasion = Occasion(history.latest(connection), 0, lambda *_: everywhere)
+        context = CommitContext(history.latest(connection), 0, lambda *_: everywhere)
         for key in keys:
             name, digest = secrets.token_hex(16), secrets.token_bytes(32)
             version = Version(name, bucket, key, size, code, shape.version, digest, name, 0, {}, {})
             extent = Extent(name, 0, size, _ROW_BYTES, digest, (digest,) * shape.n)
             file = File(version, (extent,) if size else ())
             proposal = Proposal(file, len(holders), {name: dict(enumerate(holders))})
-            changes.commit(connection, proposal, occasion)
+            changes.commit(connection, proposal, context)
         connection.execute(delete(schema.unrecorded))
 
     async def run() -> None:

@@ -183,16 +183,16 @@ async def _time_commits(place: Path | str) -> float:
         _, stamp = await catalog.write(history.begin_run)
         await catalog.write(check_in, Gateway(stamp.run, "", "", 0, 0, ""))
         holders = [node.id for node in await catalog.read(nodes.all_nodes)][:PIECES]
-        (kept,) = await catalog.read(records.page, b"", 1)
-        model = entries.decode(kept.record.body)
+        (placed,) = await catalog.read(records.page, b"", 1)
+        model = entries.decode(placed.record.body)
         assert isinstance(model, entries.File)
 
         def commit(connection: Connection, name: str) -> None:
             version = replace(model.version, id=name, key=name)
             file = entries.File(version, (replace(model.extents[0], id=name),))
-            proposal = changes.Proposal(file, kept.copies, {name: dict(enumerate(holders))})
+            proposal = changes.Proposal(file, placed.copies, {name: dict(enumerate(holders))})
             changes.commit(
-                connection, proposal, changes.Occasion(stamp, 0, lambda *_: kept.holders)
+                connection, proposal, changes.CommitContext(stamp, 0, lambda *_: placed.holders)
             )
 
         began = time.perf_counter()

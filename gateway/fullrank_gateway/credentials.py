@@ -12,7 +12,7 @@ from fullrank.errors import SetupError
 from fullrank_gateway.access.tokens import id_from
 from fullrank_node.protocol.access import Access, read_secrets
 from fullrank_runtime.redaction import conceal
-from fullrank_runtime.reloading import Followed
+from fullrank_runtime.reloading import Reloadable
 from fullrank_runtime.secret_text import MAX_CREDENTIAL_BYTES, check_secret
 from fullrank_runtime.small_files import read_text
 from fullrank_runtime.tls import Certificate
@@ -28,7 +28,7 @@ SECRET_FILE = "secret"
 class Credentials:
     token: str = field(repr=False)
     access: Access
-    certificate: Followed[Certificate] | None = None
+    certificate: Reloadable[Certificate] | None = None
 
     def __post_init__(self) -> None:
         conceal(self.secret_key)
@@ -66,7 +66,7 @@ def load_credentials(
     secret: str | None = None,
     secret_file: Path | None = None,
     ca_file: Path | None = None,
-    certificate: Followed[Certificate] | None = None,
+    certificate: Reloadable[Certificate] | None = None,
 ) -> Credentials:
     """Return what is given, else what is kept, else something new, which is then kept."""
     if token is None:

@@ -27,7 +27,7 @@ from fullrank_gateway.credentials import load_credentials
 from fullrank_gateway.settings import GatewaySettings
 from fullrank_runtime.accepting import accepting, followed_certificate
 from fullrank_runtime.listening import listen, url_of
-from fullrank_runtime.reloading import Followed
+from fullrank_runtime.reloading import Reloadable
 from fullrank_runtime.stopping import Requests
 from fullrank_runtime.tasks import stop
 from fullrank_runtime.tls import Certificate
@@ -99,7 +99,7 @@ async def _serving(
     services: Services,
     settings: GatewaySettings,
     listeners: tuple[socket.socket, socket.socket | None],
-    certificate: Followed[Certificate] | None,
+    certificate: Reloadable[Certificate] | None,
 ) -> AsyncIterator[None]:
     """`listeners` are those of REST and of S3. Both finish their requests in the same time."""
     admission, requests, (rest, s3) = services.admission, Requests(), listeners

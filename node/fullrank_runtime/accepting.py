@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 
 from fullrank_runtime.listening import BACKLOG
-from fullrank_runtime.reloading import Followed
+from fullrank_runtime.reloading import Reloadable
 from fullrank_runtime.tasks import stop
 from fullrank_runtime.tls import Certificate, load_certificate
 
@@ -38,11 +38,11 @@ _USE_TLS = (
 ).encode()
 
 
-def followed_certificate(cert: Path | None, key: Path | None) -> Followed[Certificate] | None:
+def followed_certificate(cert: Path | None, key: Path | None) -> Reloadable[Certificate] | None:
     """With no `key`, the certificate's file holds it too. Raises SetupError."""
     if cert is None:
         return None
-    return Followed(
+    return Reloadable(
         [cert, key or cert],
         partial(load_certificate, cert, key or cert),
         lambda new: f"New connections get this certificate until {new.validity.written_end}.",
@@ -53,7 +53,7 @@ def followed_certificate(cert: Path | None, key: Path | None) -> Followed[Certif
 async def accepting(
     listener: socket.socket,
     factory: Factory,
-    certificate: Followed[Certificate] | None,
+    certificate: Reloadable[Certificate] | None,
     *,
     follow: bool = True,
 ) -> AsyncIterator[None]:
@@ -95,7 +95,7 @@ async def accepting(
         await stop(list(greetings))
 
 
-async def _remind(certificate: Followed[Certificate]) -> None:
+async def _remind(certificate: Reloadable[Certificate]) -> None:
     while True:
         if end := certificate.value.validity.warning(time.time()):
             log.warning("This server's certificate %s", end)
@@ -103,7 +103,7 @@ async def _remind(certificate: Followed[Certificate]) -> None:
 
 
 async def _greet(
-    link: socket.socket, factory: Factory, certificate: Followed[Certificate] | None
+    link: socket.socket, factory: Factory, certificate: Reloadable[Certificate] | None
 ) -> None:
     """With TLS, look at the first byte, so that plain HTTP gets an answer and not a reset."""
     loop = asyncio.get_running_loop()

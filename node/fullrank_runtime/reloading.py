@@ -16,7 +16,7 @@ Value = TypeVar("Value")
 LOOK_SECONDS = 0.5
 
 
-class Followed(Generic[Value]):
+class Reloadable(Generic[Value]):
     """`load` raises SetupError: at once for the caller, and later into the log.
 
     A change counts once two looks in a row agree, so that a file is not taken while half written,

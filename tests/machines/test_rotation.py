@@ -5,7 +5,7 @@ from fullrank_node.client.node_client import NodeClient
 from fullrank_node.client.session import open_session
 from fullrank_node.protocol.access import Access, read_secrets
 from fullrank_node.protocol.errors import NodeRefusedError
-from fullrank_runtime.reloading import Followed
+from fullrank_runtime.reloading import Reloadable
 from tests.harness import MIB, SECRET, eventually, noise
 from tests.node.support import CLUSTER, LARGE, SMALL, Extent
 
@@ -67,7 +67,7 @@ async def test_a_cluster_works_at_each_step_and_then_refuses_the_old_secret(
 def test_a_file_that_is_half_written_emptied_or_removed_changes_nothing(tmp_path, caplog):
     path = tmp_path / "secret"
     path.write_text(SECRET)
-    kept = Followed([path], lambda: read_secrets(path), str)
+    kept = Reloadable([path], lambda: read_secrets(path), str)
     for length in (20, 25):
         path.write_text(NEW[:length])
         kept.look()

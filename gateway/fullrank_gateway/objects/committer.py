@@ -15,7 +15,12 @@ from sqlalchemy import Connection
 from fullrank.errors import FullrankError
 from fullrank_gateway.catalog.journal import history
 from fullrank_gateway.catalog.namespace import changes, multipart
-from fullrank_gateway.catalog.namespace.changes import BUCKET_COPIES, Change, Occasion, Proposal
+from fullrank_gateway.catalog.namespace.changes import (
+    BUCKET_COPIES,
+    Change,
+    CommitContext,
+    Proposal,
+)
 from fullrank_gateway.catalog.namespace.entries import Extent, Version
 from fullrank_gateway.catalog.namespace.versions import Placement
 from fullrank_gateway.catalog.upkeep import gateways
@@ -93,11 +98,11 @@ class Committer:
         cluster.require_current()
         cluster.require_writable(grows=not proposal.is_deletion)
         sites = RecordSites(member.node for member in await self._recorders_for(proposal))
-        occasion = Occasion(cluster.freshness.own, cluster.garbage_due(), sites.holders)
+        context = CommitContext(cluster.freshness.own, cluster.garbage_due(), sites.holders)
 
         def write(connection: Connection) -> Change:
             self._require_alive(connection, liveness)
-            return changes.commit(connection, proposal, occasion)
+            return changes.commit(connection, proposal, context)
 
         submit = cluster.catalog.write_briefly if proposal.is_brief else cluster.catalog.write
         async with self.refusing_safely(proposal.subject):

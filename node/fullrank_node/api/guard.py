@@ -172,7 +172,7 @@ class Guard:
 
     def require_epoch(self, exchange: Exchange) -> None:
         """For a command that has waited since it came in, just before it takes effect."""
-        self._store.standing.require(_epoch_of(exchange) or wire.Epoch())
+        self._store.watermarks.require(_epoch_of(exchange) or wire.Epoch())
 
     async def _check_epoch(self, exchange: Exchange, operation: str) -> None:
         """Invariant: one catalog commands the node. Its reads are refused too, as outdated."""
@@ -180,11 +180,11 @@ class Guard:
         if exchange.headers.get(wire.CLUSTER_HEADER) != (store.records.cluster or None):
             return
         if epoch:
-            await store.standing.follow(epoch)
+            await store.watermarks.follow(epoch)
         if operation in _COMMANDS or (epoch and operation != "info"):
             self.require_epoch(exchange)
         if operation in _COMMANDS or operation == "put":
-            store.standing.count_write()
+            store.watermarks.count_write()
 
     async def _inject_faults(self, operation: str) -> None:
         while operation in self._faults.stall:

@@ -19,7 +19,7 @@ from fullrank_node.protocol.access import Access
 from fullrank_node.protocol.errors import NodeError
 from fullrank_node.settings import NodeSettings
 from fullrank_node.store import Store
-from fullrank_runtime.reloading import Followed
+from fullrank_runtime.reloading import Reloadable
 from fullrank_runtime.stopping import Requests
 from fullrank_runtime.tls import Certificate
 
@@ -34,7 +34,7 @@ class Service:
         session: Session,
         access: Access,
         requests: Requests,
-        certificate: Followed[Certificate] | None,
+        certificate: Reloadable[Certificate] | None,
     ) -> None:
         self._settings = settings
         self._store = store
@@ -93,10 +93,10 @@ class Service:
                 url=self._settings.advertise or "",
                 secrets=self._access.fingerprints,
                 certificate=self._certificate.value.validity if self._certificate else None,
-                epoch=store.standing.current.epoch,
-                writes=store.standing.saved.writes,
-                clean=store.standing.saved.clean,
-                horizon=store.standing.saved.horizon,
+                epoch=store.watermarks.current.epoch,
+                writes=store.watermarks.saved.writes,
+                clean=store.watermarks.saved.clean,
+                horizon=store.watermarks.saved.horizon,
                 losses=store.database.state.loss.token,
                 disk_wait=health.wait,
                 longest_disk_wait=health.longest_wait,
@@ -126,7 +126,7 @@ class Service:
         return answer_of(None)
 
     async def _mark_records(self, exchange: Exchange) -> Parts:
-        await self._store.standing.raise_marks(await exchange.message(wire.MarkRecords))
+        await self._store.watermarks.raise_marks(await exchange.message(wire.MarkRecords))
         return answer_of(None)
 
     async def _put_peers(self, exchange: Exchange) -> Parts:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from fullrank.errors import SetupError
 from fullrank_runtime import tls
-from fullrank_runtime.reloading import Followed
+from fullrank_runtime.reloading import Reloadable
 from fullrank_runtime.secret_text import MAX_CREDENTIAL_BYTES, MIN_SECRET_LENGTH, split_secrets
 from fullrank_runtime.small_files import read_text
 from fullrank_runtime.tasks import together
@@ -30,13 +30,13 @@ class Access:
         self, secret: str, *, secret_file: Path | None = None, ca_file: Path | None = None
     ) -> None:
         self._given = split_secrets(secret)
-        self._kept: Followed[tuple[str, ...]] | None = None
-        self._trust: Followed[ssl.SSLContext] | None = None
+        self._kept: Reloadable[tuple[str, ...]] | None = None
+        self._trust: Reloadable[ssl.SSLContext] | None = None
         # A pipe, as from a shell's <(...), can be read only once.
         if secret_file and secret_file.is_file():
-            self._kept = Followed([secret_file], partial(self._read, secret_file), _list)
+            self._kept = Reloadable([secret_file], partial(self._read, secret_file), _list)
         if ca_file:
-            self._trust = Followed(
+            self._trust = Reloadable(
                 [ca_file], partial(tls.trusting, ca_file), lambda _: "New connections trust it."
             )
 

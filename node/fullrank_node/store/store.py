@@ -13,7 +13,7 @@ from fullrank_node.store.database.database import Database
 from fullrank_node.store.health import DiskHealth
 from fullrank_node.store.pieces import PieceStore
 from fullrank_node.store.records import RecordStore
-from fullrank_node.store.standing import PeerStore, StandingStore
+from fullrank_node.store.watermarks import PeerStore, WatermarkStore
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Store:
     database: Database
     pieces: PieceStore
     records: RecordStore
-    standing: StandingStore
+    watermarks: WatermarkStore
     health: DiskHealth
     peers: PeerStore
 
@@ -38,7 +38,7 @@ class Store:
         return [
             self.health.watch(probe_interval),
             self.database.keep_checking(),
-            self.standing.keep_saving(),
+            self.watermarks.keep_saving(),
             self.records.clear_keys.keep_erased(),
         ]
 
@@ -65,8 +65,8 @@ async def open_store(directory: Path, *, init: bool, shared: bool = False) -> As
         stack.callback(pieces.writers.close)
         await database.open()
         identity.keep_copy(directory, node, database.state.cluster)
-        standing = StandingStore(database)
-        stack.push_async_callback(standing.save_if_changed)
+        watermarks = WatermarkStore(database)
+        stack.push_async_callback(watermarks.save_if_changed)
         health = DiskHealth(directory, database, pieces)
         stack.push_async_callback(health.close)
         await health.start()
@@ -76,7 +76,7 @@ async def open_store(directory: Path, *, init: bool, shared: bool = False) -> As
             database,
             pieces,
             RecordStore(database),
-            standing,
+            watermarks,
             health,
             PeerStore(directory),
         )

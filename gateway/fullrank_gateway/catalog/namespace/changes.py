@@ -81,7 +81,7 @@ class Proposal(Struct, frozen=True):
         return isinstance(entry, FileDeleted)
 
 
-class Occasion(Struct, frozen=True):
+class CommitContext(Struct, frozen=True):
     """What a commit needs to know of the gateway that makes it."""
 
     # The latest change of the gateway's run.
@@ -98,17 +98,17 @@ class Change(Struct, frozen=True):
     replaced: Replaced
 
 
-def commit(connection: Connection, proposal: Proposal, occasion: Occasion) -> Change:
+def commit(connection: Connection, proposal: Proposal, context: CommitContext) -> Change:
     """Apply the entry for good, and list its record as one that the nodes are still to get."""
     entry, subject = proposal.entry, proposal.subject
     if isinstance(entry, Revision):
         entry = entry.make(connection)
     earlier = records.find(connection, subject)
     if isinstance(entry, File | FileDeleted):
-        replaced: Replaced = _change_file(connection, entry, proposal, occasion.collect_after)
+        replaced: Replaced = _change_file(connection, entry, proposal, context.collect_after)
     else:
         replaced = apply(connection, entry)
-    number = history.next_number(connection, occasion.last)
+    number = history.next_number(connection, context.last)
     if earlier and number <= earlier.record.number:
         # The nodes would keep the earlier record.
         raise CatalogDamagedError("its count of changes is below a commit record's number")
@@ -117,7 +117,7 @@ def commit(connection: Connection, proposal: Proposal, occasion: Occasion) -> Ch
     before = earlier or PlacedRecord(record, LEAST_COPIES, now, frozenset())
     # No fewer copies than before, or losses could leave the older record alone.
     copies = max(proposal.copies, before.copies, LEAST_COPIES)
-    holders = occasion.choose_holders(subject, copies, before.holders)
+    holders = context.choose_holders(subject, copies, before.holders)
     placed = PlacedRecord(
         record, copies, now, holders, (before.holders | before.outdated) - holders
     )

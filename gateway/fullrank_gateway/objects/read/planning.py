@@ -23,8 +23,8 @@ from fullrank.pieces.coding import plan_window
 Fetch = tuple[int, tuple[int, ...]]
 
 
-class Standing(IntEnum):
-    """A read takes pieces of a worse standing only if the better ones have too little rank."""
+class Availability(IntEnum):
+    """A read takes pieces of a worse availability only if the better ones have too little rank."""
 
     SOUND = 0
     # Its node was late in an earlier read, or the link to it damages data.
@@ -41,7 +41,7 @@ class Progress(Struct, frozen=True):
     """How the fetches for one window stand at the time `now`."""
 
     now: float
-    standings: Mapping[int, Standing]
+    availabilities: Mapping[int, Availability]
     # The fetches under way, each with the time at which it becomes late.
     pending: Mapping[Fetch, float]
     arrived: Collection[Fetch]
@@ -55,8 +55,8 @@ class Step(Struct, frozen=True):
     """Start these fetches, and wait. With nothing to wait for, the plan is complete."""
 
     plan: ReadPlan
-    # The standings for which the plan was made.
-    standings: Mapping[int, Standing]
+    # The availabilities for which the plan was made.
+    availabilities: Mapping[int, Availability]
     start: Collection[Fetch] = ()
     wait_for: Collection[Fetch] = ()
     # Whether any answer ends the wait. Otherwise it takes all the answers, or one failure.
@@ -66,7 +66,7 @@ class Step(Struct, frozen=True):
 
 
 def assess(
-    known: Mapping[int, Standing],
+    known: Mapping[int, Availability],
     pending: Mapping[Fetch, float],
     arrived: Collection[Fetch],
     failed: Collection[int],
@@ -75,54 +75,68 @@ def assess(
     """Correct what was `known` of the pieces by what this window's fetches have shown."""
     answered = {index for index, _ in arrived}
     late = {index for (index, _), due in pending.items() if due <= now}
-    standings = dict(known)
-    for index, standing in known.items():
-        if index in failed or (standing == Standing.UNAVAILABLE and index not in answered):
-            standings[index] = Standing.UNAVAILABLE
+    availabilities = dict(known)
+    for index, availability in known.items():
+        if index in failed or (availability == Availability.UNAVAILABLE and index not in answered):
+            availabilities[index] = Availability.UNAVAILABLE
         elif index in late:
-            standings[index] = Standing.LATE
+            availabilities[index] = Availability.LATE
         elif index in answered:
-            standings[index] = Standing.SOUND
-    return Progress(now, standings, pending, arrived, late)
+            availabilities[index] = Availability.SOUND
+    return Progress(now, availabilities, pending, arrived, late)
 
 
 def next_step(
     code: Code, window: Window, progress: Progress, last: Step | None, hedge_delay: float
 ) -> Step:
     """Decide what to fetch, and what to wait for. Raises NotDecodableError."""
-    standings, pending = progress.standings, progress.pending
+    availabilities, pending = progress.availabilities, progress.pending
     if last and _still_holds(last, progress):
         plan = last.plan
     else:
-        plan = direct_plan(code, window, standings) or cheapest_plan(code, window, standings)
+        plan = direct_plan(code, window, availabilities) or cheapest_plan(
+            code, window, availabilities
+        )
     lacking = [fetch for fetch in plan.fetch.items() if fetch not in progress.arrived]
     if not lacking:
-        return Step(plan, standings)
+        return Step(plan, availabilities)
     start = [fetch for fetch in lacking if fetch not in pending]
     hedges = [due for due in pending.values() if due > progress.now]
     if start:
         hedges.append(progress.now + hedge_delay)
     # A late answer may complete a cheaper plan. With none late, only a failure changes the plan.
     wait_for = [*pending, *start] if progress.late else lacking
-    return Step(plan, standings, start, wait_for, bool(progress.late), min(hedges, default=None))
+    return Step(
+        plan, availabilities, start, wait_for, bool(progress.late), min(hedges, default=None)
+    )
 
 
 def needs_search(code: Code, progress: Progress, last: Step | None) -> bool:
     """Whether `next_step` will search for a plan, which can take long under a large code."""
-    return not ((last and _still_holds(last, progress)) or _data_is_sound(code, progress.standings))
+    return not (
+        (last and _still_holds(last, progress)) or _data_is_sound(code, progress.availabilities)
+    )
 
 
-def direct_plan(code: Code, window: Window, standings: Mapping[int, Standing]) -> ReadPlan | None:
+def direct_plan(
+    code: Code, window: Window, availabilities: Mapping[int, Availability]
+) -> ReadPlan | None:
     """Return the plan that decodes nothing, if all the data pieces are sound."""
-    return plan_window(code, window, range(code.k)) if _data_is_sound(code, standings) else None
+    return (
+        plan_window(code, window, range(code.k)) if _data_is_sound(code, availabilities) else None
+    )
 
 
-def cheapest_plan(code: Code, window: Window, standings: Mapping[int, Standing]) -> ReadPlan:
-    """Plan with pieces of the best standings that have enough rank. Raises NotDecodableError."""
-    for worst in range(Standing.UNAVAILABLE):
+def cheapest_plan(
+    code: Code, window: Window, availabilities: Mapping[int, Availability]
+) -> ReadPlan:
+    """Plan with the most available pieces that have enough rank. Raises NotDecodableError."""
+    for worst in range(Availability.UNAVAILABLE):
         with suppress(NotDecodableError):
-            return plan_window(code, window, (x for x, own in standings.items() if own <= worst))
-    readable = sum(own != Standing.UNAVAILABLE for own in standings.values())
+            return plan_window(
+                code, window, (x for x, own in availabilities.items() if own <= worst)
+            )
+    readable = sum(own != Availability.UNAVAILABLE for own in availabilities.values())
     raise NotDecodableError(
         f"{readable} of the {code.n} pieces of {code.name} can be read, "
         "and their rank is too low. The others are damaged, or on nodes that are down: "
@@ -131,8 +145,8 @@ def cheapest_plan(code: Code, window: Window, standings: Mapping[int, Standing])
 
 
 def _still_holds(last: Step, progress: Progress) -> bool:
-    return last.standings == progress.standings or progress.completes(last.plan)
+    return last.availabilities == progress.availabilities or progress.completes(last.plan)
 
 
-def _data_is_sound(code: Code, standings: Mapping[int, Standing]) -> bool:
-    return {*map(standings.get, range(code.k))} == {Standing.SOUND}
+def _data_is_sound(code: Code, availabilities: Mapping[int, Availability]) -> bool:
+    return {*map(availabilities.get, range(code.k))} == {Availability.SOUND}

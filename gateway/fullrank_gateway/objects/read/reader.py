@@ -124,9 +124,9 @@ class ExtentReader:
     async def _fetch_small(self, window: Window) -> Fetched:
         """Fetch small pieces with no task for each. At the first hitch, go on by hedging."""
         code, source, delay = self._code, self._source, self._hedge_delay
-        standings = source.standings()
-        plan = planning.direct_plan(code, window, standings) or await self._search(
-            partial(planning.cheapest_plan, code, window, standings)
+        availabilities = source.availabilities()
+        plan = planning.direct_plan(code, window, availabilities) or await self._search(
+            partial(planning.cheapest_plan, code, window, availabilities)
         )
         due = asyncio.get_running_loop().time() + delay
         asked = source.ask_all(window.span, plan.fetch.items())
@@ -185,7 +185,7 @@ class ExtentReader:
                 failed.add(fetch[0])
             else:
                 raise error
-        return planning.assess(self._source.standings(), pending, arrived, failed, now)
+        return planning.assess(self._source.availabilities(), pending, arrived, failed, now)
 
     async def _search(self, search: Callable[[], Result]) -> Result:
         # Searches take turns, so that each node is asked for the windows in their order.

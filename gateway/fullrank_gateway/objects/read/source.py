@@ -23,7 +23,7 @@ from fullrank_gateway.catalog.layout.placed_extents import Piece, PieceState, Pl
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.links import GATEWAY
 from fullrank_gateway.cluster.member import node_timeout
-from fullrank_gateway.objects.read.planning import Fetch, Standing
+from fullrank_gateway.objects.read.planning import Availability, Fetch
 from fullrank_gateway.objects.work import compute
 from fullrank_node.client.download import PieceDownload
 from fullrank_node.protocol import transit
@@ -57,22 +57,22 @@ class PieceSource:
         # How much payload has come from the nodes.
         self.fetched_bytes = 0
 
-    def standings(self) -> dict[int, Standing]:
+    def availabilities(self) -> dict[int, Availability]:
         """Rate each piece by what is known of it and of its node."""
-        standings = {}
+        availabilities = {}
         for index, piece in enumerate(self._extent.pieces):
             member = self._cluster.members.get(piece.node or "")
             if member is None or member.id in self._without:
                 continue
             if not member.up:
-                standings[index] = Standing.UNAVAILABLE
+                availabilities[index] = Availability.UNAVAILABLE
             elif piece.state != PieceState.OK or index in self._suspects or member.node.retired:
-                standings[index] = Standing.SUSPECT
+                availabilities[index] = Availability.SUSPECT
             elif member.avoided or self._links.is_corrupting(member.id):
-                standings[index] = Standing.SLOW
+                availabilities[index] = Availability.SLOW
             else:
-                standings[index] = Standing.SOUND
-        return standings
+                availabilities[index] = Availability.SOUND
+        return availabilities
 
     async def refresh(self) -> None:
         """Look again: a node may be back, or a repair may have moved pieces."""

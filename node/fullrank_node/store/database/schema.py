@@ -13,6 +13,7 @@ TABLES = {
     ),
     "state": "cluster TEXT NOT NULL, number INTEGER NOT NULL, run TEXT NOT NULL",
     "state_copy": "checksum BLOB NOT NULL, body BLOB NOT NULL",
+    # The one row of `watermarks`.
     "standing": "checksum BLOB NOT NULL, body BLOB NOT NULL",
 }
 

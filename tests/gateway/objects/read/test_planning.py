@@ -5,7 +5,7 @@ import pytest
 from fullrank import get_code
 from fullrank.errors import NotDecodableError
 from fullrank.pieces.coding import geometry_for
-from fullrank_gateway.objects.read.planning import Standing, assess, needs_search, next_step
+from fullrank_gateway.objects.read.planning import Availability, assess, needs_search, next_step
 
 DELAY = 1.0
 
@@ -17,7 +17,7 @@ class Read:
         self.code = get_code(name)
         geometry = geometry_for(self.code, 8 << 20)
         self.window = next(iter(geometry.windows(0, geometry.stripe_bytes)))
-        self.known = dict.fromkeys(range(self.code.n), Standing.SOUND) | (known or {})
+        self.known = dict.fromkeys(range(self.code.n), Availability.SOUND) | (known or {})
         self.pending, self.arrived, self.failed = {}, set(), set()
         self.step = None
 
@@ -69,14 +69,16 @@ def test_a_late_piece_races_its_replacement(winner):
 
 
 def test_a_late_piece_with_no_replacement_is_waited_for_with_no_timer():
-    read = Read("mds-2-1", {2: Standing.UNAVAILABLE})
+    read = Read("mds-2-1", {2: Availability.UNAVAILABLE})
     read.at(0)
     step = read.at(DELAY, answers=[0])
     assert (pieces(step.start), pieces(step.wait_for), step.hedge_at) == (set(), {1}, None)
 
 
 def test_worse_pieces_are_asked_only_as_the_better_ones_run_out():
-    read = Read("rep-4", {0: Standing.UNAVAILABLE, 1: Standing.SUSPECT, 2: Standing.SLOW})
+    read = Read(
+        "rep-4", {0: Availability.UNAVAILABLE, 1: Availability.SUSPECT, 2: Availability.SLOW}
+    )
     assert pieces(read.at(0).start) == {3}
     assert pieces(read.at(0, failures=[3]).start) == {2}
     assert pieces(read.at(0, failures=[2]).start) == {1}
@@ -87,7 +89,7 @@ def test_worse_pieces_are_asked_only_as_the_better_ones_run_out():
 def test_an_answer_counts_although_its_node_has_gone_down_since():
     read = Read("mds-2-1")
     read.at(0)
-    read.known[0] = Standing.UNAVAILABLE
+    read.known[0] = Availability.UNAVAILABLE
     assert set(read.at(0.5, answers=[0], failures=[1]).plan.fetch) == {0, 2}
 
 

@@ -19,7 +19,7 @@ _SAVE_SECONDS = 1.0
 _PEERS_FILE = "peers.json"
 
 
-class Standing(Struct, frozen=True):
+class Watermarks(Struct, frozen=True):
     """`wire.Info` explains the fields."""
 
     epoch: Epoch = Epoch()
@@ -28,13 +28,13 @@ class Standing(Struct, frozen=True):
     horizon: int = 0
 
 
-class StandingStore:
+class WatermarkStore:
     def __init__(self, database: Database) -> None:
         self._database = database
         rows = database.query("SELECT CAST(checksum AS BLOB), CAST(body AS BLOB) FROM standing")
         sound = (body for checksum, body in rows if body and xxh3_64_digest(body) == checksum)
         # What is on the disk, and what will be.
-        self.saved = next((msgpack.decode(body, type=Standing) for body in sound), Standing())
+        self.saved = next((msgpack.decode(body, type=Watermarks) for body in sound), Watermarks())
         self.current = self.saved
 
     def require(self, epoch: Epoch) -> None:
@@ -79,15 +79,15 @@ class StandingStore:
                 await self._save()
 
     async def _save(self) -> None:
-        standing = self.current
-        body = msgpack.encode(standing)
+        watermarks = self.current
+        body = msgpack.encode(watermarks)
 
         def write(connection: sqlite3.Connection) -> None:
             connection.execute("DELETE FROM standing")
             connection.execute("INSERT INTO standing VALUES (?, ?)", (xxh3_64_digest(body), body))
 
         await self._database.write(write)
-        self.saved = standing
+        self.saved = watermarks
 
 
 class PeerStore:
