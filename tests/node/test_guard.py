@@ -184,3 +184,20 @@ async def test_a_peer_that_does_not_read_is_dropped(node, monkeypatch):
     request = head(node, "read", f"Content-Length: {len(body)}") + body
     async with connect(node.address) as (_, writer):
         assert await eventually(lambda: writer.is_closing() or writer.write(request))
+
+
+@pytest.mark.parametrize("request_line", ["GET /healthz", "GET /metrics", "PUT /v1/info"])
+async def test_a_peer_without_the_secret_gets_one_answer_for_each_connection(node, request_line):
+    """Or it could keep megabytes of its requests queued, by never reading the answers."""
+    async with connect(node.address) as (reader, writer):
+        writer.write(f"{request_line} HTTP/1.1\r\nHost: node\r\n\r\n".encode() * 2)
+        writer.write(head(node, "info", "Connection: close"))
+        assert (await reader.read()).count(b"HTTP/1.1 ") == 1
+
+
+async def test_a_request_that_the_node_does_not_understand_suggests_an_upgrade(node):
+    async def frames():
+        yield [wire.frame(max(wire.Frame) + 1)]
+
+    with pytest.raises(NodeError, match=r"not valid.* older release, upgrade it"):
+        await node.api.put_stream(EXTENT.name(), 1, EXTENT.geometry.row_bytes, frames())

@@ -17,8 +17,6 @@ Message = TypeVar("Message")
 Parts = Sequence[Buffer]
 Handler = Callable[["Exchange"], Awaitable[Parts]]
 
-# In place of aiohttp's, which tells anyone its version and Python's.
-NAME = {"Server": "Fullrank"}
 # Up to here, a copy costs less than a second write to the socket.
 _JOINED_BYTES = 64 << 10
 
@@ -30,7 +28,11 @@ class Exchange:
         self.request = request
         self.headers = request.headers
         self.body = BodyReader(request.content, request.content_length)
-        self.answer_headers = {wire.VERSION_HEADER: str(wire.VERSION), **NAME}
+        # aiohttp's own `Server` would tell anyone its version and Python's.
+        self.answer_headers = {wire.VERSION_HEADER: str(wire.VERSION), "Server": "Fullrank"}
+        # A peer without the secret gets one answer, and then the connection closes. Otherwise it
+        # could send requests and never read, and aiohttp would keep megabytes of them queued.
+        self.is_stranger = False
         self._response: web.StreamResponse | None = None
         # 0 until the answer has begun.
         self.status = 0
@@ -65,7 +67,7 @@ class Exchange:
     async def answer(self, status: int, parts: Parts) -> None:
         if (size := sum(map(len, parts))) <= _JOINED_BYTES:
             self.sent = size
-            await self._prepare(web.Response(status=status, body=b"".join(parts)))
+            await self.prepare(web.Response(status=status, body=b"".join(parts)))
         else:
             await self.begin(size, status)
             for part in parts:
@@ -75,7 +77,7 @@ class Exchange:
         """Send the head of an answer, whose body the caller sends."""
         response = web.StreamResponse(status=status)
         response.content_length = size
-        await self._prepare(response)
+        await self.prepare(response)
         async with asyncio.timeout(wire.SILENCE_SECONDS):
             await self.request.writer.drain()
 
@@ -92,12 +94,13 @@ class Exchange:
             await self._response.write_eof()
         return self._response
 
-    async def _prepare(self, response: web.StreamResponse) -> None:
+    async def prepare(self, response: web.StreamResponse) -> None:
+        """Take this as the answer, which `finish` ends."""
         # Whatever the socket does not take at once holds the sender up. So a stop cuts off no
         # answer that counts as sent, and a long read may go on where its head has ended.
         self.transport.set_write_buffer_limits(1, 0)
         response.headers.update(self.answer_headers)
-        if not self.request.content.is_eof():
+        if self.is_stranger or not self.request.content.is_eof():
             response.force_close()
         self._response, self.status = response, response.status
         await response.prepare(self.request)

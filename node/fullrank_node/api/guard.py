@@ -15,6 +15,7 @@ from fullrank_node.api.exchange import Exchange, Handler
 from fullrank_node.protocol import wire
 from fullrank_node.protocol.access import Access
 from fullrank_node.protocol.errors import (
+    NOT_VALID,
     NodeDownError,
     NodeError,
     NodeFullError,
@@ -105,6 +106,7 @@ class Guard:
         scheme, _, secret = exchange.headers.get("authorization", "").partition(" ")
         try:
             if scheme != "Bearer" or not self._access.accepts(secret):
+                exchange.is_stranger = True
                 exchange.answer_headers["WWW-Authenticate"] = "Bearer"
                 raise NodeRefusedError(
                     "The cluster secret is wrong. Give all processes the same one."
@@ -140,7 +142,7 @@ class Guard:
         elif isinstance(error, _CUT_OFF):
             message = "The request stopped short."
         elif isinstance(error, _MALFORMED):
-            message = f"The request is not valid: {error}."
+            message = f"{NOT_VALID}: {error}."
         elif isinstance(error, FullrankError | OSError | sqlite3.Error):
             self._store.health.suspect()
             log.error("%s", error)

@@ -3,7 +3,6 @@
 from aiohttp import web
 
 from fullrank_node.api import metrics
-from fullrank_node.api.exchange import NAME
 from fullrank_node.store import Store
 from fullrank_runtime import metering
 from fullrank_runtime.metering import RequestMeter
@@ -28,7 +27,7 @@ class Probes:
             case "/metrics":
                 await self._store.health.look()
                 page = metering.render(metrics.collect(self._store, self._meter, self._release))
-                return web.Response(body=page, headers={"Content-Type": metering.MEDIA_TYPE} | NAME)
+                return web.Response(body=page, headers={"Content-Type": metering.MEDIA_TYPE})
         return None
 
     def _unreadiness(self) -> str:
@@ -39,4 +38,4 @@ class Probes:
 
 def _report(problem: str) -> web.Response:
     status = 503 if problem else 200
-    return web.json_response({"status": problem or "ok"}, status=status, headers=NAME)
+    return web.json_response({"status": problem or "ok"}, status=status)

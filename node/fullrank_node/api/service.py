@@ -62,7 +62,9 @@ class Service:
     async def handle(self, exchange: Exchange) -> web.StreamResponse:
         method, path = exchange.request.method, exchange.request.rel_url.raw_path
         if method in ("GET", "HEAD") and (response := await self._probes.answer(path)) is not None:
-            return response
+            exchange.is_stranger = True
+            await exchange.prepare(response)
+            return await exchange.finish()
         route = path.removeprefix("/v1/") if method == "PUT" else ""
         if handler := self._routes.get(route):
             return await self._guard.serve(exchange, route, handler)

@@ -12,7 +12,13 @@ from fullrank.pieces import Descriptor
 from fullrank_node.client.framing import PieceFramer
 from fullrank_node.client.session import NO_ANSWER, Answer, Content, Session, failure_of
 from fullrank_node.protocol import wire
-from fullrank_node.protocol.errors import NodeDownError, NodeError, NodeRefusedError, error_of
+from fullrank_node.protocol.errors import (
+    NOT_VALID,
+    NodeDownError,
+    NodeError,
+    NodeRefusedError,
+    error_of,
+)
 from fullrank_node.protocol.wire import Address, Frame
 from fullrank_runtime.buffers import Buffer
 
@@ -233,6 +239,8 @@ class NodeClient:
         """The node may pass the blame to one of those `upstream` of it, and to no other."""
         if failure.node not in upstream:
             message = f"{self.address.url}: {failure.message}"
+            if failure.message.startswith(NOT_VALID):
+                message += " If that node runs an older release, upgrade it."
             failure = wire.Failure(failure.kind, message, self.address.node)
         return error_of(failure)
 

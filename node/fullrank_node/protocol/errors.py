@@ -3,6 +3,9 @@
 from fullrank.errors import FullrankError
 from fullrank_node.protocol.wire import Failure
 
+# How a node of any release begins its answer to a request that it does not understand.
+NOT_VALID = "The request is not valid"
+
 
 class NodeError(FullrankError):
     """The node with id `node` could not do this. Use another node."""
