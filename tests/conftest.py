@@ -6,7 +6,7 @@ import pytest
 from fullrank_runtime import disk_room
 
 # The tests start thousands of nodes, and their directories stay.
-disk_room.FILE_BYTES = 4 << 10
+pytest.MonkeyPatch().setattr(disk_room, "FILE_BYTES", 4 << 10)
 
 # At Python's default, the collector spends a sixth of a run on objects that are never freed.
 gc.set_threshold(50_000)

@@ -61,7 +61,7 @@ async def soak(directory, seed, operation_count, fault_count, kinds=tuple(FAULTS
     figures, failure, number = Figures(), None, 0
     began, cpu_began = time.monotonic(), time.process_time()
     async with AsyncExitStack() as stack:
-        log, jobs = stack.enter_context(_watching_logs()), stack.enter_context(_noting_jobs())
+        log, jobs = stack.enter_context(watching_logs()), stack.enter_context(_noting_jobs())
         patcher = stack.enter_context(MonkeyPatch.context())
         for name, value in _CONSTANTS.items():
             patcher.setattr(name, value)
@@ -141,7 +141,7 @@ class _Log(logging.Handler):
 
 
 @contextmanager
-def _watching_logs():
+def watching_logs():
     logging.getLogger().addHandler(log := _Log())
     try:
         yield log

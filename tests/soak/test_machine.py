@@ -4,9 +4,11 @@ import pytest
 
 from fullrank_gateway.fault_points import FaultPoint
 from tests.faults import armed
+from tests.gateway.healing.support import heal, take_down
+from tests.harness import NEVER, running_cluster
 from tests.soak import operations, oracle
 from tests.soak.plan import FAULTS, plan
-from tests.soak.run import soak
+from tests.soak.run import soak, watching_logs
 
 # Enough to deal every card of the faults' deck.
 _EVERY_FAULT = sum(kind.cards for kind in FAULTS.values())
@@ -63,3 +65,15 @@ async def test_a_wrong_byte_fails_the_run_and_the_failure_says_how_to_replay_it(
     assert figures.wrong == 1
     assert "came with 1 wrong bytes" in failure
     assert failure.endswith("python -m tests.soak --seed 0 --operations 20 --faults 0")
+
+
+async def test_a_report_of_lost_files_fails_the_run(tmp_path):
+    """The soak knows that report by its words."""
+    async with running_cluster(tmp_path, 3) as cluster:
+        await cluster.put("file", b"data", "rep-1")
+        with watching_logs() as log:
+            await take_down(cluster, (await cluster.holders("file"))[0], NEVER)
+            log.require_clean()
+            await heal(cluster)
+    with pytest.raises(AssertionError, match="default/file"):
+        log.require_clean()
