@@ -34,7 +34,7 @@ def fullrank(*arguments, env=None, cwd=None):
             patch.setenv(name, value)
         # A server's command sets up the log of its process.
         patch.setattr(logging.root, "handlers", [])
-        patch.setattr(results, "_log", None)
+        stack.callback(results.divert_notes, None)
         for logger in (logging.root, *map(logging.getLogger, ("fullrank", "fullrank.requests"))):
             stack.callback(logger.setLevel, logger.level)
         stack.callback(logging.captureWarnings, False)

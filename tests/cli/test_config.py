@@ -10,6 +10,7 @@ import pytest
 from fullrank.errors import SetupError
 from fullrank_cli.commands import servers
 from fullrank_cli.daemon.node_process import node_command, settings_in
+from fullrank_cli.exits import EarlyExit
 from fullrank_cli.launcher import cluster as launcher
 from fullrank_cli.settings import GATEWAY, NODE, resolve
 from fullrank_cli.settings.commands import SETTINGS
@@ -40,12 +41,12 @@ def config(tmp_path):
 def gateway(monkeypatch):
     """Run `fullrank gateway` up to the point where it would start, and keep its settings."""
 
+    def halt(settings):
+        run.settings = settings
+        raise EarlyExit(0)
+
     def run(*words, **env):
-        monkeypatch.setattr(servers, "_published_gateway", lambda settings, _: settings)
-        monkeypatch.setattr(
-            "fullrank_cli.daemon.serving.serve",
-            lambda settings, *_: setattr(run, "settings", settings),
-        )
+        monkeypatch.setattr("fullrank_gateway.server.running_gateway", halt)
         return fullrank("gateway", *words, env=env)
 
     return run

@@ -2,7 +2,7 @@
 
 import pytest
 
-from fullrank_cli.commands.members import _named
+from fullrank_cli.commands.members import node_named
 from fullrank_cli.launcher import LocalCluster
 from fullrank_cli.output.safety import domain_loss
 from fullrank_cli.sandbox import STILL
@@ -62,4 +62,4 @@ def test_the_zones_whose_loss_is_not_survived_come_first():
 @pytest.mark.parametrize("name", ["https://store:8100/", "store:8100"])
 def test_an_address_names_the_disk_that_is_there_now(name):
     old, new = ({"id": x, "url": "https://store:8100", "state": x} for x in ("lost", "up"))
-    assert _named([old, new], name) == _named([new, old], name) == new
+    assert node_named([old, new], name) == node_named([new, old], name) == new

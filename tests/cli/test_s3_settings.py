@@ -23,11 +23,11 @@ def start(request, monkeypatch):
         seen.append(s3)
         raise SetupError("Halted.")
 
-    def halt_gateway(settings, given):
+    def halt_gateway(settings):
         halt(settings.data, s3=S3Settings(**{x: getattr(settings, x) for x in vars(S3Settings())}))
 
     monkeypatch.setattr(launcher, "LocalCluster", halt)
-    monkeypatch.setattr(servers, "_published_gateway", halt_gateway)
+    monkeypatch.setattr("fullrank_gateway.server.running_gateway", halt_gateway)
 
     def options(*words, **env):
         assert "Halted" in cause(fullrank(request.param, *words, env=env))
@@ -143,7 +143,7 @@ def test_a_bad_table_is_refused_with_the_cause(config, text, expected):
     ],
 )
 def test_the_s3_url_follows_what_is_advertised(flags, expected):
-    assert servers._advertised_s3(resolve(GATEWAY, **flags), 9000) == expected
+    assert servers.advertised_s3_url(resolve(GATEWAY, **flags), 9000) == expected
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,9 @@ def start(request, monkeypatch):
         raise SetupError("Halted.")
 
     monkeypatch.setattr(launcher, "LocalCluster", halt)
-    monkeypatch.setattr(servers, "_published_gateway", lambda settings, _: halt(**vars(settings)))
+    monkeypatch.setattr(
+        "fullrank_gateway.server.running_gateway", lambda settings: halt(**vars(settings))
+    )
 
     def tuning(*words, **env):
         assert "Halted" in cause(fullrank(request.param, *words, env=env))

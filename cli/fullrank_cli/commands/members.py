@@ -55,7 +55,7 @@ async def drain(
     async with cluster.connect() as client:
         if undo:
             await client.undo_drain(node)
-            _report_undoing(_named(await client.nodes(), node), as_json)
+            _report_undoing(node_named(await client.nodes(), node), as_json)
             return
         job = await wait_for(client, "Draining", lambda: client.start_drain(node))
     conclude(job, as_json)
@@ -118,7 +118,7 @@ def _chosen(
 ) -> tuple[Document, str, str]:
     """Return the JSON of what was named, its title, and a sentence on whether it can be stopped."""
     if node is not None:
-        member = _named(answer["nodes"], node)
+        member = node_named(answer["nodes"], node)
         return {"nodes": [member]}, f"Node {member['id']}", node_safety(member)
     members = [each for each in answer["nodes"] if each["state"] not in _RETIRED]
     if name := machine or zone:
@@ -148,7 +148,7 @@ def _report_undoing(node: Document, as_json: bool) -> None:
         say(f"Node {node['id']} is a full member, and takes pieces{when}.")
 
 
-def _named(members: list[Document], name: str) -> Document:
+def node_named(members: list[Document], name: str) -> Document:
     """Find the node that the gateway has just accepted this name for."""
     name = name.strip().lower().removesuffix("/")
     matches = [

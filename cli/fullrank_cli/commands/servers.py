@@ -90,7 +90,7 @@ def gateway(
     settings = GatewaySettings(**fields)
     _check_tls(given)
     _check_advertised(given, gateway_url)
-    _advertised_s3(given, settings.s3_port or 1)
+    advertised_s3_url(given, settings.s3_port or 1)
     token_in = given.place_of("token") or str(directory / TOKEN_FILE)
     secret_in = given.place_of("secret") or str(directory / SECRET_FILE)
 
@@ -131,7 +131,7 @@ def _check_advertised(given: Given, parse: Callable[[str], str]) -> None:
         parse(own_url(given["advertise"], given["port"] or 1, secure=bool(given["tls_cert"])))
 
 
-def _advertised_s3(given: Given, port: int) -> str | None:
+def advertised_s3_url(given: Given, port: int) -> str | None:
     from fullrank_node.protocol.urls import gateway_url, own_url
 
     name, secure = given["s3_advertise"], bool(given["tls_cert"])
@@ -162,7 +162,7 @@ async def _published_gateway(
             if (name := given["advertise"]) is not None:
                 url = gateway_url(own_url(name, running.port, secure=bool(settings.tls_cert)))
             if running.s3_port:
-                s3_url = _advertised_s3(given, running.s3_port) or s3_url
+                s3_url = advertised_s3_url(given, running.s3_port) or s3_url
             cluster_file.publish(
                 settings.data, url, s3_url, credentials, os.getpid(), members, settings.ca_file
             )

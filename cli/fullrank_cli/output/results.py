@@ -28,7 +28,7 @@ def note(line: str, *, fatal: bool = False) -> None:
         print(f"fullrank: {safe(without_passwords(line))}", file=sys.stderr, flush=True)
 
 
-def divert_notes(log: logging.Logger) -> None:
-    """For a log whose readers expect every line in its format."""
+def divert_notes(log: logging.Logger | None) -> None:
+    """For a log whose readers expect every line in its format. None sends notes to stderr."""
     global _log
     _log = log
