@@ -1,5 +1,6 @@
 """Finding a cluster, and answers that a healthy gateway does not give."""
 
+import asyncio
 import gzip
 import json
 import socket
@@ -12,6 +13,7 @@ from urllib.parse import parse_qs, urlsplit
 import pytest
 
 from fullrank_cli.client import BrokenTransferError, RefusedError
+from fullrank_cli.client.api import Client
 from fullrank_cli.client.session import TimeLimits
 from tests.blocking import BlockingClient
 from tests.cli.clusters import against, answer, fetch
@@ -177,6 +179,27 @@ def test_a_gateway_that_is_silent_is_given_up(call):
             pytest.raises(BrokenTransferError, match="was silent"),
         ):
             call(client)
+
+
+async def test_a_malformed_chunk_in_the_middle_of_a_download_is_an_error():
+    writers = []
+
+    async def begin(reader, writer):
+        await reader.readuntil(b"\r\n\r\n")
+        writer.write(b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n")
+        writers.append(writer)
+
+    async with await asyncio.start_server(begin, "127.0.0.1", 0) as server:
+        url = f"127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        async with (
+            Client(url, "t", limits=TimeLimits(silence=0.5)) as client,
+            client.get("b", "k") as (_, chunks),
+        ):
+            assert await anext(chunks) == b"half"
+            writers[0].write(b"no size\r\n")
+            writers[0].close()
+            with pytest.raises(BrokenTransferError):
+                await anext(chunks)
 
 
 def test_a_request_that_broke_off_is_not_repeated():

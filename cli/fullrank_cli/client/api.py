@@ -15,7 +15,7 @@ from aiohttp import ClientResponse
 from fullrank.errors import FullrankError, SetupError
 from fullrank_cli.client import Document
 from fullrank_cli.client.endpoint import Endpoint, is_plain
-from fullrank_cli.client.session import Session, TimeLimits
+from fullrank_cli.client.session import CHUNK_BYTES, Session, TimeLimits
 from fullrank_cli.client.upload_body import Reader, UploadBody
 from fullrank_runtime.tls import trusting
 
@@ -23,7 +23,6 @@ from fullrank_runtime.tls import trusting
 Download = tuple[int | None, AsyncIterator[bytes]]
 Watcher = Callable[[Document], object]
 
-CHUNK_BYTES = 1 << 20
 # A body up to this size costs less to send than to ask about.
 _UNANNOUNCED_BYTES = 64 << 10
 _FIRST_POLL_SECONDS = 0.02

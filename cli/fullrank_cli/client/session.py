@@ -34,6 +34,7 @@ _REUSE_SECONDS = 2
 _MOST_HEADERS = 2_500
 _MOST_HEADER_BYTES = 64 << 10
 _MOST_PROBLEM_BYTES = 1 << 20
+CHUNK_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -123,9 +124,8 @@ class Session:
 
     async def chunks(self, answer: ClientResponse) -> AsyncIterator[bytes]:
         """Yield the answer's body, and raise rather than end early."""
-        with self._in_plain_words(answer):
-            async for chunk in answer.content.iter_any():
-                yield chunk
+        while chunk := await self._read(answer, CHUNK_BYTES):
+            yield chunk
 
     async def document(self, answer: ClientResponse, field: str) -> Document:
         """`field` is one that the answer must have, or it is not from a gateway."""
@@ -136,16 +136,21 @@ class Session:
 
     async def start_of(self, answer: ClientResponse, size: int) -> bytes:
         """Read this much of the answer's body, or all of it if it is shorter."""
-        with self._in_plain_words(answer):
-            try:
-                return await answer.content.readexactly(size)
-            except asyncio.IncompleteReadError as shorter:
-                return shorter.partial
+        start = b""
+        while len(start) < size and (chunk := await self._read(answer, size - len(start))):
+            start += chunk
+        return start
 
     def stranger(self, answer: str) -> UnreachableError:
         return UnreachableError(
             f"{self._endpoint} answered with {answer}. Is it a Fullrank gateway?"
         )
+
+    async def _read(self, answer: ClientResponse, most: int) -> bytes:
+        with self._in_plain_words(answer):
+            # After a malformed chunk aiohttp stops its own clock, and the read would never end.
+            async with asyncio.timeout(self._limits.silence):
+                return await answer.content.read(most)
 
     async def _refusal(self, answer: ClientResponse) -> FullrankError:
         problem = _decoded(await self.start_of(answer, _MOST_PROBLEM_BYTES))
@@ -174,9 +179,12 @@ class Session:
         except aiohttp.ConnectionTimeoutError:
             raise self._unreachable("timed out") from None
         except aiohttp.ClientConnectorError as error:
-            if isinstance(error.__cause__, ssl.SSLError):
-                fault = explain(error.__cause__, endpoint.host)
-                raise UnreachableError(f"{endpoint} {fault}") from None
+            cause = error.__cause__
+            if isinstance(cause, ConnectionResetError) and endpoint.scheme == "https":
+                # This is how asyncio reports a handshake that broke off.
+                cause = ssl.SSLEOFError()
+            if isinstance(cause, ssl.SSLError):
+                raise UnreachableError(f"{endpoint} {explain(cause, endpoint.host)}") from None
             raise self._unreachable(_cause(error.os_error)) from None
         except TimeoutError:
             raise BrokenTransferError(
@@ -184,10 +192,11 @@ class Session:
             ) from None
         except aiohttp.ClientResponseError as error:
             reason = error.message.strip().partition("\n")[0].rstrip(":.")
-            raise UnreachableError(
-                f"{endpoint} does not answer in HTTP that can be read ({reason}). "
-                "Check the gateway's URL."
-            ) from None
+            if reason.startswith("Bad status line"):
+                raise UnreachableError(
+                    f"{endpoint} does not answer in HTTP. Check the gateway's URL."
+                ) from None
+            raise UnreachableError(f"The answer of {endpoint} cannot be read: {reason}.") from None
         except (aiohttp.ClientError, OSError) as error:
             if answer and answer.content_length:
                 missing = answer.content_length - answer.content.total_bytes

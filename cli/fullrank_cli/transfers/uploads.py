@@ -11,7 +11,8 @@ from typing import BinaryIO
 from fullrank.errors import FullrankError
 from fullrank_cli.arguments.remote import Remote
 from fullrank_cli.client import Document
-from fullrank_cli.client.api import CHUNK_BYTES, Client
+from fullrank_cli.client.api import Client
+from fullrank_cli.client.session import CHUNK_BYTES
 from fullrank_cli.output.progress import progress_bar
 from fullrank_cli.output.results import note
 from fullrank_cli.streams import bytes_left
