@@ -1,1 +1,1 @@
-"""Reading the arguments and flags that several commands share. Start at `options`."""
+"""Reading the arguments and flags that several commands share. Start at `cluster`."""

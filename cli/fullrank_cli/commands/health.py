@@ -98,18 +98,9 @@ async def nodes(
         )
         for node in members
     ]
-    headers = (
-        "Node",
-        "State",
-        "URL",
-        "Zone",
-        "Machine",
-        "Pieces",
-        "Stored",
-        "Free",
-        "Safe to stop",
-    )
-    print_table(headers, rows, right=("Pieces", "Stored", "Free"))
+    figures = ("Pieces", "Stored", "Free")
+    headers = ("Node", "State", "URL", "Zone", "Machine", *figures, "Safe to stop")
+    print_table(headers, rows, right=figures)
     _print_domains(listing)
     for node in members:
         if node["problem"] and node["state"] not in ("drained", "lost"):

@@ -77,14 +77,8 @@ async def _welcome(cluster: "LocalCluster", options: dict[str, Any]) -> None:
     async with cluster.client() as client:
         status = await client.status()
     if status["state"] == "unavailable":
-        say(
-            " ".join(
-                [
-                    f"Fullrank is running at {cluster.url}, but is unavailable.",
-                    *status["problems"][:1],
-                ]
-            )
-        )
+        opening = f"Fullrank is running at {cluster.url}, but is unavailable."
+        say(" ".join([opening, *status["problems"][:1]]))
         say("Ctrl-C stops the cluster.")
         return
     say(f"Fullrank is ready at {cluster.url}, with {counted(len(cluster.nodes), 'node')}.")

@@ -39,8 +39,7 @@ LINK_DRILL_BYTES = 64 << 20
 
 async def run_drill(kind: str, only: str | None, narrate: Callable[[str], None]) -> list[Result]:
     """Run a round for each family, or for the code `only`. Leaves no process and no file."""
-    names = FAMILIES.values() if only is None else [FAMILIES.get(only.strip().lower(), only)]
-    codes = [named_code(name) for name in names]
+    codes = [_code_of(name) for name in (FAMILIES if only is None else [only])]
     sites = _sites(kind, codes)
     nodes = len(sites)
     checked_kernel()
@@ -78,8 +77,7 @@ async def stocked_cluster(
 
     The default code is one that repairs by chain.
     """
-    name = only or "mds"
-    code = named_code(FAMILIES.get(name.strip().lower(), name))
+    code = _code_of(only or "mds")
     checked_kernel()
     with throwaway("drill") as (scratch, leftovers):
         nodes, size = code.n + 1, LINK_DRILL_BYTES
@@ -89,6 +87,10 @@ async def stocked_cluster(
             await make_known(code, client)
             await client.put_bytes("default", "file", random.randbytes(size), code=code.name)
             yield client
+
+
+def _code_of(name: str) -> Code:
+    return named_code(FAMILIES.get(name.strip().lower(), name))
 
 
 def _sites(kind: str, codes: Sequence[Code]) -> list[Site]:
