@@ -8,7 +8,7 @@ from fullrank.errors import FullrankError
 from fullrank_cli.client.api import Client
 from fullrank_cli.launcher import LocalCluster
 from fullrank_cli.sandbox.demo import Trial
-from tests.cli.clusters import is_alive, noise, pids_of, store
+from tests.cli.clusters import is_alive, noise, pids_of, revive, store
 from tests.cli.support import cause, finish, spawned, started
 
 pytestmark = pytest.mark.slow
@@ -71,6 +71,7 @@ def test_an_empty_or_tiny_file_gets_through_a_round(cluster, client, tmp_path, c
 
 def test_other_bytes_than_those_stored_fail_the_round(cluster, client, tmp_path, monkeypatch):
     get = Client.get
+    revive(cluster, client)
     store(client, "default", "other", b"y")
     monkeypatch.setattr(Client, "get", lambda self, bucket, key: get(self, bucket, "other"))
     (tmp_path / "input").write_bytes(b"x")
