@@ -98,7 +98,7 @@ def test_a_fifo_gets_the_bytes_and_stays_a_fifo(tmp_path, pieces):
 
 def test_the_null_device_is_written_and_never_replaced(pieces):
     # With no renaming, a fault here cannot cost the machine its null device.
-    guarded = after("import pathlib; pathlib.Path.replace = None")
+    guarded = after("import os; os.replace = os.rename = None")
     result = spawned("decode", "pieces", os.devnull, "--json", command=guarded)
     assert (result.returncode, json.loads(result.stdout)["size"]) == (0, len(DATA))
 

@@ -2,6 +2,7 @@ import json
 import os
 import sys
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -40,6 +41,7 @@ COMMANDS = dict(walk(typer.main.get_command(app)))
 
 
 def test_no_help_loads_a_heavy_module():
+    assert all(map(find_spec, HEAVY)), "A module has another name by now."
     result = spawned(json.dumps(list(COMMANDS)), command=[sys.executable, "-c", SHOW_HELP])
     assert result.returncode == 0, result.stderr
     assert result.stdout.count(b"Usage: fullrank") == len(COMMANDS)

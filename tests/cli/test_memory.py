@@ -4,6 +4,7 @@ import asyncio
 import json
 import platform
 import sys
+from importlib.util import find_spec
 
 import pytest
 
@@ -69,6 +70,7 @@ def test_no_process_of_a_cluster_loads_what_it_does_not_use(tmp_path):
     for (kind, unwanted), pid in zip(UNWANTED.items(), pids, strict=True):
         report = json.loads((tmp_path / str(pid)).read_text())
         assert "fullrank_cli.exits" in report["modules"]
+        assert all(find_spec(name) for name in unwanted if name.startswith("fullrank"))
         assert not unwanted & set(report["modules"]), kind
         assert kind == "launcher" or report["frozen"] > 10_000
 

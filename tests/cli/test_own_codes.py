@@ -172,8 +172,8 @@ def test_the_manual_s_code_runs_on_real_processes_and_survives_two_kills(tmp_pat
 
 
 def test_check_says_which_figures_of_a_wide_code_are_proved_and_which_are_estimates(monkeypatch):
-    monkeypatch.setattr("fullrank.codes.own.proof._MOST_WORK", 0)
-    monkeypatch.setattr("fullrank.codes.own.sampling._MOST_DRAWS", 100)
+    monkeypatch.setattr("fullrank.codes.own.proof.MAX_WORK", 0)
+    monkeypatch.setattr("fullrank.codes.own.sampling.MAX_DRAWS", 100)
     parity = [[1 + byte % 255 for byte in sample_bytes(252)[row::4]] for row in range(4)]
     Path("wide.json").write_text(json.dumps({"parity": parity}))
     text = "\n".join(lines_of(fullrank("codes", "check", "wide.json")))

@@ -37,7 +37,7 @@ async def test_a_48_of_55_lrc_is_placed_repaired_and_restored(launch):
 
 
 async def test_status_promises_only_the_losses_that_are_proved(launch, monkeypatch):
-    monkeypatch.setattr(proof, "_MOST_WORK", 5_000)
+    monkeypatch.setattr(proof, "MAX_WORK", 5_000)
     cluster = await launch(22)
     added = await add(
         cluster, "x", as_file(parity=np.random.default_rng(0).integers(1, 256, (11, 11)))

@@ -29,7 +29,7 @@ def listed(*titles):
 def shown(found):
     return sorted(
         (
-            family.name + "_total" * (family.type == "counter"),
+            family.samples[0].name if family.type == "counter" else family.name,
             sorted(family.samples[0].labels.keys() - {"le"}),
         )
         for family in found.families

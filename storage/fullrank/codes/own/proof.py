@@ -14,7 +14,7 @@ from fullrank.kernel import field
 from fullrank.kernel.field import Matrix
 
 # The entries that trying all the sets of one size may touch, which takes a few seconds at most.
-_MOST_WORK = 200_000_000
+MAX_WORK = 200_000_000
 _BATCH_BYTES = 1 << 20
 # Any odd multipliers will do. Equal columns get equal sums, and a false match only ends a proof.
 _WEIGHTS = np.cumprod(np.full(256, 0x9E3779B97F4A7C15, dtype=np.uint64))
@@ -30,7 +30,7 @@ def prove(
     """
     n, most = checks.shape[1] // alpha, len(checks) // alpha
     proved = max(known, cauchy_rows(checks[:, : n - most]) if alpha == 1 else 0)
-    while proved + 1 < len(fatal) and _work(n, most, alpha, proved + 1) <= _MOST_WORK:
+    while proved + 1 < len(fatal) and _work(n, most, alpha, proved + 1) <= MAX_WORK:
         if (found := suspect(checks, alpha, proved + 1)) is not None:
             return proved, found if is_fatal(checks, alpha, found) else fatal
         proved += 1

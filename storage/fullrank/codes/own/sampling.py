@@ -14,7 +14,7 @@ from fullrank.kernel.field import Matrix
 
 # The entries that the default number of draws touches, which takes about a second.
 _WORK = 100_000_000
-_FEWEST_DRAWS, _MOST_DRAWS = 20, 100_000
+_FEWEST_DRAWS, MAX_DRAWS = 20, 100_000
 _BATCH_BYTES = 1 << 22
 # Eliminated columns in all the orders together, and the fewest and the most orders.
 _PIVOTS, _FEWEST_ORDERS, _MOST_ORDERS = 3_000, 8, 300
@@ -38,7 +38,7 @@ class Findings:
 def draw_losses(checks: Matrix, alpha: int, count: int | None = None, seed: int = 0) -> Draws:
     """Lose the pieces one by one in random orders. Each order gives one set of every size."""
     height, n = len(checks), checks.shape[1] // alpha
-    count = count or min(_MOST_DRAWS, max(_FEWEST_DRAWS, 3 * _WORK // height**3))
+    count = count or min(MAX_DRAWS, max(_FEWEST_DRAWS, 3 * _WORK // height**3))
     rng, pieces = np.random.default_rng(seed), checks.T.reshape(n, alpha, height)
     recoverable = np.zeros(height // alpha, dtype=np.int64)
     step = max(1, _BATCH_BYTES // max(height**2, 8 * n))

@@ -33,7 +33,7 @@ def as_wide(monkeypatch, **fields):
 def test_no_set_of_pieces_is_said_to_survive_more_than_it_does(seed, has_time, monkeypatch):
     exact = random_code(seed)[1]
     if not has_time:
-        monkeypatch.setattr(proof, "_MOST_WORK", 0)
+        monkeypatch.setattr(proof, "MAX_WORK", 0)
     wide = as_wide(monkeypatch, parity=exact.construction.parity, alpha=exact.alpha)
     assert wide.survives() == exact.survives() if wide.survives_exact else not has_time
     for left in subsets(range(exact.n)):
