@@ -58,13 +58,15 @@ class LimitedProtocol(HttpToolsProtocol):
         try:
             while data:
                 data = self._parse(data)
-        except httptools.HttpParserInvalidURLError:
-            # curl sends the letters of a query as they were typed.
-            remedy = "Percent-encode its spaces, and whatever is not ASCII."
-            raise RefusedInputError(400, f"The URL is not valid. {remedy}") from None
         except httptools.HttpParserError as error:
-            if isinstance(error.__context__, RefusedInputError):
-                raise RefusedInputError(*error.__context__.args) from None
+            is_from_callback = isinstance(error, httptools.HttpParserCallbackError)
+            cause = error.__context__ if is_from_callback else error
+            if isinstance(cause, RefusedInputError):
+                raise RefusedInputError(*cause.args) from None
+            if isinstance(cause, httptools.HttpParserInvalidURLError):
+                # curl sends the letters of a query as they were typed.
+                remedy = "Percent-encode its spaces, and whatever is not ASCII."
+                raise RefusedInputError(400, f"The URL is not valid. {remedy}") from None
             raise RefusedInputError(400, f"This is not valid HTTP/1.1: {error}.") from None
         if self._held_bytes > MAX_HEAD_BYTES:
             raise RefusedInputError(*_HEAD_TOO_LARGE)

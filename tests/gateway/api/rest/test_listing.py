@@ -76,8 +76,9 @@ async def test_an_empty_parameter_has_its_default(cluster, bucket):
     assert [file["key"] for file in page["files"]] == ["a/1", "b"]
 
 
-async def test_a_prefix_that_is_not_escaped_is_refused_with_the_remedy(cluster):
-    response = await exchange(cluster, head("GET", "/v1/files/default?prefix=ré"))
+@pytest.mark.parametrize("url", ["/v1/files/default?prefix=ré", "http://[host/v1/files/default"])
+async def test_a_url_that_is_not_escaped_is_refused_with_the_remedy(cluster, url):
+    response = await exchange(cluster, head("GET", url))
     assert "Percent-encode" in problem(response, 400)
 
 
