@@ -1,6 +1,7 @@
 """What a node's process and a gateway's have in common."""
 
 import asyncio
+import logging
 import os
 import signal
 import threading
@@ -14,14 +15,22 @@ from fullrank_cli.directories import private_files
 from fullrank_cli.exits import stop_signals
 from fullrank_runtime.tasks import stop
 
+log = logging.getLogger("fullrank.stopping")
+
 Server = TypeVar("Server")
+
+# For closing the catalog or the store, once the requests have had their time.
+CLOSING_SECONDS = 20.0
 
 
 def serve(
     server: AbstractAsyncContextManager[Server], announce: Callable[[Server], None], patience: float
 ) -> None:
-    """Start the server, announce it, and at a signal stop it, which takes `patience` at most."""
+    """Start the server, announce it, and at a signal stop it. Requests get `patience` to end."""
     import uvloop
+
+    # A stop waits for the work in threads, which never ends on a disk that hangs.
+    deadline = threading.Timer(patience + CLOSING_SECONDS, _abandon_stop)
 
     async def run() -> None:
         asyncio.get_running_loop().set_exception_handler(_report)
@@ -34,14 +43,27 @@ def serve(
             systemd.report_ready()
             shrinking = asyncio.create_task(shrink_when_idle())
             await stopping.wait()
-            systemd.report_stopping(patience)
+            deadline.start()
+            systemd.report_stopping(patience + CLOSING_SECONDS)
             await stop([shrinking])
 
     with private_files():
-        uvloop.run(run())
+        try:
+            uvloop.run(run())
+        finally:
+            deadline.cancel()
     # The work is done, so a repeated signal must not turn the exit into a failure.
     for number in stop_signals():
         signal.signal(number, signal.SIG_IGN)
+
+
+def _abandon_stop() -> None:
+    log.error(
+        "The stop has taken too long, so the server exits at once. Its disk or its database "
+        "may hang. No acknowledged change is lost."
+    )
+    logging.shutdown()
+    os._exit(1)
 
 
 def _report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:

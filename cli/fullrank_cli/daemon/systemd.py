@@ -7,8 +7,8 @@ import socket
 log = logging.getLogger("fullrank.systemd")
 
 _SEND_SECONDS = 5
-# For closing the catalog or the store, once the requests have had their time.
-_CLOSING_SECONDS = 30
+# So that a server which gives up on its stop can still log why.
+_SPARE_SECONDS = 10
 
 
 def report_ready() -> None:
@@ -17,7 +17,7 @@ def report_ready() -> None:
 
 def report_stopping(seconds: float) -> None:
     """Ask for this much time, so that a unit's TimeoutStopSec need not follow the settings."""
-    _notify(f"STOPPING=1\nEXTEND_TIMEOUT_USEC={round((seconds + _CLOSING_SECONDS) * 1e6)}")
+    _notify(f"STOPPING=1\nEXTEND_TIMEOUT_USEC={round((seconds + _SPARE_SECONDS) * 1e6)}")
 
 
 def _notify(message: str) -> None:
