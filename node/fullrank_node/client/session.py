@@ -124,17 +124,21 @@ class _Payload(aiohttp.Payload):
 
     async def write(self, writer: AbstractStreamWriter) -> None:
         self._has_begun, transport = True, cast(StreamWriter, writer).transport
+        if transport is None:
+            raise ConnectionResetError("the connection has closed")
         try:
             if isinstance(self._content, list):
-                await _write(writer, self._content)
+                for part in self._content:
+                    await writer.write(part)
             else:
                 async for parts in self._content:
-                    await _write(writer, parts)
+                    _write_chunk(transport, parts)
                     del parts
+                    await writer.drain()
         except asyncio.CancelledError:
             # aiohttp has closed the transport, which would keep the socket and the unsent bytes
             # for as long as the peer does not read.
-            if transport and transport.get_write_buffer_size():
+            if transport.get_write_buffer_size():
                 transport.abort()
             raise
 
@@ -170,9 +174,11 @@ def failure_of(error: BaseException) -> str:
     return "broke the connection."
 
 
-async def _write(writer: AbstractStreamWriter, parts: Sequence[Buffer]) -> None:
-    for part in parts:
-        await writer.write(part)
+def _write_chunk(transport: asyncio.Transport, parts: Sequence[Buffer]) -> None:
+    """aiohttp would copy the parts to put the chunk's size before them, before Python 3.12.9."""
+    if transport.is_closing():
+        raise ConnectionResetError("the connection has closed")
+    transport.writelines([b"%x\r\n" % sum(map(len, parts)), *parts, b"\r\n"])
 
 
 def _probing_socket(address: aiohttp.AddrInfoType) -> socket.socket:
