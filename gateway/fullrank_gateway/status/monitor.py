@@ -219,14 +219,16 @@ class Monitor:
             )
         if exposure.degraded_files:
             problems.append(
-                f"{count(exposure.degraded_pieces, 'piece')} of "
-                f"{count(exposure.degraded_files, 'file')} cannot be counted on. Repair is "
-                "automatic, given a spare node. `fullrank repair` starts it at once."
+                f"{count(exposure.degraded_files, 'file')} "
+                f"{'is' if exposure.degraded_files == 1 else 'are'} degraded, with "
+                f"{count(exposure.degraded_pieces, 'piece')} missing, damaged or out of reach. "
+                "Repair is automatic, given a spare node. `fullrank repair` starts it at once."
             )
         if exposure.degraded_parts:
             problems.append(
                 f"Pieces of {count(exposure.degraded_parts, 'part')} of unfinished multipart "
-                "uploads cannot be counted on. They are repaired like those of files."
+                "uploads are missing, damaged or out of reach. They are repaired like those of "
+                "files."
             )
         return problems
 

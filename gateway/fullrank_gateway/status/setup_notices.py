@@ -55,7 +55,7 @@ def _secrets(
             gaps.append(f"{mark} is not on {' and '.join(lacking)}.")
     if sealing.is_unfinished:
         gaps.append("The access keys are yet to be sealed under each.")
-    everywhere = "Every gateway and every node that is up hold each, so the old one can be removed."
+    everywhere = "Every server that is up has all of them, so the old one can be removed."
     yield f"Several cluster secrets are in use: {', '.join(known)}. {' '.join(gaps) or everywhere}"
 
 
