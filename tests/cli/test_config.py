@@ -165,6 +165,27 @@ def test_credentials_and_the_catalog_are_read_from_files(gateway, tmp_path):
     assert (gateway.settings.token, gateway.settings.catalog_url) == (TOKEN, CATALOG)
 
 
+@pytest.mark.parametrize("command", ["gateway", "up"])
+def test_a_start_says_where_a_given_token_came_from(command, config, tmp_path, monkeypatch):
+    """Deleting the kept token replaces nothing while the shell still exports the old one."""
+
+    def start(*words, **env):
+        result = fullrank(command, f"--data={tmp_path}/data", *words, env=env)
+        assert result.returncode == 0
+        said = (result.stdout + result.stderr).decode()
+        assert TOKEN not in said
+        return "".join(line for line in said.splitlines() if "API token" in line)
+
+    urls = {"url": "http://127.0.0.1:1", "s3_url": None}
+    monkeypatch.setattr("fullrank_cli.daemon.serving.serve", lambda _, ready, __: ready(urls))
+    monkeypatch.setattr(servers, "become", lambda *_, **__: None)
+    (tmp_path / "given").write_text(TOKEN)
+    assert "FULLRANK_TOKEN" in start(FULLRANK_TOKEN=TOKEN)
+    assert f"{tmp_path}/given" in start(f"--token-file={tmp_path}/given")
+    assert "fullrank.toml" in start("--config", config(f'token = "{TOKEN}"'))
+    assert (f"{tmp_path}/data/token" in start()) if command == "gateway" else not start()
+
+
 def test_no_refusal_repeats_the_databases_password(gateway, config):
     for result in (
         gateway(f"--catalog={CATALOG.replace('postgresql', 'mysql')}"),

@@ -26,7 +26,12 @@ BucketArgument = Annotated[str, typer.Argument(metavar="BUCKET", help="The bucke
 async def mb(
     name: BucketArgument,
     code: Annotated[
-        str | None, typer.Option("--code", metavar="CODE", help="For uploads that name no code.")
+        str | None,
+        typer.Option(
+            "--code",
+            metavar="CODE",
+            help="For uploads that name no code. --code default goes back to the cluster's.",
+        ),
     ] = None,
     *,
     cluster: ClusterFlags,

@@ -47,7 +47,12 @@ async def drill(
     ] = None,
     code: Annotated[
         str | None,
-        typer.Option("--code", metavar="CODE", callback=filled, help="Only files under this code."),
+        typer.Option(
+            "--code",
+            metavar="CODE",
+            callback=filled,
+            help="Only files under this code. With --sandbox, it may also be a matrix file.",
+        ),
     ] = None,
     sandbox: Annotated[
         bool, typer.Option("--sandbox", help="Do real harm, to a throwaway cluster.")

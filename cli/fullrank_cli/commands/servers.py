@@ -188,6 +188,9 @@ def up(
     """
     for warning in misspelt_variables():
         note(warning)
+    # Deleting the kept token replaces nothing while an old one is still given, as by the shell.
+    if given.token:
+        note(f"The API token comes from {given.place_of('token')}, not from the data directory.")
     options = {name: given[name] for name in ("port", "allow_faults", "token_file")}
     options |= {"data": given.directory, "nodes": nodes, "s3": given.s3, "tuning": given.tuning}
     options |= {"token_is_variable": bool(given["token"]), "as_json": as_json}
@@ -205,7 +208,7 @@ def init(
     """Make empty directories new nodes, without starting them.
 
     Run it as the user that the nodes will run as, with their disks mounted. A directory that is a
-    node already stays as it is.
+    node already stays as it is. The JSON lists `nodes`, each with `id`, `dir` and `new`.
     """
     nodes = []
     for directory in [local_path(name).absolute() for name in names]:
