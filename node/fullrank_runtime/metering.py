@@ -87,7 +87,8 @@ class RequestMeter:
     def collect(self) -> Iterator[Metric]:
         ended = {(*x, str(status or "none")): n for (x, status), n in self._requests.items()}
         name = f"{self._prefix}_requests"
-        yield counter(name, "Requests that have ended.", ended, *self._labels, "status")
+        meaning = "Requests that have ended. The status is none if no answer was sent."
+        yield counter(name, meaning, ended, *self._labels, "status")
         yield self._durations.collect()
         for metric in (self.in_flight, self.received, self.sent):
             yield from metric.collect()

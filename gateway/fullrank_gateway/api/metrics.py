@@ -73,7 +73,7 @@ def _gateway(services: Services, catalog_answers: bool) -> Iterator[Metric]:
         "fullrank_catalog_writable", "1 if the catalog can take uploads.", not catalog.problem()
     )
     yield gauge(
-        "fullrank_catalog_damaged", "1 if damage was found in it.", bool(catalog.damage.cause)
+        "fullrank_catalog_damaged", "1 if the catalog is damaged.", bool(catalog.damage.cause)
     )
     yield gauge(
         "fullrank_gateway_healing",
@@ -89,9 +89,9 @@ def _admission(admission: Admission) -> Iterator[Metric]:
     for make, name, meaning, values in (
         (gauge, "places", "Requests that may be at work at once.", each(lambda x: x.places)),
         (gauge, "working_requests", "Requests that have a place.", each(lambda x: len(x.working))),
-        (gauge, "waiting_requests", "Requests that wait for one.", each(lambda x: len(x.waiting))),
-        (counter, "refused_requests", "Requests that found none.", each(lambda x: x.refused)),
-        (counter, "dropped_requests", "Slow requests that lost theirs.", each(lambda x: x.dropped)),
+        (gauge, "waiting_requests", "Requests in the queue.", each(lambda x: len(x.waiting))),
+        (counter, "refused_requests", "Requests refused as busy.", each(lambda x: x.refused)),
+        (counter, "dropped_requests", "Slow requests cut off for room.", each(lambda x: x.dropped)),
     ):
         yield make(f"fullrank_gateway_{name}", meaning, values, "lane")
     connections = admission.connections
@@ -124,7 +124,7 @@ def _nodes(cluster: Cluster) -> Iterator[Metric]:
     )
     yield flag(
         "fullrank_node_damaged",
-        "1 if it has lately salvaged its database, or cannot use a folder.",
+        "1 for a week after the node has salvaged its database, and while it cannot use a folder.",
         lambda member: bool(member.info and member.info.damage),
     )
     yield flag(
@@ -242,7 +242,12 @@ def _backlog(services: Services, backlog: Backlog) -> Iterator[Metric]:
 
 def _reads_and_damage(services: Services) -> Iterator[Metric]:
     counters, members = services.counters, services.cluster.members
-    yield counter("fullrank_reads", "Reads of files.", counters.reads, "outcome")
+    yield counter(
+        "fullrank_reads",
+        "Reads of files, with those of copies and recodes.",
+        counters.reads,
+        "outcome",
+    )
     yield counter("fullrank_scrubbed_bytes", "What scrubs have checked.", counters.scrubbed_bytes)
     keys = product(members, (PieceState.DAMAGED, PieceState.MISSING), get_args(Finder))
     yield counter(

@@ -3,7 +3,7 @@
 import logging
 from collections import defaultdict, deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fullrank_node.protocol.packets import LINK_CODES
 from fullrank_node.protocol.wire import Damage
@@ -25,11 +25,15 @@ _STRIKE_SECONDS = 600.0
 class LinkTally:
     """The transfers whose damage first showed on one link."""
 
-    sender: str
-    receiver: str
+    sender: str = field(metadata={"description": "A node's id, or `gateway`"})
+    receiver: str = field(metadata={"description": "A node's id, or `gateway`"})
     damaged_transfers: int = 0
-    corrected_transfers: int = 0
-    lost_packets: int = 0
+    corrected_transfers: int = field(
+        default=0, metadata={"description": "The damaged transfers that the link code corrected"}
+    )
+    lost_packets: int = field(
+        default=0, metadata={"description": "Packets that were missing, or failed their checksum"}
+    )
 
     def add(self, damage: Damage) -> None:
         self.damaged_transfers += damage.damaged

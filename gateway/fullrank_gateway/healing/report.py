@@ -15,8 +15,10 @@ MAX_FLOWS = 256
 @dataclass
 class CodeTraffic:
     rebuilt_pieces: int = 0
-    rebuilt_bytes: int = 0
-    helper_bytes: int = 0
+    rebuilt_bytes: int = field(
+        default=0, metadata={"description": "The size of the rebuilt pieces"}
+    )
+    helper_bytes: int = field(default=0, metadata={"description": "The data that helpers sent"})
 
 
 @dataclass
@@ -27,22 +29,23 @@ class NodeTraffic:
 
 @dataclass
 class DrillRun:
-    """One repair of a drill of links."""
+    """One repair of a drill of links. Its counts mean the same as a job's."""
 
-    link_code: str
+    link_code: str = field(metadata={"description": "The link code's name, or `off`"})
     rebuilt_pieces: int
     corrected_transfers: int
     retried_transfers: int
     wire_bytes: int
     gateway_bytes: int
     seconds: float
-    # The nodes whose transfers were seen to arrive damaged.
-    named: list[str]
+    named: list[str] = field(
+        metadata={"description": "The ids of the nodes whose transfers arrived damaged"}
+    )
 
 
 @dataclass
 class Report:
-    """Every figure is counted as the bytes move. docs/reference/api.md says what each one means."""
+    """Every figure is counted as the bytes move. api/rest/schemas/jobs.py describes each."""
 
     total_pieces: int = 0
     rebuilt_pieces: int = 0

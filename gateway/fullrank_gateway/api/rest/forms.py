@@ -12,7 +12,7 @@ SCHEMA = {
     # In this order, since the file must come last.
     "properties": {
         "key": {"type": "string", "description": "By default the file's name", "default": ""},
-        "code": {"type": "string", "description": "It goes before the query's", "default": ""},
+        "code": {"type": "string", "description": "It overrides the query's code", "default": ""},
         "file": {"type": "string", "format": "binary"},
     },
     "required": ["file"],

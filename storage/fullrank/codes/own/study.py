@@ -1,7 +1,7 @@
 """What `fullrank codes check` reports. Pieces have the numbers that the user's file gives them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fullrank.codes.code import Code
 from fullrank.codes.own.code import OwnCode
@@ -15,33 +15,35 @@ _Z = 1.959964
 
 @dataclass(frozen=True)
 class Decodable:
-    lost: int
-    decodable: int
-    patterns: int
-    fraction: float
+    lost: int = field(metadata={"description": "A number of lost pieces"})
+    decodable: int = field(metadata={"description": "How many of the patterns can be recovered"})
+    patterns: int = field(metadata={"description": "The number of ways to lose so many pieces"})
+    fraction: float = field(metadata={"description": "`decodable` divided by `patterns`"})
 
 
 @dataclass(frozen=True)
 class Estimate:
-    lost: int
-    # The losses that were drawn, and those of them that can be recovered.
-    samples: int
-    decodable_samples: int
-    fraction: float
-    # Wilson's 95% interval for the fraction.
-    low: float
-    high: float
+    lost: int = field(metadata={"description": "A number of lost pieces"})
+    samples: int = field(metadata={"description": "How many such losses were drawn"})
+    decodable_samples: int = field(
+        metadata={"description": "How many of the samples can be recovered"}
+    )
+    fraction: float = field(metadata={"description": "`decodable_samples` divided by `samples`"})
+    low: float = field(
+        metadata={"description": "The lower end of Wilson's 95% interval for the fraction"}
+    )
+    high: float = field(metadata={"description": "The upper end of that interval"})
 
 
 @dataclass(frozen=True)
 class PieceRepair:
-    piece: int
-    helpers: list[int]
-    # Bytes sent and bytes read from disks, for each lost byte.
-    traffic: float
-    reads: float
-    # "given", "found", or "decoding" where neither does better.
-    source: str
+    piece: int = field(metadata={"description": "The lost piece, by its number in the code's file"})
+    helpers: list[int] = field(metadata={"description": "The pieces that the repair reads"})
+    traffic: float = field(metadata={"description": "Bytes sent for each lost byte"})
+    reads: float = field(metadata={"description": "Bytes read from disks for each lost byte"})
+    source: str = field(
+        metadata={"description": "`given` by the file, `found` by a search, or plain `decoding`"}
+    )
 
 
 @dataclass(frozen=True)

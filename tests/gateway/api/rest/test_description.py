@@ -104,6 +104,17 @@ def test_no_route_is_left_with_the_words_that_fastapi_makes_up():
             assert response["description"] not in made_up, operation["operationId"]
 
 
+def test_a_field_that_may_be_null_is_described():
+    for name, schema in description()["components"]["schemas"].items():
+        for field, about in schema.get("properties", {}).items():
+            assert "anyOf" not in about or about.get("description"), f"{name}.{field}"
+
+
+def test_the_fields_of_an_embedded_dataclass_keep_their_descriptions():
+    link = description()["components"]["schemas"]["LinkTally"]
+    assert "`gateway`" in link["properties"]["sender"]["description"]
+
+
 def test_a_route_that_is_left_out_is_a_page_or_another_spelling():
     shown = {route.endpoint for route in routes() if route.include_in_schema}
     hidden = {route.path for route in routes() if route.endpoint not in shown}

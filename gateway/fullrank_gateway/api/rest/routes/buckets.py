@@ -33,7 +33,10 @@ async def make_bucket(
     request: Request,
     response: Response,
     bucket: str,
-    code: Annotated[str | None, Query(description="For uploads that name no code")] = None,
+    code: Annotated[
+        str | None,
+        Query(description="For uploads that name no code. `default` goes back to the cluster's"),
+    ] = None,
 ) -> schemas.Bucket:
     """Make the bucket (201), or change the code of one that exists (200)."""
     requests.allow_only(request, "code")

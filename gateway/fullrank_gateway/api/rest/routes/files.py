@@ -73,6 +73,8 @@ _FILE_HEADERS = _VALIDATORS | {
     "Content-Length": header("Fewer bytes than this mean that the read failed"),
     "Content-Security-Policy": header("`sandbox`, so that a stored page runs no script"),
     "Repr-Digest": header("The digests that the upload was checked against", always=False),
+    "Content-Digest": header("The same, unless this is a range or a HEAD", always=False),
+    "X-Content-Type-Options": header("`nosniff`"),
     "X-Fullrank-Code": header("The file's code"),
 }
 _UPLOAD_HEADERS = {"ETag": _VALIDATORS["ETag"], "Location": header("The file's path")}
@@ -124,8 +126,12 @@ async def list_files(
     request: Request,
     bucket: str,
     prefix: Annotated[str, Query(description="Only the keys that start so")] = "",
-    delimiter: Annotated[str, Query(description="Keys roll up at it into `prefixes`")] = "",
-    after: Annotated[str, Query(description="The page starts above it")] = "",
+    delimiter: Annotated[
+        str, Query(description="Keys that contain it after `prefix` are grouped into `prefixes`")
+    ] = "",
+    after: Annotated[
+        str, Query(description="The page starts after this key. Pass the last page's `next`")
+    ] = "",
     limit: _Limit = MAX_PAGE,
 ) -> schemas.Listing:
     """List a bucket in UTF-8 byte order."""
@@ -151,7 +157,10 @@ async def list_files(
 async def upload_form(
     caller: CallerInBucket, request: Request, response: Response, code: CodeName = None
 ) -> schemas.StoredFile:
-    """Store the form's one file, under the field `key` or else its own name."""
+    """Store the form's one file, under the field `key` or else its own name.
+
+    The file's `Content-Type` is that of its part of the form.
+    """
     requests.allow_only(request, "code")
     services, by_key = caller.services, not caller.is_operator
     bucket, _ = requests.file_name(request)

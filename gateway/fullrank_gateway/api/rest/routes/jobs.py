@@ -114,7 +114,7 @@ async def start_scrub(services: Operator, request: Request, response: Response) 
 async def start_drain(
     services: Operator, request: Request, response: Response, node: NodeName = None
 ) -> schemas.Job:
-    """Move everything off a node."""
+    """Move everything off a node, or return the job that is doing so already."""
     member = services.cluster.find(await _named_node(services, request))
     return _accepted(await services.submitter.drain(member), response)
 
@@ -153,7 +153,11 @@ async def start_drill(
         Query(ge=_LEAST_BANDWIDTH, le=_MOST_BANDWIDTH, description="A limit, in bytes per second"),
     ] = None,
 ) -> schemas.Job:
-    """Rehearse a loss, or a repair through a faulty hop. Nothing is changed."""
+    """Rehearse a loss, or a repair through a faulty hop. Nothing is changed.
+
+    By default it loses a random node, or a machine or a zone whose loss is not survived, or else a
+    random one.
+    """
     order, submitter = (
         await _read_order(services, request, DrillOrder, "bandwidth"),
         services.submitter,
@@ -264,7 +268,7 @@ async def show_job(caller: AnyCaller, job: _JobId) -> schemas.Job:
     responses=FORBIDDEN | _NO_JOB,
 )
 async def cancel_job(caller: AnyCaller, request: Request, job: _JobId) -> schemas.Job:
-    """Stop a job. What it has done stays, and so does its report."""
+    """Stop a job. What it has done stays, and so does its report. A key may stop only recodes."""
     requests.allow_only(request)
     found = await _visible_job(caller, job)
     if found.kind != "recode" or not found.subject:

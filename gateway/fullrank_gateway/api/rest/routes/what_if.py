@@ -29,14 +29,14 @@ _EXAMPLE = {
 
 
 class Helper(BaseModel):
-    node: str
-    read_bytes: int = Field(description="From its disk")
-    sent_bytes: int
+    node: str = Field(description="The node's id")
+    read_bytes: int = Field(description="What it would read from its disk")
+    sent_bytes: int = Field(description="What it would send")
 
 
 class Target(BaseModel):
-    node: str
-    pieces: int
+    node: str = Field(description="The node's id")
+    pieces: int = Field(description="How many it would take")
 
 
 class WhatIf(BaseModel):
@@ -44,11 +44,13 @@ class WhatIf(BaseModel):
 
     failed: list[str] = Field(description="The ids of the nodes that were named")
     survives: int = Field(description="How many more nodes could then be lost; -1 if unreadable")
-    lost_pieces: int = Field(description="Those that are bad already included")
-    unplaced_pieces: int = Field(description="No node is free for them. Their traffic is counted")
-    rebuilt_bytes: int
-    helper_bytes: int
-    helpers: list[Helper]
+    lost_pieces: int = Field(description="The pieces to rebuild, with those that are bad already")
+    unplaced_pieces: int = Field(
+        description="Those that no node is free to take. Their traffic counts too"
+    )
+    rebuilt_bytes: int = Field(description="The size of the pieces that would be rebuilt")
+    helper_bytes: int = Field(description="The data that helpers would send")
+    helpers: list[Helper] = Field(description="The nodes that would send data")
     targets: list[Target] = Field(description="The nodes that would take the pieces now")
     flows: list[Flow]
 

@@ -83,15 +83,21 @@ class Node(BaseModel):
     url: str
     state: str = Field(description="up, down, draining, drained or lost")
     problem: str | None = Field(description="Why it is down, or what is wrong with its disk")
-    zone: str
-    host: str
-    pieces: int
-    bytes: int
-    version: str | None
-    kernel: str | None
-    free_bytes: int | None
-    total_bytes: int | None
-    maintenance_until: Time | None
+    zone: str = Field(description="Empty if it has none")
+    host: str = Field(description="The name of its machine")
+    pieces: int = Field(description="The sound pieces that the catalog lists on it")
+    bytes: int = Field(description="The size of those pieces")
+    version: str | None = Field(description="Its release; null if this gateway has not learnt it")
+    kernel: str | None = Field(
+        description="Its coding kernel; null until it has answered this gateway"
+    )
+    free_bytes: int | None = Field(
+        description="The room for pieces at its last answer, or else null"
+    )
+    total_bytes: int | None = Field(
+        description="Its file system's size at its last answer, or else null"
+    )
+    maintenance_until: Time | None = Field(description="Null outside maintenance")
     safe_to_stop: bool = Field(description="It is up, and nothing that it holds depends on it")
 
 
@@ -99,13 +105,15 @@ class Domain(BaseModel):
     """A machine or a zone."""
 
     name: str
-    nodes: int
-    loss_survived: bool = Field(description="Even if the catalog is lost with it")
+    nodes: int = Field(description="How many it has, without the drained and the lost")
+    loss_survived: bool = Field(description="Whether its loss is survived, even with the catalog's")
     safe_to_stop: bool = Field(description="A node is up, and nothing that it holds depends on it")
-    files_at_risk: int = Field(description="Those that could not be read without it")
+    files_at_risk: int = Field(description="The files that could not be read without it")
     records_at_risk: int = Field(description="The commit records that no other node holds")
-    at_risk: list[str] = Field(description=f"Up to {MAX_NAMED} of both, by name")
-    remedy: str | None
+    at_risk: list[str] = Field(
+        description=f"The names of up to {MAX_NAMED} of those files and records"
+    )
+    remedy: str | None = Field(description="What to do about the risk; null if there is no advice")
 
     @staticmethod
     def of(verdict: Verdict) -> "Domain":
@@ -130,61 +138,86 @@ class Nodes(BaseModel):
 
 
 class NodeCounts(BaseModel):
-    up: int
-    down: int
-    lost: int
+    up: int = Field(description="Those that answer, without the drained and the lost")
+    down: int = Field(description="Those that do not answer, without the drained and the lost")
+    lost: int = Field(description="Those that were declared lost")
 
 
 class Gateway(BaseModel):
     id: str = Field(description="New at each start")
-    host: str
-    version: str
+    host: str = Field(description="Its machine's host name")
+    version: str = Field(description="Its release")
     healing: bool = Field(description="Whether it is the one that runs the jobs")
-    nodes_up: int
-    silent_seconds: float
+    nodes_up: int = Field(description="How many nodes it reaches")
+    silent_seconds: float = Field(description="The time since its last heartbeat")
 
 
 class Status(BaseModel):
     model_config = example.config(_STATUS)
 
-    state: Literal["ok", "degraded", "unavailable"]
-    problems: list[str]
-    notices: list[str]
-    cluster: str
-    version: str
-    kernel: str
-    gateway: str = Field(description="The id of the one that answers")
+    state: Literal["ok", "degraded", "unavailable"] = Field(
+        description="Degraded if there are problems; unavailable if it cannot serve"
+    )
+    problems: list[str] = Field(description="What is wrong, and what to do about it")
+    notices: list[str] = Field(description="Remarks that do not affect `state`")
+    cluster: str = Field(description="The cluster's id")
+    version: str = Field(description="This gateway's release")
+    kernel: str = Field(description="This gateway's coding kernel")
+    gateway: str = Field(description="The id of the gateway that answers")
     gateways: list[Gateway]
-    default_code: str | None
+    default_code: str | None = Field(
+        description="Null if an upload that falls back on it is refused"
+    )
     nodes: NodeCounts
-    files: int
-    bytes: int
-    survives: int | None = Field(description="How many more nodes can be lost, with the catalog")
+    files: int = Field(description="The number of files in all buckets")
+    bytes: int = Field(description="The size of those files, before coding")
+    survives: int | None = Field(
+        description="How many more nodes can be lost, even with the catalog. It is -1 if something "
+        "is out of reach already or the catalog cannot be trusted, and null if there is no file"
+    )
     files_by_margin: dict[str, int] = Field(
         description="How many files survive each number of further losses; -1 is unreadable"
     )
-    degraded_files: int
-    degraded_pieces: int
-    unreadable_files: int
-    stray_pieces: int
+    degraded_files: int = Field(
+        description="Files with a piece that is bad, unplaced or out of reach"
+    )
+    degraded_pieces: int = Field(description="The number of those pieces")
+    unreadable_files: int = Field(description="The degraded files that have too few sound pieces")
+    stray_pieces: int = Field(description="Pieces that no file accounts for, kept in quarantine")
     queued_repairs: int = Field(description="Extents in the repair queue")
     reserve_bytes: int = Field(description="What uploads leave free on each node")
-    last_scrub: Time | None
-    safe_to_stop: list[str] = Field(description="The nodes of which any one can be stopped")
-    unsafe_to_stop: list[str] = Field(description="The other nodes that are up and count")
-    survives_machine_loss: bool | None = Field(description="Null with fewer than two machines")
+    last_scrub: Time | None = Field(description="When the last whole scrub ended; null if none has")
+    safe_to_stop: list[str] = Field(
+        description="The ids of the nodes of which any one can be stopped"
+    )
+    unsafe_to_stop: list[str] = Field(
+        description="The ids of the other nodes that count in `nodes.up`"
+    )
+    survives_machine_loss: bool | None = Field(
+        description="Whether the loss of any one machine is survived; null with fewer than two"
+    )
     machines: list[Domain]
-    survives_zone_loss: bool | None = Field(description="Null with fewer than two zones")
+    survives_zone_loss: bool | None = Field(
+        description="Whether the loss of any one zone is survived; null with fewer than two"
+    )
     zones: list[Domain]
-    link_code: str
-    links: list[LinkTally] = Field(description="Those that have shown damage")
-    corrupting_nodes: list[str]
+    link_code: str = Field(
+        description="This gateway's --link-code: auto, off or a link code's name"
+    )
+    links: list[LinkTally] = Field(
+        description="Those that have shown damage since this gateway started"
+    )
+    corrupting_nodes: list[str] = Field(
+        description="The ids of the nodes that keep sending damaged data"
+    )
 
 
 class AcceptedRebuild(BaseModel):
     model_config = example.config({"released_pieces": 18})
 
-    released_pieces: int = Field(description="Those that are now deleted after the quarantine")
+    released_pieces: int = Field(
+        description="The stray pieces that were held back, and now go after the quarantine"
+    )
 
 
 class Health(BaseModel):

@@ -46,14 +46,18 @@ _OWN_CODE = _CODE | {
 class Code(BaseModel):
     name: str
     family: str
-    n: int
-    k: int
-    alpha: int
-    overhead: float
+    n: int = Field(description="The number of pieces of each extent")
+    k: int = Field(description="The number of pieces that the data would fill")
+    alpha: int = Field(description="The rows that a piece holds of each stripe")
+    overhead: float = Field(description="Bytes stored for each byte of data")
     survives: int = Field(description="The loss of so many pieces is proved to be survived")
-    survives_exact: bool = Field(description="If not, the code may survive more")
-    repair_traffic: float | None = Field(description="Bytes moved for each byte of a lost piece")
-    repair_helpers: int | None
+    survives_exact: bool = Field(description="If false, the code may survive more than `survives`")
+    repair_traffic: float | None = Field(
+        description="Bytes sent per byte of the costliest piece; null if one cannot be repaired"
+    )
+    repair_helpers: int | None = Field(
+        description="The most helpers in a piece's repair; null if one cannot be repaired"
+    )
     fits: bool = Field(description="Whether the cluster has n nodes")
 
 
@@ -61,18 +65,28 @@ class OwnCode(Code):
     model_config = example.config(_OWN_CODE)
 
     sampled: bool = Field(description="Whether it is too wide for every loss to be tried")
-    repair_reads: float | None
-    locality: int | None
-    distance: int = Field(description="A lower bound, unless `survives_exact`")
-    distance_bound: int
-    fatal_loss: list[int]
-    decodable: list[Decodable]
+    repair_reads: float | None = Field(
+        description="As `repair_traffic`, for the bytes read from disks"
+    )
+    locality: int | None = Field(
+        description="The most helpers that any piece needs; null if one cannot be repaired"
+    )
+    distance: int = Field(
+        description="`survives` + 1, and so a lower bound unless `survives_exact`"
+    )
+    distance_bound: int = Field(
+        description="The most that a code of this n, k and locality can have"
+    )
+    fatal_loss: list[int] = Field(description="Pieces whose joint loss cannot be recovered")
+    decodable: list[Decodable] = Field(description="Exact counts, for each number of lost pieces")
     estimates: list[Estimate] = Field(description="From samples, where `decodable` ends")
-    repairs: list[PieceRepair]
-    given_repairs: list[PieceRepair]
+    repairs: list[PieceRepair] = Field(
+        description="The cheapest known repair of each piece that has one"
+    )
+    given_repairs: list[PieceRepair] = Field(description="The repairs that the code's file gives")
     order: list[int] = Field(description="The number that the file gave each piece")
-    digest: str
-    label_bytes: int
+    digest: str = Field(description="A hash of the systematic form, however the file writes it")
+    label_bytes: int = Field(description="The size of the code's label, which each piece carries")
     source: dict[str, object] = Field(description="A file that gives the code as it is stored")
     created: Time
     notes: list[str] = Field(description="How the body was read, in the answer to a PUT")
@@ -83,4 +97,6 @@ class Codes(BaseModel):
 
     codes: list[Code]
     nodes: int = Field(description="The cluster's: a code with as many pieces leaves no spare")
-    default: str | None
+    default: str | None = Field(
+        description="The cluster's default code; null if it has no usable one"
+    )

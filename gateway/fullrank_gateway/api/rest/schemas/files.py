@@ -38,12 +38,14 @@ class File(BaseModel):
     bucket: str
     key: str
     size: int
-    code: str
+    code: str = Field(description="The code that it is stored under")
     etag: str = Field(description="The ETag header, without its quotes")
     digest: str = Field(description="BLAKE3 of the extents' sizes and digests, in hex")
     modified: Time
     content_type: str
-    metadata: dict[str, str]
+    metadata: dict[str, str] = Field(
+        description="Each `X-Fullrank-Meta-NAME`, under NAME in lower case"
+    )
 
     @staticmethod
     def of(version: entries.Version) -> "File":
@@ -70,12 +72,12 @@ class Listing(BaseModel):
     model_config = example.config({"files": [_FILE], "prefixes": [], "next": None})
 
     files: list[File]
-    prefixes: list[str]
-    next: str | None = Field(description="Pass it as `after` for the next page")
+    prefixes: list[str] = Field(description="The folders into which `delimiter` has grouped keys")
+    next: str | None = Field(description="Pass it as `after` for the next page; null on the last")
 
 
 class Piece(BaseModel):
-    index: int
+    index: int = Field(description="Its number in the extent, from 0")
     node: str | None = Field(description="The node's id, or null if the piece is not placed")
     state: str = Field(description="ok, down, lost, drained, missing, damaged or unplaced")
     role: Kind
@@ -84,10 +86,10 @@ class Piece(BaseModel):
 
 class Extent(BaseModel):
     id: str
-    offset: int
-    size: int
-    piece_size: int
-    survives: int
+    offset: int = Field(description="Where it starts in the file")
+    size: int = Field(description="How many of the file's bytes it holds")
+    piece_size: int = Field(description="The size of each piece, without its header and checksums")
+    survives: int = Field(description="How many more nodes can be lost; -1 if it cannot be read")
     pieces: list[Piece]
 
 

@@ -7,7 +7,13 @@ from pydantic import BaseModel, Field
 from fullrank_gateway.api.rest.schemas import Time, example, timestamp
 from fullrank_gateway.cluster.links import LinkTally
 from fullrank_gateway.healing import job as jobs
-from fullrank_gateway.healing.report import CodeTraffic, DrillRun, NodeTraffic
+from fullrank_gateway.healing.report import (
+    MAX_FLOWS,
+    MAX_NAMED_FILES,
+    CodeTraffic,
+    DrillRun,
+    NodeTraffic,
+)
 
 _JOB = {
     "id": example.JOB_ID,
@@ -81,9 +87,13 @@ _JOB = {
 
 
 class Flow(BaseModel):
-    sender: str | None
-    receiver: str | None = Field(description="Null only in a what-if, for a node yet to be added")
-    bytes: int = Field(description="Payload")
+    sender: str | None = Field(
+        description="A node's id; null only in a what-if, for a node yet to be added"
+    )
+    receiver: str | None = Field(
+        description="A node's id; null only in a what-if, for a node yet to be added"
+    )
+    bytes: int = Field(description="The data sent, without headers and link parity")
 
 
 class Job(BaseModel):
@@ -95,51 +105,69 @@ class Job(BaseModel):
     drill: str | None = Field(description="A drill's kind, such as node-loss; else null")
     code: str | None = Field(description="What a recode leads to, or a drill is limited to")
     warning: str | None = Field(description="How a recode or a drain leaves files weaker")
-    automatic: bool
-    state: jobs.State
-    error: str | None
-    gateway: str | None = Field(description="The last one that ran it; null while it is queued")
+    automatic: bool = Field(description="Whether the gateway started it by itself")
+    state: jobs.State = Field(description="A job that is done may still report lost files")
+    error: str | None = Field(description="Why it failed; else null")
+    gateway: str | None = Field(
+        description="The id of the last gateway that ran it; null while it is queued"
+    )
     takeovers: int = Field(description="How often it went on after its gateway had stopped")
     started: Time
-    seconds: float
+    seconds: float = Field(description="How long it has run")
     progress: float | None = Field(description="From 0 to 1, if it is known")
     seconds_left: float | None = Field(description="At the pace so far, while it runs")
     waiting_for: str | None = Field(description="What a running job is waiting for, if anything")
 
-    total_pieces: int
-    rebuilt_pieces: int
-    rebuilt_bytes: int
-    moved_pieces: int
-    moved_bytes: int
-    unplaced_pieces: int
-    failed_pieces: int
-    lost_files: int
-    lost: list[str]
+    total_pieces: int = Field(
+        description="The pieces that a requested job set out to rebuild, move or check"
+    )
+    rebuilt_pieces: int = Field(description="Pieces that were computed from other pieces")
+    rebuilt_bytes: int = Field(description="The size of the rebuilt pieces")
+    moved_pieces: int = Field(description="Pieces that were copied to another node")
+    moved_bytes: int = Field(description="The size of the moved pieces")
+    unplaced_pieces: int = Field(description="Pieces that no node was free to take")
+    failed_pieces: int = Field(
+        description="Pieces that a drill failed to rebuild, although enough others exist"
+    )
+    lost_files: int = Field(
+        description="Unreadable files. A drill adds those whose commit record would be lost"
+    )
+    lost: list[str] = Field(description=f"The names of the first {MAX_NAMED_FILES} lost files")
     checked_records: int = Field(description="The commit records that a drill looked for")
-    lost_records: int = Field(description="Those that none of the other nodes holds")
-    lost_changes: list[str] = Field(description="The first of those that are no file's, in words")
+    lost_records: int = Field(description="The checked records that no other node holds")
+    lost_changes: list[str] = Field(
+        description=f"Up to {MAX_NAMED_FILES} lost records of buckets, codes, keys and deletions"
+    )
 
-    helper_bytes: int
-    wire_bytes: int
-    gateway_bytes: int
-    corrected_transfers: int
-    retried_transfers: int
-    codes: dict[str, CodeTraffic]
-    nodes: dict[str, NodeTraffic]
-    flows: list[Flow] = Field(description="The first 256 links between nodes that carried any")
-    links: list[LinkTally]
-    runs: list[DrillRun]
+    helper_bytes: int = Field(description="The data that helpers sent")
+    wire_bytes: int = Field(description="That data with headers and link parity")
+    gateway_bytes: int = Field(description="The gateway's own traffic for repairs and moves")
+    corrected_transfers: int = Field(description="Damaged transfers that the link code corrected")
+    retried_transfers: int = Field(description="Transfers that were sent again")
+    codes: dict[str, CodeTraffic] = Field(description="The repairs, by the code's name")
+    nodes: dict[str, NodeTraffic] = Field(
+        description="The data sent and received, by the node's id"
+    )
+    flows: list[Flow] = Field(
+        description=f"The first {MAX_FLOWS} links between nodes that carried data"
+    )
+    links: list[LinkTally] = Field(description="The links that showed damage")
+    runs: list[DrillRun] = Field(
+        description="A link drill's two repairs: with the link code, and without"
+    )
 
-    checked_pieces: int
-    checked_bytes: int
-    damaged_pieces: int
-    missing_pieces: int
-    skipped_pieces: int
+    checked_pieces: int = Field(description="Pieces that a scrub checked, the bad ones included")
+    checked_bytes: int = Field(description="The size of the checked pieces")
+    damaged_pieces: int = Field(description="Pieces that a scrub found damaged")
+    missing_pieces: int = Field(description="Pieces that a scrub found missing")
+    skipped_pieces: int = Field(
+        description="Pieces that a scrub left out, as their node did not answer"
+    )
 
-    total_files: int
-    recoded_files: int
-    skipped_files: int
-    read_bytes: int
+    total_files: int = Field(description="The files that a recode set out to change")
+    recoded_files: int = Field(description="The files that it has changed")
+    skipped_files: int = Field(description="Files that had the code already, or changed meanwhile")
+    read_bytes: int = Field(description="What a recode or a drill read through the gateway")
 
     @staticmethod
     def of(job: jobs.Job) -> "Job":

@@ -19,8 +19,8 @@ _KEY = {
 class Key(BaseModel):
     id: str
     access_key: str = Field(description="The id, by its name in S3")
-    name: str
-    read_only: bool
+    name: str = Field(description="Says what it is for, and may be empty")
+    read_only: bool = Field(description="If true, it changes nothing")
     buckets: list[str] = Field(description="Those that it opens; empty for all")
     created: Time
     needs_replacement: bool = Field(description="No cluster secret of this gateway opens it")
