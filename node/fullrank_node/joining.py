@@ -8,6 +8,7 @@ from contextlib import closing, suppress
 
 import msgspec
 
+from fullrank_node.client.content import Content
 from fullrank_node.client.session import NO_ANSWER, Session, failure_of
 from fullrank_node.protocol.bodies import BodyTooLongError
 from fullrank_node.protocol.urls import is_loopback
@@ -63,7 +64,9 @@ async def _announce(session: Session, gateway: str, join: Join, advice: str) -> 
     answer = memoryview(b"")
     try:
         async with asyncio.timeout(_ANSWER_SECONDS):
-            response = await session.request("POST", gateway, "/v1/nodes", [message], headers)
+            response = await session.request(
+                "POST", gateway, "/v1/nodes", Content(message), headers
+            )
             with closing(response), suppress(BodyTooLongError):
                 if response.status == 204:
                     return ""

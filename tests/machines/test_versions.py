@@ -5,6 +5,7 @@ from contextlib import closing
 import pytest
 from msgspec import msgpack
 
+from fullrank_node.client.content import Content
 from fullrank_node.client.session import open_session
 from fullrank_node.protocol import wire
 from tests.harness import ACCESS
@@ -23,7 +24,7 @@ async def test_a_node_refuses_another_version_and_names_the_older_peer(
     monkeypatch.setattr(wire, "VERSION", 2)
     async with open_session(ACCESS) as session:
         headers = {wire.VERSION_HEADER: str(version)}
-        answer = await session.request("PUT", node.address.url, "/v1/info", [], headers)
+        answer = await session.request("PUT", node.address.url, "/v1/info", Content(), headers)
         with closing(answer):
             failure = wire.decode(await answer.body.read_rest(1000), wire.Failure)
     assert (answer.status, wire.version_in(answer.headers), failure.kind) == (403, 2, "refused")

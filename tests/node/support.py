@@ -4,6 +4,7 @@ from contextlib import aclosing, asynccontextmanager, suppress
 
 from fullrank.codes import get_code
 from fullrank.pieces.coding import ExtentEncoder
+from fullrank_node.client.content import Stream
 from fullrank_node.client.upload import PieceUpload
 from fullrank_node.protocol import wire
 from fullrank_node.repair.combinations import blocks_of
@@ -50,6 +51,16 @@ class Extent:
             request = wire.Read(self.name(index, copy), self.geometry, span, rows)
             parts.append(blocks_of(request, rows).verify(await node.api.read(request)).tobytes())
         return b"".join(parts)
+
+
+async def stream_frames(node, extent, parts):
+    def send(_):
+        stream.send(parts)
+        stream.end()
+
+    stream = Stream()
+    stream.accepted.add_done_callback(send)
+    await node.api.put_stream(extent.name(), 1, extent.geometry.row_bytes, stream)
 
 
 async def problem_of(node):

@@ -6,6 +6,7 @@ from contextlib import closing, suppress
 import pytest
 
 from fullrank_node.client import download
+from fullrank_node.client.content import Content
 from fullrank_node.client.download import PieceDownload
 from fullrank_node.client.node_client import NodeClient
 from fullrank_node.client.session import Session
@@ -97,7 +98,7 @@ async def test_a_reader_that_pauses_holds_no_thread_of_the_node(node, session, r
     extent, parts = await stored(node, 48 * MIB), []
 
     async def has_given_up():
-        page = await session.request("GET", node.address.url, "/metrics", [], {})
+        page = await session.request("GET", node.address.url, "/metrics", Content(), {})
         with closing(page):
             return b"fullrank_node_requests_in_flight 0" in bytes(await page.body.read_rest(MIB))
 

@@ -5,13 +5,24 @@ import pytest
 from msgspec import msgpack
 from msgspec.structs import replace
 
+from fullrank_node.client.content import Content
 from fullrank_node.client.node_client import NodeClient, within
 from fullrank_node.client.session import open_session
 from fullrank_node.protocol import wire
 from fullrank_node.protocol.access import Access
 from fullrank_node.protocol.errors import NodeDownError, NodeError, NodeFullError, NodeRefusedError
 from tests.harness import eventually
-from tests.node.support import CLUSTER, LARGE, SMALL, Extent, connect, head, rebuild, serving
+from tests.node.support import (
+    CLUSTER,
+    LARGE,
+    SMALL,
+    Extent,
+    connect,
+    head,
+    rebuild,
+    serving,
+    stream_frames,
+)
 
 EXTENT = Extent(SMALL)
 PUT = f"put/{EXTENT.name()}?alpha=1&row_bytes={EXTENT.geometry.row_bytes}"
@@ -22,7 +33,7 @@ ROUTES += ["put-records", "list-records", "drop-records", "put-many", "read-many
 async def send(session, node, route, body, **headers):
     """Return the status, and the failure that a refused request gets."""
     headers = {wire.NODE_HEADER: node.id, wire.CLUSTER_HEADER: CLUSTER, **headers}
-    answer = await session.request("PUT", node.address.url, f"/v1/{route}", [body], headers)
+    answer = await session.request("PUT", node.address.url, f"/v1/{route}", Content(body), headers)
     with closing(answer):
         return answer.status, msgpack.decode(await answer.body.read_rest(9999), type=wire.Failure)
 
@@ -196,8 +207,5 @@ async def test_a_peer_without_the_secret_gets_one_answer_for_each_connection(nod
 
 
 async def test_a_request_that_the_node_does_not_understand_suggests_an_upgrade(node):
-    async def frames():
-        yield [wire.frame(max(wire.Frame) + 1)]
-
     with pytest.raises(NodeError, match=r"not valid.* older release, upgrade it"):
-        await node.api.put_stream(EXTENT.name(), 1, EXTENT.geometry.row_bytes, frames())
+        await stream_frames(node, EXTENT, [wire.frame(max(wire.Frame) + 1)])

@@ -10,6 +10,7 @@ import pytest
 import uvloop
 
 from fullrank_node.api.serving import http_server
+from fullrank_node.client.content import Content, Stream
 from fullrank_node.client.session import NO_ANSWER, failure_of, open_session
 from fullrank_node.protocol.access import Access
 from fullrank_node.protocol.wire import Address
@@ -72,9 +73,25 @@ async def echo(peers):
         yield url
 
 
-async def ask(session, url, content, path="/", headers=None):
-    with closing(await session.request("PUT", url, path, content, headers or {})) as answer:
-        return answer.status, bytes(await answer.body.read_rest(4 * MIB))
+async def ask(session, url, body=b"", path="/", headers=None, stream=None):
+    """Send the body in two parts, or else in chunks through this stream."""
+
+    async def feed():
+        await asyncio.shield(stream.accepted)
+        with suppress(ConnectionError):
+            async for chunk in cut_up(body):
+                await stream.drain()
+                if stream.is_open:
+                    stream.send([chunk])
+        stream.end()
+
+    feeding = [asyncio.create_task(feed())] if stream else []
+    try:
+        content = stream or Content(body[:5], body[5:])
+        with closing(await session.request("PUT", url, path, content, headers or {})) as answer:
+            return answer.status, bytes(await answer.body.read_rest(4 * MIB))
+    finally:
+        await stop(feeding)
 
 
 async def cut_up(data):
@@ -85,15 +102,11 @@ async def cut_up(data):
         data = data[size:]
 
 
-def streamed(data):
-    return ([each] async for each in cut_up(data))
-
-
 @pytest.mark.parametrize("path", ["/", "/stream"])
 async def test_bodies_of_every_size_and_framing_share_one_connection(session, echo, peers, path):
     for data in map(noise, SIZES):
-        assert await ask(session, echo, [data[:5], data[5:]], path) == (200, data)
-        assert await ask(session, echo, streamed(data), path) == (200, data)
+        assert await ask(session, echo, data, path) == (200, data)
+        assert await ask(session, echo, data, path, stream=Stream()) == (200, data)
     assert len(peers) == 1
 
 
@@ -127,22 +140,22 @@ async def test_a_malformed_request_gets_400_and_is_not_logged(echo, sent, caplog
 
 
 async def test_a_refusal_reaches_a_sender_in_mid_body_and_leaves_a_stream_untouched(session, echo):
-    assert await ask(session, echo, [bytes(32 * MIB)], "/refuse") == (400, b"refused")
-    stream = streamed(b"a")
-    assert await ask(session, echo, stream, "/refuse") == (400, b"refused")
-    assert await ask(session, echo, stream) == (200, b"a")
+    assert await ask(session, echo, bytes(32 * MIB), "/refuse") == (400, b"refused")
+    stream = Stream()
+    assert await ask(session, echo, b"a", "/refuse", stream=stream) == (400, b"refused")
+    assert await ask(session, echo, b"a", stream=stream) == (200, b"a")
 
 
-@pytest.mark.parametrize("content", [list, streamed])
-async def test_a_kept_connection_that_has_died_is_replaced(session, content):
+@pytest.mark.parametrize("is_streamed", [False, True])
+async def test_a_kept_connection_that_has_died_is_replaced(session, is_streamed):
     async def answer_once(reader, writer):
         await reader.readuntil(b"\r\n\r\n")
         writer.write(b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok")
         died.append(await reader.readuntil(b"\r\n\r\n"))
 
-    died = []
+    died, stream = [], Stream() if is_streamed else None
     async with serving(answer_once) as url:
-        assert await ask(session, url, []) == await ask(session, url, content(b"")) == (200, b"ok")
+        assert await ask(session, url) == await ask(session, url, stream=stream) == (200, b"ok")
         assert len(died) == 1
 
 
@@ -155,7 +168,7 @@ async def test_a_stream_that_has_begun_is_not_sent_again_from_its_middle(session
     heads = []
     async with serving(take_a_little) as url:
         with pytest.raises(NO_ANSWER):
-            await ask(session, url, streamed(bytes(32 * MIB)))
+            await ask(session, url, bytes(32 * MIB), stream=Stream())
     assert len(heads) == 1
 
 
@@ -167,7 +180,7 @@ async def test_an_answer_that_is_cut_off_is_no_answer(session, framing):
 
     async with serving(answer) as url:
         with pytest.raises(NO_ANSWER) as raised:
-            await ask(session, url, [])
+            await ask(session, url)
     assert failure_of(raised.value) == "broke the connection."
 
 
@@ -177,12 +190,12 @@ async def test_a_redirect_is_not_followed(session, echo, peers):
         writer.write(f"HTTP/1.1 307 Go\r\nLocation: {echo}\r\nContent-Length: 0\r\n\r\n".encode())
 
     async with serving(redirect) as url:
-        assert (await ask(session, url, []), peers) == ((307, b""), set())
+        assert (await ask(session, url), peers) == ((307, b""), set())
 
 
 async def test_a_header_cannot_add_a_line(session, echo, peers):
     with pytest.raises(NO_ANSWER):
-        await ask(session, echo, [], headers={"X-Fullrank-Node": "a\r\nAuthorization: b"})
+        await ask(session, echo, headers={"X-Fullrank-Node": "a\r\nAuthorization: b"})
     assert peers == set()
 
 
@@ -195,7 +208,7 @@ def test_a_request_that_is_given_up_sends_no_more(loop):
         with listen("127.0.0.1", 0) as listener:
             listener.setblocking(False)
             async with open_session(Access(SECRET)) as session:
-                asking = asyncio.create_task(ask(session, url_of(listener), [bytes(64 * MIB)]))
+                asking = asyncio.create_task(ask(session, url_of(listener), bytes(64 * MIB)))
                 with (await clock.sock_accept(listener))[0] as peer:
                     await eventually(lambda: has_input(peer))
                     await stop([asking])
@@ -221,8 +234,8 @@ def test_each_request_gets_its_own_answer_while_others_are_given_up(tmp_path, ca
     async def keep_asking(session, url, rng):
         for _ in range(15):
             body = data[rng.randrange(MIB) :][: rng.choice([0, 1, 16_300, 16_384, 70_000, 2 * MIB])]
-            content = streamed(body) if rng.random() < 0.5 else [body]
-            asking = asyncio.create_task(ask(session, url, content))
+            stream = Stream() if rng.random() < 0.5 else None
+            asking = asyncio.create_task(ask(session, url, body, stream=stream))
             if rng.random() < 0.4:
                 for _ in range(rng.randrange(20)):
                     await asyncio.sleep(0)

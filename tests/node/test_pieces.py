@@ -21,7 +21,7 @@ from fullrank_node.repair.combinations import blocks_of
 from fullrank_node.store import identity, pieces, reserve
 from fullrank_node.store.database.database import Database
 from tests.harness import MIB, eventually
-from tests.node.support import LARGE, SMALL, Extent
+from tests.node.support import LARGE, SMALL, Extent, stream_frames
 
 both_sizes = pytest.mark.parametrize("size", [SMALL, LARGE])
 both_ways = pytest.mark.parametrize("store", [Extent.put, Extent.stream])
@@ -75,18 +75,11 @@ async def framed(extent, parity=0):
     return [bytearray(x) for parts in (*batches, framer.end(extent.descriptors[0])) for x in parts]
 
 
-async def put_framed(node, extent, parts):
-    async def frames():
-        yield parts
-
-    await node.api.put_stream(extent.name(), 1, extent.geometry.row_bytes, frames())
-
-
 @both_sizes
 @pytest.mark.parametrize("parity", [0, 2])
 async def test_a_piece_that_comes_with_checksums_matches_its_digest(node, size, parity):
     extent = Extent(size)
-    await put_framed(node, extent, await framed(extent, parity))
+    await stream_frames(node, extent, await framed(extent, parity))
     assert await node.api.verify([(extent.name(), extent.descriptors[0].piece_digest)]) == [None]
 
 
@@ -97,7 +90,7 @@ async def test_a_flipped_bit_in_checksums_stripes_or_descriptor_leaves_nothing(n
         parts = await framed(extent)
         parts[number][5 if number % 2 == 0 and number < len(parts) - 1 else -1] ^= 1
         with pytest.raises(PieceDamagedError, match="arrived damaged"):
-            await put_framed(node, extent, parts)
+            await stream_frames(node, extent, parts)
     assert node.pieces() == []
 
 
@@ -106,7 +99,7 @@ async def test_stripes_that_come_without_checksums_are_not_covered_by_the_others
     parts = await framed(extent)
     parts[2], parts[3][0] = parts[2][-5:], parts[3][0] ^ 1
     with pytest.raises(PieceDamagedError, match="digest"):
-        await put_framed(node, extent, parts)
+        await stream_frames(node, extent, parts)
 
 
 async def test_a_cut_off_upload_leaves_nothing(node):

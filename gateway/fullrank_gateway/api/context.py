@@ -2,13 +2,14 @@
 
 import asyncio
 import time
+from collections.abc import Awaitable
 from functools import lru_cache
 from wsgiref.handlers import format_date_time
 
 from starlette.types import Message, Receive, Scope, Send
 
 from fullrank_gateway.api.connections.connection import CONNECTION, Connection
-from fullrank_gateway.api.messages import Headers, encoded
+from fullrank_gateway.api.messages import Chunk, Headers, encoded
 from fullrank_gateway.api.metering import ApiMeter
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.errors import TooSlowError
@@ -115,6 +116,12 @@ class RequestContext:
         elif self.meter and not (self._is_head or self.is_client_gone):
             self.meter.sent.inc(len(message.get("body", b"")))
         await self._send(message)
+
+    def send_more(self, chunk: Chunk) -> Awaitable[None]:
+        """Send a middle part of a file. It skips the middleware, as a download has thousands."""
+        if self.meter:
+            self.meter.sent.inc(len(chunk))
+        return self._send({"type": "http.response.body", "body": chunk, "more_body": True})
 
     def _may_stay_open(self, connection: Connection) -> bool:
         # After an answer that comes before the end of its request, or that refuses an `Expect`,

@@ -77,7 +77,7 @@ async def send_file(
         del first
         try:
             async for chunk in chunks:
-                await send_body(send, chunk, more=True)
+                await context.send_more(chunk)
                 if context.is_client_gone:
                     return
         except FullrankError as error:

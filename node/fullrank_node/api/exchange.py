@@ -53,16 +53,14 @@ class Exchange:
         """Return the rest of the body."""
         if self.request.content.is_eof():
             return await self.body.read_rest(most)
-        async with asyncio.timeout(wire.SILENCE_SECONDS):
-            return await self.body.read_rest(most)
+        return await self._reading(self.body.read_rest(most))
 
     async def message(self, kind: type[Message]) -> Message:
         self.invite_body()
         return wire.decode(await self.read(), kind)
 
     async def frame(self) -> tuple[wire.Frame, memoryview]:
-        async with asyncio.timeout(wire.SILENCE_SECONDS):
-            return await wire.read_frame(self.body)
+        return await self._reading(wire.read_frame(self.body))
 
     async def answer(self, status: int, parts: Parts) -> None:
         if (size := sum(map(len, parts))) <= _JOINED_BYTES:
@@ -78,20 +76,17 @@ class Exchange:
         response = web.StreamResponse(status=status)
         response.content_length = size
         await self.prepare(response)
-        async with asyncio.timeout(wire.SILENCE_SECONDS):
-            await self.request.writer.drain()
+        await self._sending(self.request.writer.drain)
 
     async def send(self, part: Buffer) -> None:
         assert self._response is not None
         self.sent += len(part)
-        async with asyncio.timeout(wire.SILENCE_SECONDS):
-            await self._response.write(part)
+        await self._sending(self._response.write, part)
 
     async def finish(self) -> web.StreamResponse:
         """Return once the socket has taken all of the answer."""
         assert self._response is not None
-        async with asyncio.timeout(wire.SILENCE_SECONDS):
-            await self._response.write_eof()
+        await self._sending(self._response.write_eof)
         return self._response
 
     async def prepare(self, response: web.StreamResponse) -> None:
@@ -104,6 +99,23 @@ class Exchange:
             response.force_close()
         self._response, self.status = response, response.status
         await response.prepare(self.request)
+
+    # These two set plain timers, which cost a fraction of `asyncio.timeout`.
+
+    async def _reading(self, read: Awaitable[Message]) -> Message:
+        give_up = self.request.content.set_exception
+        timer = asyncio.get_running_loop().call_later(wire.SILENCE_SECONDS, give_up, TimeoutError())
+        try:
+            return await read
+        finally:
+            timer.cancel()
+
+    async def _sending(self, send: Callable[..., Awaitable[None]], *parts: Buffer) -> None:
+        timer = asyncio.get_running_loop().call_later(wire.SILENCE_SECONDS, self.transport.abort)
+        try:
+            await send(*parts)
+        finally:
+            timer.cancel()
 
 
 def answer_of(value: object) -> Parts:

@@ -12,8 +12,8 @@ from fullrank_node.api.exchange import Exchange
 from fullrank_node.protocol import wire
 from fullrank_runtime.tasks import stop
 
-# Anyone can send what is not HTTP, or hang up, so neither is logged.
-_PEERS_FAULTS = (HttpProcessingError, web.RequestPayloadError, ConnectionError)
+# Anyone can send what is not HTTP, hang up or fall silent, so none of it is logged.
+_PEERS_FAULTS = (HttpProcessingError, web.RequestPayloadError, ConnectionError, TimeoutError)
 log = logging.getLogger("fullrank.node.http")
 log.addFilter(lambda line: not (line.exc_info and isinstance(line.exc_info[1], _PEERS_FAULTS)))
 

@@ -1,7 +1,7 @@
 """Talking to one node, from a gateway or from another node."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Container, Sequence, Sized
+from collections.abc import AsyncGenerator, AsyncIterator, Container, Sized
 from contextlib import asynccontextmanager, closing
 from typing import TypeVar
 
@@ -9,8 +9,9 @@ import msgspec
 from msgspec import msgpack
 
 from fullrank.pieces import Descriptor
+from fullrank_node.client.content import Content, Stream
 from fullrank_node.client.framing import PieceFramer
-from fullrank_node.client.session import NO_ANSWER, Answer, Content, Session, failure_of
+from fullrank_node.client.session import NO_ANSWER, Answer, Session, failure_of
 from fullrank_node.protocol import wire
 from fullrank_node.protocol.errors import (
     NOT_VALID,
@@ -20,7 +21,6 @@ from fullrank_node.protocol.errors import (
     error_of,
 )
 from fullrank_node.protocol.wire import Address, Frame
-from fullrank_runtime.buffers import Buffer
 
 Result = TypeVar("Result")
 
@@ -66,12 +66,12 @@ class NodeClient:
 
     async def long_read(self, request: wire.LongRead) -> Answer:
         """Return the answer, which the caller reads and closes. Also raises one of NO_ANSWER."""
-        return await self._open("read-run", [msgpack.encode(request)])
+        return await self._open("read-run", Content(msgpack.encode(request)))
 
     async def combine(self, request: wire.Read) -> memoryview:
         """Return a combination of rows that the node has checked, for `Links` to unwrap."""
         upstream = {share.address.node for share in request.chain}
-        return await self._send("combine", [msgpack.encode(request)], upstream)
+        return await self._send("combine", Content(msgpack.encode(request)), upstream)
 
     async def combine_many(self, request: wire.CombineMany) -> memoryview:
         return await self._call("combine-many", request)
@@ -151,7 +151,7 @@ class NodeClient:
         """
         shape = descriptor.geometry
         framer = PieceFramer(name, shape.alpha, shape.row_bytes, parity, encoded)
-        body = [*await framer.stripes(payload), *framer.end(descriptor)]
+        body = Content(*await framer.stripes(payload), *framer.end(descriptor))
         answer = await self._send(_put_route(name, shape.alpha, shape.row_bytes, reserve), body)
         return self._decode(answer, wire.Damage)
 
@@ -165,11 +165,11 @@ class NodeClient:
         name: str,
         alpha: int,
         row_bytes: int,
-        frames: AsyncIterable[Sequence[Buffer]],
+        frames: Stream,
         *,
         reserve: int = 0,
     ) -> wire.Damage:
-        """Store a piece. The first frame is taken only once the node has agreed to it."""
+        """Store a piece whose frames the caller sends meanwhile."""
         answer = await self._send(_put_route(name, alpha, row_bytes, reserve), frames)
         return self._decode(answer, wire.Damage)
 
@@ -182,7 +182,7 @@ class NodeClient:
     async def rebuild(self, request: wire.Rebuild) -> AsyncGenerator[wire.Progress, None]:
         """Yield the target's reports up to the last. Closing it abandons the rebuild."""
         try:
-            with closing(await self._open("rebuild", [msgpack.encode(request)])) as answer:
+            with closing(await self._open("rebuild", Content(msgpack.encode(request)))) as answer:
                 while True:
                     _, body = await wire.read_frame(answer.body)
                     self.wire_bytes += len(wire.frame(Frame.PROGRESS, body))
@@ -196,7 +196,7 @@ class NodeClient:
             raise self._unreadable(error) from None
 
     async def _call(self, route: str, message: msgspec.Struct | None) -> memoryview:
-        return await self._send(route, [msgpack.encode(message)])
+        return await self._send(route, Content(msgpack.encode(message)))
 
     async def _send(
         self, route: str, content: Content, upstream: Container[str] = ()
@@ -213,9 +213,7 @@ class NodeClient:
         """Return a successful answer, which the caller closes. Also raises one of NO_ANSWER."""
         url, path = self.address.url, f"/v1/{route}"
         answer = await self._session.request("PUT", url, path, content, self._headers)
-        self.wire_bytes += answer.head_bytes
-        if isinstance(content, list):
-            self.wire_bytes += sum(map(len, content))
+        self.wire_bytes += answer.head_bytes + (content.size or 0)
         try:
             self._require_node(answer)
             if answer.status != 200:

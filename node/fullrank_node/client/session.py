@@ -1,29 +1,22 @@
 """The connections to a cluster's processes, and the cluster secret that each accepts."""
 
-import asyncio
 import socket
 import ssl
-from collections.abc import AsyncIterable, AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
-from typing import cast
 
 import aiohttp
-from aiohttp.abc import AbstractStreamWriter
-from aiohttp.http import StreamWriter
 from yarl import URL
 
+from fullrank_node.client.content import Content, Stream
 from fullrank_node.client.resolver import Resolver
 from fullrank_node.protocol import wire
 from fullrank_node.protocol.access import Access
 from fullrank_node.protocol.bodies import BodyReader, BodyTooLongError
 from fullrank_runtime import tls, tracing
-from fullrank_runtime.buffers import Buffer
 
 # What a request, or a read of its answer, raises if the peer does not answer in HTTP.
 NO_ANSWER = (OSError, EOFError, aiohttp.ClientError, BodyTooLongError)
-
-# A body in parts, or a stream. A stream is untouched until the peer has agreed to take it.
-Content = list[Buffer] | AsyncIterable[Sequence[Buffer]]
 
 # An idle connection to an address that has gone ends within 8 s. Otherwise each of them would
 # cost a request its whole time limit, long after the node had come back at another address.
@@ -80,9 +73,9 @@ class Session:
                 response = await self._http.request(
                     method,
                     URL(url + path, encoded=True),
-                    data=_Payload(content),
+                    data=content,
                     headers=headers,
-                    expect100=not isinstance(content, list),
+                    expect100=isinstance(content, Stream),
                     allow_redirects=False,
                     ssl=self.access.trust or True,
                 )
@@ -97,50 +90,6 @@ class Session:
             response.close()
             del secrets[0]
             self._secrets[url] = secrets[0]
-
-
-class _Payload(aiohttp.Payload):
-    """Sends the parts as they are, and lets go of them if the request is given up."""
-
-    def __init__(self, content: Content) -> None:
-        super().__init__(content)
-        self._content = content
-        self._has_begun = False
-
-    @property
-    def size(self) -> int | None:
-        return sum(map(len, self._content)) if isinstance(self._content, list) else None
-
-    @property
-    def consumed(self) -> bool:
-        return self._has_begun and not isinstance(self._content, list)
-
-    @property
-    def autoclose(self) -> bool:
-        return True
-
-    def decode(self, encoding: str = "utf-8", errors: str = "strict") -> str:
-        raise TypeError("it is not text")
-
-    async def write(self, writer: AbstractStreamWriter) -> None:
-        self._has_begun, transport = True, cast(StreamWriter, writer).transport
-        if transport is None:
-            raise ConnectionResetError("the connection has closed")
-        try:
-            if isinstance(self._content, list):
-                for part in self._content:
-                    await writer.write(part)
-            else:
-                async for parts in self._content:
-                    _write_chunk(transport, parts)
-                    del parts
-                    await writer.drain()
-        except asyncio.CancelledError:
-            # aiohttp has closed the transport, which would keep the socket and the unsent bytes
-            # for as long as the peer does not read.
-            if transport.get_write_buffer_size():
-                transport.abort()
-            raise
 
 
 @asynccontextmanager
@@ -172,13 +121,6 @@ def failure_of(error: BaseException) -> str:
     if isinstance(error, aiohttp.ClientConnectorError | aiohttp.InvalidURL):
         return "cannot be reached."
     return "broke the connection."
-
-
-def _write_chunk(transport: asyncio.Transport, parts: Sequence[Buffer]) -> None:
-    """aiohttp would copy the parts to put the chunk's size before them, before Python 3.12.9."""
-    if transport.is_closing():
-        raise ConnectionResetError("the connection has closed")
-    transport.writelines([b"%x\r\n" % sum(map(len, parts)), *parts, b"\r\n"])
 
 
 def _probing_socket(address: aiohttp.AddrInfoType) -> socket.socket:

@@ -1,9 +1,10 @@
 """Sending a piece to a node while it is being made."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from contextlib import suppress
 
 from fullrank.pieces import Descriptor
+from fullrank_node.client.content import Stream
 from fullrank_node.client.framing import PieceFramer
 from fullrank_node.client.node_client import NodeClient
 from fullrank_node.protocol import wire
@@ -16,7 +17,7 @@ from fullrank_runtime.tasks import stop
 class PieceUpload:
     """Call `accepted`, `send` for each batch, and `finish`, which raise NodeError; then `close`.
 
-    It holds one batch besides the one in the socket, so a slow node slows the sender.
+    A batch waits until the socket has taken the last one, so a slow node slows the sender.
     """
 
     def __init__(
@@ -32,50 +33,55 @@ class PieceUpload:
     ) -> None:
         self._client = client
         self._framer = PieceFramer(name, alpha, row_bytes, parity, encoded)
-        # Frames, each with whether it is the last.
-        self._queue: asyncio.Queue[tuple[list[Buffer], bool]] = asyncio.Queue()
-        # Set whenever the request wants a frame, or has ended.
-        self._hungry = asyncio.Event()
+        self._needs_thread = bool(parity)
+        self._stream = Stream()
         self._request = asyncio.create_task(
-            client.put_stream(name, alpha, row_bytes, self._frames(), reserve=reserve)
+            client.put_stream(name, alpha, row_bytes, self._stream, reserve=reserve)
         )
-        self._request.add_done_callback(lambda _: self._hungry.set())
+        self._next_ping = asyncio.get_running_loop().call_later(wire.PING_SECONDS, self._ping)
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether `send` would now neither wait nor raise."""
+        return self._stream.is_ready and not self._needs_thread
 
     async def accepted(self) -> None:
-        await self._hungry.wait()
-        if self._request.done():
-            self._request.result()
+        if not self._stream.accepted.done():
+            either = (self._stream.accepted, self._request)
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+        if not self._stream.is_open:
+            await self._request
             address = self._client.address
             raise NodeError(f"{address.url} answered before it had the piece.", address.node)
 
     async def send(self, stripes: Buffer) -> None:
-        await self._put(await self._framer.stripes(stripes), is_last=False)
+        await self._put(await self._framer.stripes(stripes))
 
     async def finish(self, descriptor: Descriptor) -> wire.Damage:
         """Return what the node corrected, once it has checked and synced the piece."""
-        await self._put(self._framer.end(descriptor), is_last=True)
+        await self._put(self._framer.end(descriptor))
+        self._stream.end()
         return await self._request
 
     async def close(self) -> None:
         """The node discards a piece that was not finished."""
+        self._next_ping.cancel()
         await stop([self._request])
 
-    async def _put(self, parts: list[Buffer], *, is_last: bool) -> None:
-        await self.accepted()
-        self._hungry.clear()
-        self._queue.put_nowait((parts, is_last))
+    async def _put(self, parts: list[Buffer]) -> None:
+        if not self._stream.is_ready:
+            # If the connection has broken, the request names the cause.
+            with suppress(ConnectionError):
+                await self._stream.drain()
+            await self.accepted()
+        self._write(parts)
 
-    async def _frames(self) -> AsyncIterator[list[Buffer]]:
-        self._hungry.set()
-        is_last = False
-        while not is_last:
-            try:
-                async with asyncio.timeout(wire.PING_SECONDS):
-                    parts, is_last = await self._queue.get()
-            except TimeoutError:
-                yield [wire.frame(Frame.PING)]
-                continue
-            self._hungry.set()
-            self._client.wire_bytes += sum(map(len, parts))
-            yield parts
-            del parts
+    def _write(self, parts: list[Buffer]) -> None:
+        self._client.wire_bytes += sum(map(len, parts))
+        self._stream.send(parts)
+
+    def _ping(self) -> None:
+        if self._stream.is_ready:
+            self._write([wire.frame(Frame.PING)])
+        if not self._request.done():
+            self._next_ping = asyncio.get_running_loop().call_later(wire.PING_SECONDS, self._ping)

@@ -35,7 +35,7 @@ class BodyReader:
         """Return bytes that are the caller's to keep and to change."""
         data, done = allocate(n), 0
         while done < n:
-            if not await self._fill():
+            if not (self._chunk or await self._fill()):
                 raise EOFError("the body has ended")
             part, self._chunk = self._chunk[: n - done], self._chunk[n - done :]
             data[done : done + len(part)] = part

@@ -188,7 +188,15 @@ class ExtentWriter:
     ) -> None:
         """Send each node its share, or the descriptor that ends its piece. Drop those that fail."""
         quorum, holders, earlier = self._quorum, streams.holders, len(streams.failures)
-        await together([self._send(streams, index, parts[index]) for index in holders])
+        waiting = []
+        for index in holders:
+            upload, part = streams.uploads[index], parts[index]
+            # Most sockets have room, and then a send needs no task and no time limit.
+            if isinstance(part, memoryview) and upload.is_ready:
+                await upload.send(part)
+            else:
+                waiting.append(index)
+        await together([self._send(streams, index, parts[index]) for index in waiting])
         await quorum.require_spread(holders, streams.failures[earlier:])
         if not quorum.is_enough(holders):
             spares = set(quorum.candidates()).difference(holders.values())
