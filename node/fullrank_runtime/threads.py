@@ -7,10 +7,10 @@ file under the thread that is writing it. Here a call never ends before its work
 import asyncio
 import contextvars
 import os
+import threading
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import partial
 from typing import ParamSpec, TypeVar
 
 Params = ParamSpec("Params")
@@ -35,34 +35,37 @@ class Threads:
         **kwargs: Params.kwargs,
     ) -> Result:
         """Cancelling the call drops work that has not begun, and waits for work that has."""
-        job: Future[Result] = Future()
-        call = partial(work, *args, **kwargs)
+        loop, ended = asyncio.get_running_loop(), asyncio.Event()
+        results: list[Result] = []
+        errors: list[BaseException] = []
+        # The thread takes it to begin the work, or the caller to drop the work.
+        claim = threading.Lock()
+
+        def do() -> None:
+            if claim.acquire(blocking=False):
+                try:
+                    results.append(work(*args, **kwargs))
+                except BaseException as error:
+                    errors.append(error)
+                loop.call_soon_threadsafe(ended.set)
+
         try:
-            self._executor.submit(contextvars.copy_context().run, _do, call, job)
-        except RuntimeError:
-            # An executor that cannot start a thread has queued the work all the same.
-            if job.cancel():
-                raise
-        try:
-            return await asyncio.wrap_future(job)
-        except asyncio.CancelledError:
-            job.cancel()
-            while not job.done():
-                with suppress(asyncio.CancelledError, Exception):
-                    await asyncio.wrap_future(job)
+            self._executor.submit(contextvars.copy_context().run, do)
+            await ended.wait()
+        # An executor that cannot start a thread has queued the work all the same.
+        except (asyncio.CancelledError, RuntimeError):
+            if not claim.acquire(blocking=False):
+                while not ended.is_set():
+                    with suppress(asyncio.CancelledError):
+                        await ended.wait()
             raise
+        if errors:
+            raise errors.pop()
+        return results.pop()
 
     def close(self) -> None:
         """Have the threads end once they have done what they were given."""
         self._executor.shutdown(wait=False)
-
-
-def _do(work: Callable[[], Result], job: Future[Result]) -> None:
-    if job.set_running_or_notify_cancel():
-        try:
-            job.set_result(work())
-        except BaseException as error:
-            job.set_exception(error)
 
 
 in_thread = Threads().run

@@ -21,11 +21,18 @@ class PieceReader:
     """A piece whose descriptor is sound. Opening raises DamagedPieceError or NewerFormatError."""
 
     def __init__(
-        self, read_into: ReadInto, length: int, name: str, fileno: int | None = None
+        self,
+        read_into: ReadInto,
+        length: int,
+        name: str,
+        fileno: int | None = None,
+        stored: bytes = b"",
     ) -> None:
         # Of the file, which starts with the payload.
         self.fileno = fileno
         self._read_into = read_into
+        # The whole piece, if it is in memory.
+        self._stored = stored
         self.name = name
         self.descriptor = Descriptor.read(self._read_at, length, name)
 
@@ -36,7 +43,7 @@ class PieceReader:
             buffer[: len(found)] = found
             return len(found)
 
-        return cls(read_into, len(stored), name)
+        return cls(read_into, len(stored), name, stored=stored)
 
     @classmethod
     @contextmanager
@@ -54,6 +61,8 @@ class PieceReader:
     def read(self, blocks: Blocks) -> memoryview:
         """Return the blocks and their checksums, for `Blocks.verify`. Reads no other row."""
         table, size = self.checksums(blocks), blocks.payload_bytes
+        if self._stored and size == blocks.geometry.piece_bytes:
+            return memoryview(self._stored)[: size + len(table)]
         both = np.empty(size + len(table), dtype=np.uint8).data
         self._fill(both[:size], blocks)
         both[size:] = table
@@ -98,6 +107,8 @@ class PieceReader:
             done += length
 
     def _read_at(self, offset: int, length: int) -> bytes:
+        if self._stored:
+            return self._stored[offset : offset + length]
         buffer = bytearray(length)
         self._read_whole(offset, memoryview(buffer))
         return bytes(buffer)

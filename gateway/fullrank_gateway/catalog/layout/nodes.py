@@ -21,6 +21,9 @@ class Role(StrEnum):
     LOST = "lost"
 
 
+_RETIRED = (Role.DRAINED, Role.LOST)
+
+
 class Missed(StrEnum):
     """Whether a rebuild of the catalog may have missed something because of this node."""
 
@@ -82,7 +85,7 @@ class Node(Struct, frozen=True):
 
     @property
     def retired(self) -> bool:
-        return self.role in (Role.DRAINED, Role.LOST)
+        return self.role in _RETIRED
 
     @property
     def failed_checks(self) -> dict[Check, str]:

@@ -36,22 +36,23 @@ class RecordSites:
         if copies >= len(self._nodes):
             return frozenset(self._nodes)
         chosen = [self._nodes[node] for node in held if node in self._nodes]
-        zones = Counter(node.zone for node in chosen)
-        machines = Counter(node.host for node in chosen)
+        zones, machines = [node.zone for node in chosen], [node.host for node in chosen]
         left: list[Node] = []
         while (
             len(chosen) < copies
-            or len(zones) < min(copies, self._zones)
-            or len(machines) < min(copies, self._machines)
+            or len(set(zones)) < min(copies, self._zones)
+            or len(set(machines)) < min(copies, self._machines)
         ):
             # Ties go by rendezvous hashing, so every gateway and the sweep choose alike.
             left = left or sorted(
                 (node for node in self._nodes.values() if node.id not in held),
                 key=lambda node: xxh3_64_intdigest(subject + node.id.encode()),
             )
-            best = min(left, key=lambda x: (x.zone in zones, machines[x.host], zones[x.zone]))
+            best = min(
+                left, key=lambda x: (x.zone in zones, machines.count(x.host), zones.count(x.zone))
+            )
             left.remove(best)
             chosen.append(best)
-            zones[best.zone] += 1
-            machines[best.host] += 1
+            zones.append(best.zone)
+            machines.append(best.host)
         return frozenset(node.id for node in chosen)
