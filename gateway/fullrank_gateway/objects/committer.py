@@ -6,9 +6,11 @@ whatever can be refused is refused before the catalog commits, and after that th
 trying.
 """
 
+import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
+from functools import partial
 
 from sqlalchemy import Connection
 
@@ -90,6 +92,7 @@ class Committer:
         self._cluster = cluster
         self._recorder = recorder
         self.liveness = LivenessEpoch()
+        self._seeds: list[bytes] = []
 
     async def commit(self, proposal: Proposal, began_in: LivenessEpoch | None = None) -> Change:
         """A refusal changes nothing, but after an UnavailableError the change may stand."""
@@ -98,7 +101,8 @@ class Committer:
         cluster.require_current()
         cluster.require_writable(grows=not proposal.is_deletion)
         sites = RecordSites(member.node for member in await self._recorders_for(proposal))
-        context = CommitContext(cluster.freshness.own, cluster.garbage_due(), sites.holders)
+        choose_holders = partial(sites.holders, self._seed_for(proposal))
+        context = CommitContext(cluster.freshness.own, cluster.garbage_due(), choose_holders)
 
         def write(connection: Connection) -> Change:
             self._require_alive(connection, liveness)
@@ -147,6 +151,16 @@ class Committer:
             if not isinstance(refusal, UnavailableError):
                 await self.require_recorded(subject)
             raise
+
+    def _seed_for(self, proposal: Proposal) -> bytes:
+        """Give one seed to the changes that begin in the same turn of the event loop.
+
+        They commit together. Their records then go to the same few nodes, which sync once each.
+        """
+        if not self._seeds:
+            self._seeds.append(proposal.subject)
+            asyncio.get_running_loop().call_soon(self._seeds.clear)
+        return self._seeds[0]
 
     def _require_alive(self, connection: Connection, liveness: LivenessEpoch) -> None:
         cluster = self._cluster

@@ -1,3 +1,5 @@
+import asyncio
+
 import pytest
 
 from fullrank_gateway.catalog.journal import unrecorded
@@ -8,7 +10,7 @@ from fullrank_gateway.fault_points import FaultPoint
 from fullrank_gateway.healing.sweep.sweeper import Sweeper
 from fullrank_gateway.objects.recorder import Recorder
 from fullrank_gateway.recovery.restoration import rebuild_catalog
-from tests.faults import crashing
+from tests.faults import armed, crashing
 from tests.gateway.api.rest.support import problem
 from tests.gateway.healing.support import take_down
 from tests.harness import ACCESS, eventually, path_of
@@ -41,6 +43,22 @@ async def test_an_acknowledged_file_has_a_record_that_survives_as_much_as_its_da
     found = copies(cluster, "file")
     assert len(found) == count
     assert all(each.version.metadata == {"owner": "operations"} for each in found)
+
+
+async def test_files_that_commit_together_share_their_records_nodes_even_amid_a_sweep(launch):
+    cluster, keys = await launch(6), "abcdefgh"
+    before_commit, before_record = asyncio.Barrier(len(keys)), asyncio.Barrier(len(keys) + 1)
+    with (
+        armed(FaultPoint.BEFORE_COMMIT, lambda _: before_commit.wait()),
+        armed(FaultPoint.BEFORE_RECORD, before_record.wait) as committed,
+    ):
+        uploads = asyncio.gather(*(cluster.put(key, b"data", "rep-2") for key in keys))
+        await eventually(lambda: len(committed) == len(keys))
+        await cluster.services.sweeper.sweep()
+        await before_record.wait()
+        await uploads
+    held = [len(node.query("SELECT subject FROM records")) for node in cluster.nodes]
+    assert sorted(held) == [0, 0, 0, 0, len(keys), len(keys)]
 
 
 async def test_a_later_change_replaces_every_copy_of_a_more_widely_kept_record(launch):

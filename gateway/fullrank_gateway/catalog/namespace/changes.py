@@ -88,8 +88,8 @@ class CommitContext(Struct, frozen=True):
     last: Stamp
     # A replaced version stays until then.
     collect_after: float
-    # Given a subject, its number of copies and its present holders, names the holders to be.
-    choose_holders: Callable[[bytes, int, frozenset[str]], frozenset[str]]
+    # Given a number of copies and the present holders, names the holders to be.
+    choose_holders: Callable[[int, frozenset[str]], frozenset[str]]
 
 
 class Change(Struct, frozen=True):
@@ -117,7 +117,7 @@ def commit(connection: Connection, proposal: Proposal, context: CommitContext) -
     before = earlier or PlacedRecord(record, LEAST_COPIES, now, frozenset())
     # No fewer copies than before, or losses could leave the older record alone.
     copies = max(proposal.copies, before.copies, LEAST_COPIES)
-    holders = context.choose_holders(subject, copies, before.holders)
+    holders = context.choose_holders(copies, before.holders)
     placed = PlacedRecord(
         record, copies, now, holders, (before.holders | before.outdated) - holders
     )

@@ -31,7 +31,7 @@ class RecordSites:
         self._zones = len({node.zone for node in self._nodes.values()})
         self._machines = len({node.host for node in self._nodes.values()})
 
-    def holders(self, subject: bytes, copies: int, held: Collection[str]) -> frozenset[str]:
+    def holders(self, seed: bytes, copies: int, held: Collection[str]) -> frozenset[str]:
         """Return those of the nodes that are in `held`, and the others that the record needs."""
         if copies >= len(self._nodes):
             return frozenset(self._nodes)
@@ -43,10 +43,10 @@ class RecordSites:
             or len(set(zones)) < min(copies, self._zones)
             or len(set(machines)) < min(copies, self._machines)
         ):
-            # Ties go by rendezvous hashing, so every gateway and the sweep choose alike.
+            # Ties go by rendezvous hashing, so records with the same seed share their nodes.
             left = left or sorted(
                 (node for node in self._nodes.values() if node.id not in held),
-                key=lambda node: xxh3_64_intdigest(subject + node.id.encode()),
+                key=lambda node: xxh3_64_intdigest(seed + node.id.encode()),
             )
             best = min(
                 left, key=lambda x: (x.zone in zones, machines.count(x.host), zones.count(x.zone))

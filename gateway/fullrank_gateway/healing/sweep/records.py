@@ -174,7 +174,9 @@ def _parcels(page: list[PlacedRecord], holdings: Holdings) -> dict[Member, list[
         for member, held in holdings.items():
             if held.get(record.subject, record.number) < record.number:
                 parcels[member].append(record)
-        for node in sites.holders(record.subject, placed.copies, having) - having:
+        # A gateway may still be sending it to the listed holders. Were others chosen here, the
+        # catalog would lose track of those copies.
+        for node in sites.holders(record.subject, placed.copies, having | placed.holders) - having:
             parcels[takers[node]].append(record)
     return parcels
 
