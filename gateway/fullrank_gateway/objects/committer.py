@@ -179,9 +179,9 @@ class Committer:
 
     def _require_recorders(self, proposal: Proposal) -> list[Member]:
         cluster, least = self._cluster, least_copies(self._cluster)
-        if (up := len(cluster.usable())) < least:
+        if len(usable := cluster.usable()) < least:
             raise UnavailableError(
-                f"A change must be recorded on {least} of the nodes, and {up} of "
+                f"A change must be recorded on {least} of the nodes, and {len(usable)} of "
                 f"{cluster.size} are up. Start the others."
             )
         willing = recorders(cluster, is_deletion=proposal.is_deletion)
@@ -189,7 +189,7 @@ class Committer:
             # Records take room too, and must leave what deletions and repairs need.
             roomy = sum(member.free_bytes > cluster.reserve for member in willing)
             copies = least if proposal.copies == BUCKET_COPIES else proposal.copies
-            is_full = any(member.free_bytes <= cluster.reserve for member in cluster.usable())
+            is_full = any(member.free_bytes <= cluster.reserve for member in usable)
             if is_full and roomy < (needed := max(least, min(copies, len(willing)))):
                 raise ClusterFullError(
                     f"The change must be recorded on {needed} of the nodes, and {roomy} have room. "

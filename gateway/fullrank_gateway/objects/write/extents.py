@@ -131,8 +131,8 @@ class ExtentWriter:
             while chosen := await scatter.next_nodes():
                 for index, member in chosen.items():
                     self.sent[member].add(name := PieceId(extent, index).name)
-                    sender = self._sender(member)
-                    scatter.start(index, sender.put(name, shares[index], descriptors[index]))
+                    sender, piece = self._sender(member), (name, shares[index], descriptors[index])
+                    scatter.start(index, sender.put(*piece), partial(sender.put_again, *piece))
         return await self._require_placed(scatter)
 
     async def _stream(

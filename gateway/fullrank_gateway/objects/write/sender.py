@@ -1,7 +1,7 @@
 """Sending pieces to the nodes: `Sender` talks to one node, and `Scatter` chooses the nodes."""
 
 import asyncio
-from collections.abc import Coroutine, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Self
@@ -23,6 +23,7 @@ from fullrank_runtime.tasks import stop
 
 # The node that has each piece of an extent, by the piece's index.
 Holders = dict[int, Member]
+Retry = Callable[[], Awaitable[None]]
 
 _DAMAGED = Damage("", "", damaged=1)
 
@@ -35,14 +36,18 @@ class Sender:
         self.member = member
         self._reserve = reserve
 
-    async def put(self, name: str, payload: memoryview, descriptor: Descriptor) -> None:
-        """A piece that arrives damaged is sent once more, by then with parity."""
-        try:
-            await self._put(name, payload, descriptor)
-        except PieceDamagedError:
-            self._note(_DAMAGED)
-            with self._noting_damage():
-                await self._put(name, payload, descriptor)
+    def put(self, name: str, payload: memoryview, descriptor: Descriptor) -> Awaitable[None]:
+        """A small piece joins the node's next batch, and so needs no task."""
+        member = self.member
+        if len(payload) <= MAX_BATCHED_BYTES and not self._links.parity(GATEWAY, member.id):
+            return member.small_puts.submit(Put(name, descriptor, payload, self._reserve))
+        return self._put_alone(name, payload, descriptor)
+
+    async def put_again(self, name: str, payload: memoryview, descriptor: Descriptor) -> None:
+        """For a piece that has arrived damaged. By now it goes with parity."""
+        self._note(_DAMAGED)
+        with self._noting_damage():
+            await self.put(name, payload, descriptor)
 
     def begin(self, name: str, alpha: int, row_bytes: int) -> PieceUpload:
         client, parity = self.member.client, self._links.parity(GATEWAY, self.member.id)
@@ -58,16 +63,14 @@ class Sender:
         with self._noting_damage():
             self._note(await upload.finish(descriptor))
 
-    async def _put(self, name: str, payload: memoryview, descriptor: Descriptor) -> None:
+    async def _put_alone(self, name: str, payload: memoryview, descriptor: Descriptor) -> None:
         member = self.member
         parity = self._links.parity(GATEWAY, member.id)
-        if len(payload) <= MAX_BATCHED_BYTES and not parity:
-            return await member.small_puts.submit(Put(name, descriptor, payload, self._reserve))
         async with node_timeout(member):
             found = await member.client.put(
                 name, payload, descriptor, reserve=self._reserve, parity=parity, encoded=True
             )
-        return self._note(found)
+        self._note(found)
 
     def _note(self, found: Damage) -> None:
         self._links.note(structs.replace(found, sender=GATEWAY, receiver=self.member.id))
@@ -105,7 +108,7 @@ class Scatter:
         self._unplaced = list(pieces)
         self._candidates = list(candidates)
         self._demand = demand
-        self._under_way: dict[asyncio.Future[None], int] = {}
+        self._under_way: dict[asyncio.Future[None], tuple[int, Retry | None]] = {}
         self.holders = dict(held or {})
         self.failures: list[NodeError] = []
 
@@ -130,14 +133,18 @@ class Scatter:
                 continue
             await asyncio.wait(self._under_way, return_when=asyncio.FIRST_EXCEPTION)
             for sending in [each for each in self._under_way if each.done()]:
-                index = self._under_way.pop(sending)
+                index, retry = self._under_way.pop(sending)
                 try:
                     sending.result()
                 except NodeError as failure:
+                    if retry and isinstance(failure, PieceDamagedError):
+                        self.start(index, retry())
+                        continue
                     self.failures.append(failure)
                     self._candidates.remove(self.holders.pop(index))
                     self._unplaced.append(index)
         return {}
 
-    def start(self, index: int, sending: Coroutine[None, None, None]) -> None:
-        self._under_way[asyncio.create_task(sending)] = index
+    def start(self, index: int, sending: Awaitable[None], retry: Retry | None = None) -> None:
+        """If the piece arrives damaged, `retry` gives its node a second try."""
+        self._under_way[asyncio.ensure_future(sending)] = index, retry
