@@ -5,8 +5,10 @@ import pytest
 from fullrank_gateway.catalog.journal import unrecorded
 from fullrank_gateway.catalog.namespace import entries
 from fullrank_gateway.catalog.namespace.entries import FileDeleted
+from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.errors import UnavailableError
 from fullrank_gateway.fault_points import FaultPoint
+from fullrank_gateway.healing.sweep.records import sync_records
 from fullrank_gateway.healing.sweep.sweeper import Sweeper
 from fullrank_gateway.objects.recorder import Recorder
 from fullrank_gateway.recovery.restoration import rebuild_catalog
@@ -54,7 +56,7 @@ async def test_files_that_commit_together_share_their_records_nodes_even_amid_a_
     ):
         uploads = asyncio.gather(*(cluster.put(key, b"data", "rep-2") for key in keys))
         await eventually(lambda: len(committed) == len(keys))
-        await cluster.services.sweeper.sweep()
+        await sync_records(cluster.cluster, Keyring(ACCESS, cluster.cluster.id))
         await before_record.wait()
         await uploads
     held = [len(node.query("SELECT subject FROM records")) for node in cluster.nodes]
