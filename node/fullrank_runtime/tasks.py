@@ -12,7 +12,7 @@ async def stop(tasks: Iterable[asyncio.Future[Any]]) -> None:
     """Cancel the tasks and wait for them. Their errors no longer matter."""
     running = []
     for task in tasks:
-        if task.cancel():
+        if not task.done() and task.cancel():
             running.append(task)
         elif not task.cancelled():
             task.exception()

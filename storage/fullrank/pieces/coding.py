@@ -86,6 +86,10 @@ def plan_window(code: Code, window: Window, available: Iterable[int]) -> ReadPla
 def assemble_window(window: Window, plan: ReadPlan, fetched: Mapping[int, Rows]) -> memoryview:
     """Return the window's bytes, given each piece's rows from `Blocks.verify`."""
     span = window.span
+    if not plan.decoder and sum(map(len, plan.fetch.values())) == len(window.rows):
+        # The rows that were fetched are just the window's.
+        data = np.concatenate([fetched[piece] for piece in sorted(plan.fetch)], axis=1)
+        return data.data.cast("B")[window.keep].toreadonly()
     data = np.empty((span.count, len(window.rows), span.width), dtype=np.uint8)
     missing, done = [], 0
     for piece, rows in rows_by_piece(window.rows, plan.alpha).items():
