@@ -11,7 +11,7 @@ from msgspec import msgpack
 from fullrank.pieces import Descriptor
 from fullrank_node.client.content import Content, Stream
 from fullrank_node.client.framing import PieceFramer
-from fullrank_node.client.session import NO_ANSWER, Answer, Session, failure_of
+from fullrank_node.client.session import BUFFER_BYTES, NO_ANSWER, Answer, Session, failure_of
 from fullrank_node.protocol import wire
 from fullrank_node.protocol.errors import (
     NOT_VALID,
@@ -25,6 +25,10 @@ from fullrank_node.protocol.wire import Address, Frame
 Result = TypeVar("Result")
 
 _PAGE = 2_000
+# What may wait to be read of a long read, and of the k that serve one download. With less, the
+# socket would be paused and resumed within each batch.
+_PIECE_BUFFER_BYTES = 2 << 20
+_DOWNLOAD_BUFFER_BYTES = 8 << 20
 # Above every piece's name, and no lower than any record's subject.
 LAST_NAME = "g"
 LAST_SUBJECT = b"\xff" * 16
@@ -66,7 +70,13 @@ class NodeClient:
 
     async def long_read(self, request: wire.LongRead) -> Answer:
         """Return the answer, which the caller reads and closes. Also raises one of NO_ANSWER."""
-        return await self._open("read-run", Content(msgpack.encode(request)))
+        content, buffer_bytes = (
+            Content(msgpack.encode(request)),
+            _DOWNLOAD_BUFFER_BYTES // request.geometry.k,
+        )
+        return await self._open(
+            "read-run", content, buffer_bytes=min(buffer_bytes, _PIECE_BUFFER_BYTES)
+        )
 
     async def combine(self, request: wire.Read) -> memoryview:
         """Return a combination of rows that the node has checked, for `Links` to unwrap."""
@@ -209,10 +219,16 @@ class NodeClient:
         self.wire_bytes += len(body)
         return body
 
-    async def _open(self, route: str, content: Content, upstream: Container[str] = ()) -> Answer:
+    async def _open(
+        self,
+        route: str,
+        content: Content,
+        upstream: Container[str] = (),
+        buffer_bytes: int = BUFFER_BYTES,
+    ) -> Answer:
         """Return a successful answer, which the caller closes. Also raises one of NO_ANSWER."""
         url, path = self.address.url, f"/v1/{route}"
-        answer = await self._session.request("PUT", url, path, content, self._headers)
+        answer = await self._session.request("PUT", url, path, content, self._headers, buffer_bytes)
         self.wire_bytes += answer.head_bytes + (content.size or 0)
         try:
             self._require_node(answer)

@@ -18,6 +18,7 @@ from fullrank_runtime import tls, tracing
 # What a request, or a read of its answer, raises if the peer does not answer in HTTP.
 NO_ANSWER = (OSError, EOFError, aiohttp.ClientError, BodyTooLongError)
 
+BUFFER_BYTES = 512 << 10
 # An idle connection to an address that has gone ends within 8 s. Otherwise each of them would
 # cost a request its whole time limit, long after the node had come back at another address.
 _TCP_PROBES = {"TCP_KEEPIDLE": 4, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 4}
@@ -56,12 +57,18 @@ class Session:
         self._secrets: dict[str, str] = {}
 
     async def request(
-        self, method: str, url: str, path: str, content: Content, headers: Mapping[str, str]
+        self,
+        method: str,
+        url: str,
+        path: str,
+        content: Content,
+        headers: Mapping[str, str],
+        buffer_bytes: int = BUFFER_BYTES,
     ) -> Answer:
         """Return once the answer's head has come. Raises one of NO_ANSWER.
 
         A PUT must be safe to repeat, since a kept connection may turn out to be dead. A peer that
-        refuses the secret is offered the others.
+        refuses the secret is offered the others. `buffer_bytes` of the answer may wait to be read.
         """
         secrets = sorted(self.access.secrets, key=lambda each: each != self._secrets.get(url))
         headers = {wire.VERSION_HEADER: str(wire.VERSION), **headers}
@@ -77,6 +84,8 @@ class Session:
                     headers=headers,
                     expect100=isinstance(content, Stream),
                     allow_redirects=False,
+                    # aiohttp stops reading at twice this size.
+                    read_bufsize=buffer_bytes // 2,
                     ssl=self.access.trust or True,
                 )
             except ValueError as error:
