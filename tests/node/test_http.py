@@ -147,7 +147,8 @@ async def test_a_refusal_reaches_a_sender_in_mid_body_and_leaves_a_stream_untouc
 
 
 @pytest.mark.parametrize("is_streamed", [False, True])
-async def test_a_kept_connection_that_has_died_is_replaced(session, is_streamed):
+@pytest.mark.parametrize("kept", [1, 4])
+async def test_a_kept_connection_that_has_died_is_replaced(session, kept, is_streamed):
     async def answer_once(reader, writer):
         await reader.readuntil(b"\r\n\r\n")
         writer.write(b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok")
@@ -155,8 +156,9 @@ async def test_a_kept_connection_that_has_died_is_replaced(session, is_streamed)
 
     died, stream = [], Stream() if is_streamed else None
     async with serving(answer_once) as url:
-        assert await ask(session, url) == await ask(session, url, stream=stream) == (200, b"ok")
-        assert len(died) == 1
+        await asyncio.gather(*(ask(session, url) for _ in range(kept)))
+        assert await ask(session, url, stream=stream) == (200, b"ok")
+        assert len(died) == min(kept, 2)
 
 
 async def test_a_stream_that_has_begun_is_not_sent_again_from_its_middle(session):

@@ -4,6 +4,7 @@ import socket
 import ssl
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
+from functools import partial
 
 import aiohttp
 from yarl import URL
@@ -50,8 +51,11 @@ class Answer:
 class Session:
     """It sets no time limits: those are the callers'."""
 
-    def __init__(self, http: aiohttp.ClientSession, access: Access) -> None:
-        self._http = http
+    def __init__(
+        self, pooled: aiohttp.ClientSession, unpooled: aiohttp.ClientSession, access: Access
+    ) -> None:
+        self._pooled = pooled
+        self._unpooled = unpooled
         self.access = access
         # By URL, for the peers that refused the first offer.
         self._secrets: dict[str, str] = {}
@@ -74,10 +78,11 @@ class Session:
         headers = {wire.VERSION_HEADER: str(wire.VERSION), **headers}
         if trace := tracing.current():
             headers[tracing.HEADER] = trace
+        http = self._pooled
         while True:
             headers["Authorization"] = f"Bearer {secrets[0]}"
             try:
-                response = await self._http.request(
+                response = await http.request(
                     method,
                     URL(url + path, encoded=True),
                     data=content,
@@ -88,6 +93,13 @@ class Session:
                     read_bufsize=buffer_bytes // 2,
                     ssl=self.access.trust or True,
                 )
+            except (aiohttp.ClientOSError, aiohttp.ServerDisconnectedError) as error:
+                is_new = http is self._unpooled or isinstance(error, aiohttp.ClientConnectorError)
+                if is_new or content.consumed:
+                    raise
+                # aiohttp has tried two kept connections, but a peer's reboot kills them all.
+                http = self._unpooled
+                continue
             except ValueError as error:
                 if isinstance(error, aiohttp.ClientError):
                     raise
@@ -103,22 +115,26 @@ class Session:
 
 @asynccontextmanager
 async def open_session(access: Access, resolver: Resolver | None = None) -> AsyncIterator[Session]:
-    connector = aiohttp.TCPConnector(
+    connector = partial(
+        aiohttp.TCPConnector,
         limit=0,
-        # Well below the node's limit, so that no node closes a connection as it is being used.
-        keepalive_timeout=wire.IDLE_SECONDS / 2.5,
         resolver=resolver or Resolver(),
         use_dns_cache=False,
         socket_factory=_probing_socket,
     )
-    async with aiohttp.ClientSession(
-        connector=connector,
+    client = partial(
+        aiohttp.ClientSession,
         timeout=aiohttp.ClientTimeout(),
         cookie_jar=aiohttp.DummyCookieJar(),
         skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent"),
         auto_decompress=False,
-    ) as http:
-        yield Session(http, access)
+    )
+    async with (
+        # Well below the node's limit, so that no node closes a connection as it is being used.
+        client(connector=connector(keepalive_timeout=wire.IDLE_SECONDS / 2.5)) as pooled,
+        client(connector=connector(force_close=True)) as unpooled,
+    ):
+        yield Session(pooled, unpooled, access)
 
 
 def failure_of(error: BaseException) -> str:
