@@ -181,7 +181,8 @@ def test_a_gateway_that_is_silent_is_given_up(call):
             call(client)
 
 
-async def test_a_malformed_chunk_in_the_middle_of_a_download_is_an_error():
+@pytest.mark.parametrize("pause", [0, 0.05], ids=["while-reading", "between-reads"])
+async def test_a_malformed_chunk_in_the_middle_of_a_download_is_an_error(pause):
     writers = []
 
     async def begin(reader, writer):
@@ -198,6 +199,7 @@ async def test_a_malformed_chunk_in_the_middle_of_a_download_is_an_error():
             assert await anext(chunks) == b"half"
             writers[0].write(b"no size\r\n")
             writers[0].close()
+            await asyncio.sleep(pause)
             with pytest.raises(BrokenTransferError):
                 await anext(chunks)
 

@@ -150,7 +150,11 @@ class Session:
         with self._in_plain_words(answer):
             # After a malformed chunk aiohttp stops its own clock, and the read would never end.
             async with asyncio.timeout(self._limits.silence):
-                return await answer.content.read(most)
+                try:
+                    return await answer.content.read(most)
+                except RuntimeError:
+                    # The same, if the connection had closed before the read began.
+                    raise aiohttp.ClientPayloadError from None
 
     async def _refusal(self, answer: ClientResponse) -> FullrankError:
         problem = _decoded(await self.start_of(answer, _MOST_PROBLEM_BYTES))
