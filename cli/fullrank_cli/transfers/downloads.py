@@ -1,6 +1,5 @@
 """Downloading a file, or a folder whose keys are any text without ever leaving the target."""
 
-import asyncio
 import os
 import stat
 import unicodedata
@@ -16,6 +15,7 @@ from fullrank_cli.client.api import Client
 from fullrank_cli.output.progress import progress_bar
 from fullrank_cli.streams import saving
 from fullrank_cli.transfers.batch import SMALL_BYTES, Batch, Tally
+from fullrank_runtime.threads import in_thread
 
 
 def is_file_name(name: str) -> bool:
@@ -127,5 +127,5 @@ async def _fetch(client: Client, remote: Remote, path: Path, advance: Callable[[
     async with client.get(remote.bucket, remote.key) as (size, chunks):
         if size is not None and size <= SMALL_BYTES:
             # In a thread, so that several files wait for their syncs at once.
-            return await asyncio.to_thread(save, [chunk async for chunk in chunks])
+            return await in_thread(save, [chunk async for chunk in chunks])
         return await save_download(chunks, name, advance)
