@@ -144,6 +144,8 @@ class Tuning:
     stand_by_time: float = 10.0
     # A drill looks twice for a record, since a change is in the catalog before it is on the nodes.
     second_look_delay: float = 0.5
+    # Between tries to erase the secrets that release 0.1.0 stored. Other writes wait for each.
+    erase_interval: float = 600.0
     # A repair that fails waits this long, then twice as long each time up to the second.
     first_backoff: float = 5.0
     last_backoff: float = _HOUR

@@ -145,7 +145,8 @@ class Resealer:
     async def _erase_clear_copies(self) -> None:
         # Not before a node has accepted this gateway: its secret could be a mistake.
         if self._nodes() and time.monotonic() >= self._erase_after:
-            catalog, self._erase_after = self._cluster.catalog, time.monotonic() + _AGAIN_SECONDS
+            catalog = self._cluster.catalog
+            self._erase_after = time.monotonic() + self._cluster.tuning.erase_interval
             if await catalog.read(clear_copies.may_remain):
                 await clear_copies.erase(catalog, await self._keyring.sealer())
 

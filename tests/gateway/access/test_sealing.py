@@ -13,6 +13,7 @@ from msgspec import structs
 from fullrank_gateway.catalog.namespace import entries
 from fullrank_gateway.catalog.namespace.entries import AccessKey, KeyRevoked
 from fullrank_gateway.catalog.namespace.sealing import Keyring
+from fullrank_gateway.catalog.upkeep import clear_copies
 from fullrank_gateway.recovery.restoration import rebuild_catalog
 from fullrank_node.protocol.access import Access, fingerprint
 from fullrank_node.protocol.wire import Record, Stamp
@@ -29,6 +30,16 @@ def files_with(directory, *keys):
     wanted = [f"-e{key['secret_key']}" for key in keys]
     found = subprocess.run(["grep", "-rlF", *wanted, "."], cwd=directory, capture_output=True)
     return sorted(line.removeprefix("./") for line in found.stdout.decode().splitlines())
+
+
+def postgresql_files_with(database, *keys):
+    with psycopg.connect(database, autocommit=True) as connection:
+        connection.execute("CHECKPOINT")
+        ((folder,),) = connection.execute(
+            "SELECT current_setting('data_directory') || '/base/' || oid FROM pg_database "
+            "WHERE datname = current_database()"
+        )
+    return files_with(folder, *keys)
 
 
 def keys_of(frozen):
@@ -195,19 +206,10 @@ async def test_an_upgrade_with_the_wrong_secret_seals_nothing_under_it(tmp_path)
 
 @pytest.mark.postgresql
 async def test_the_upgrade_leaves_no_clear_copy_in_the_files_of_postgresql(tmp_path, database):
-    def files_with_secrets(keys):
-        with psycopg.connect(database, autocommit=True) as connection:
-            connection.execute("CHECKPOINT")
-            ((folder,),) = connection.execute(
-                "SELECT current_setting('data_directory') || '/base/' || oid FROM pg_database "
-                "WHERE datname = current_database()"
-            )
-        return files_with(folder, *keys)
-
     async with frozen_cluster("0.1.0", tmp_path, database) as cluster:
         with psycopg.connect(database, autocommit=True) as connection:
             connection.execute("ANALYZE")
-        assert len(files_with_secrets(keys_of(cluster))) >= 2
+        assert len(postgresql_files_with(database, *keys_of(cluster))) >= 2
         # While a reader's snapshot lasts, PostgreSQL copies the old rows into a rewritten table.
         with psycopg.connect(database) as reader, psycopg.connect(database, autocommit=True) as own:
             reader.isolation_level = psycopg.IsolationLevel.REPEATABLE_READ
@@ -218,7 +220,25 @@ async def test_the_upgrade_leaves_no_clear_copy_in_the_files_of_postgresql(tmp_p
             await eventually(lambda: own.execute(documents).fetchall() != clear)
             await asyncio.wait([starting], timeout=0.3)
         await starting
-        assert files_with_secrets(keys_of(cluster)) == []
+        assert postgresql_files_with(database, *keys_of(cluster)) == []
+        assert await status_for(cluster, cluster.manifest["key"]) == 200
+
+
+@pytest.mark.postgresql
+async def test_an_erasure_that_a_long_transaction_prevents_is_tried_again(
+    tmp_path, database, caplog
+):
+    async with frozen_cluster("0.1.0", tmp_path, database) as cluster:
+        with psycopg.connect(database) as reader:
+            reader.isolation_level = psycopg.IsolationLevel.REPEATABLE_READ
+            reader.execute("SELECT 1")
+            await cluster.start_gateway(sweep=False, erase_interval=0)
+            assert "keeps the access keys' old secrets from being erased" in caplog.text
+            assert await cluster.cluster.catalog.read(clear_copies.may_remain)
+            assert postgresql_files_with(database, *keys_of(cluster))
+        await cluster.services.resealer.step()
+        assert postgresql_files_with(database, *keys_of(cluster)) == []
+        assert not await cluster.cluster.catalog.read(clear_copies.may_remain)
         assert await status_for(cluster, cluster.manifest["key"]) == 200
 
 

@@ -31,10 +31,11 @@ _OVERLAP_BYTES = 128
 _SET_ASIDE = re.compile(
     rf"({re.escape(FILE_NAME)}\.(moved|new|\d{{8}}-\d{{6}}-[0-9a-f]{{4}}))(-wal)?"
 )
-# A standby's snapshots show in a session that has no database.
+# A standby's snapshots show in its replication slot, or else in a session that has no database.
 _OLDER_SNAPSHOTS = text(
     "SELECT 1 FROM pg_stat_activity WHERE (datname = current_database() OR datname IS NULL) "
-    "AND age(backend_xmin) >= age(CAST(:xid AS xid))"
+    "AND age(backend_xmin) >= age(CAST(:xid AS xid)) "
+    "UNION ALL SELECT 1 FROM pg_replication_slots WHERE age(xmin) >= age(CAST(:xid AS xid))"
 )
 # The gateway's other writes wait meanwhile.
 _SNAPSHOT_SECONDS = 3.0
