@@ -116,8 +116,9 @@ def test_a_port_in_use_and_an_unwritable_directory_are_one_line(tmp_path, words)
     ],
 )
 def test_another_commands_directory_is_left_alone(tmp_path, monkeypatch, words, mark, owner):
-    # Were it accepted, a node would run for ever in the tests' process.
-    monkeypatch.delattr("fullrank_cli.commands.servers.become")
+    if words[0] == "node":
+        # Were it accepted, a node would run for ever in the tests' process.
+        monkeypatch.delattr("fullrank_cli.commands.servers.become")
     (tmp_path / mark).touch()
     result = fullrank(*words, f"--data={tmp_path}", env=WITH_SECRET)
     assert f"belongs to `fullrank {owner}`" in cause(result)
