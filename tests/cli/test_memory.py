@@ -10,8 +10,8 @@ import pytest
 
 from fullrank_cli.daemon import memory
 from tests.blocking import BlockingClient
-from tests.cli.clusters import fetch, noise, store
-from tests.cli.support import finish, spawned, started
+from tests.cli.clusters import fetch, noise, serving, store
+from tests.cli.support import finish, spawned
 
 REPORT = """
 import atexit, gc, json, os, sys
@@ -57,10 +57,8 @@ show()
 @pytest.mark.slow
 def test_no_process_of_a_cluster_loads_what_it_does_not_use(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(REPORT)
-    words = ["up", "--nodes=2", f"--data={tmp_path}/data", "--port=0"]
-    with started(*words, env={"PYTHONPATH": str(tmp_path)}) as process:
-        assert any(b"Ctrl-C" in line for line in process.stdout)
-        cluster = json.loads((tmp_path / "data" / "cluster.json").read_text())
+    words = ["up", "--nodes=2", f"--data={tmp_path}/data"]
+    with serving(*words, env={"PYTHONPATH": str(tmp_path)}) as (process, cluster):
         with BlockingClient(cluster["url"], cluster["token"]) as client:
             for content in (noise(100), noise(1 << 20)):
                 store(client, "default", "key", content)

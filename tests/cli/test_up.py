@@ -10,7 +10,8 @@ import httpx
 import pytest
 
 from fullrank.errors import SetupError
-from fullrank_cli.launcher import LocalCluster, up_process
+from fullrank_cli.client.api import Client
+from fullrank_cli.launcher import LocalCluster
 from tests.blocking import BlockingClient
 from tests.cli.clusters import (
     answer,
@@ -165,8 +166,10 @@ def test_a_cluster_none_of_whose_nodes_starts_is_not_ready(tmp_path):
 
 
 def test_an_unavailable_cluster_is_not_called_ready(tmp_path, monkeypatch):
-    status = {"state": "unavailable", "problems": ["The catalog is behind."]}
-    monkeypatch.setattr(up_process, "ask_gateway", lambda *_: status)
+    async def status(self):
+        return {"state": "unavailable", "problems": ["The catalog is behind."]}
+
+    monkeypatch.setattr(Client, "status", status)
     monkeypatch.setattr(LocalCluster, "next_death", lambda self: signal.raise_signal(signal.SIGINT))
     shown = fullrank(
         "up", f"--data={tmp_path}", "--nodes=1", "--port=0", "--s3-port=0"

@@ -184,9 +184,14 @@ class Client:
     async def accept_rebuild(self) -> Document:
         return await self._call("POST", _target("catalog", "accept"), "released_pieces")
 
-    async def sign_in_link(self) -> Document:
-        """Return the `url` of the console with a new sign-in code, and when it `expires`."""
-        made = await self._call("POST", _target("sign-in-codes"), "code")
+    async def sign_in_link(self, *, local: bool = False) -> Document:
+        """Return the `url` of the console with a new sign-in code, and when it `expires`.
+
+        A `local` one works only for the gateway's own user, on its machine.
+        """
+        made = await self._call(
+            "POST", _target("sign-in-codes", local="true" if local else None), "code"
+        )
         # A browser sends a fragment to no server, so the code is in no proxy's log.
         return {"url": f"{self.url}/#code={made['code']}", "expires": made["expires"]}
 

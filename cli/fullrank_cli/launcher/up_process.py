@@ -11,12 +11,9 @@ import shutil
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import closing, suppress
-from http import HTTPStatus
-from http.client import HTTPConnection, HTTPException
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
-from urllib.parse import urlsplit
 
 from fullrank.errors import FullrankError
 from fullrank_cli import cluster_file, exits
@@ -29,8 +26,6 @@ from fullrank_runtime.settings.quantities import written_duration
 
 if TYPE_CHECKING:
     from fullrank_cli.launcher import LocalCluster
-
-_ANSWER_SECONDS = 180
 
 
 def main() -> NoReturn:
@@ -59,7 +54,7 @@ def _run(options: dict[str, Any]) -> None:
             if options["as_json"]:
                 print_json(_without_credentials(cluster))
             else:
-                _welcome(cluster, options)
+                exits.run_async(_welcome(cluster, options))
             _watch(cluster)
         finally:
             with undisturbed():
@@ -78,30 +73,16 @@ def _watch(cluster: "LocalCluster") -> None:
     raise FullrankError(f"The gateway {cluster.gateway.fate}, so the cluster has stopped.")
 
 
-def ask_gateway(cluster: "LocalCluster", method: str, target: str) -> dict[str, Any]:
-    """The command's client would keep aiohttp in memory for as long as the cluster runs."""
-    link = HTTPConnection(urlsplit(cluster.url).netloc, timeout=_ANSWER_SECONDS)
-    try:
-        with closing(link):
-            link.request(method, target, headers={"Authorization": f"Bearer {cluster.token}"})
-            answer = link.getresponse()
-            document: dict[str, Any] = json.load(answer)
-    except (OSError, HTTPException) as error:
-        raise FullrankError(f"The gateway at {cluster.url} gave no answer: {error}.") from None
-    if answer.status >= HTTPStatus.BAD_REQUEST:
-        raise FullrankError(document["detail"])
-    return document
-
-
-def _welcome(cluster: "LocalCluster", options: dict[str, Any]) -> None:
-    status = ask_gateway(cluster, "GET", "/v1/status")
+async def _welcome(cluster: "LocalCluster", options: dict[str, Any]) -> None:
+    async with cluster.client() as client:
+        status = await client.status()
     if status["state"] == "unavailable":
         opening = f"Fullrank is running at {cluster.url}, but is unavailable."
         say(" ".join([opening, *status["problems"][:1]]))
         say("Ctrl-C stops the cluster.")
         return
     say(f"Fullrank is ready at {cluster.url}, with {counted(len(cluster.nodes), 'node')}.")
-    say(f"Console: {_console_link(cluster)}")
+    say(f"Console: {await _console_link(cluster)}")
     if cluster.s3_url:
         say(f"S3: {cluster.s3_url}. `fullrank keys create` makes a key for it.")
     say(f"Data: {cluster.directory}")
@@ -121,15 +102,15 @@ def _without_credentials(cluster: "LocalCluster") -> dict[str, object]:
     return shown | {"cluster_file": str(cluster.directory / cluster_file.FILE_NAME)}
 
 
-def _console_link(cluster: "LocalCluster") -> str:
-    # What does not go to a terminal may end up in a log that others can read.
-    query = "" if is_terminal("-") else "?local=true"
+async def _console_link(cluster: "LocalCluster") -> str:
     try:
-        code = ask_gateway(cluster, "POST", f"/v1/sign-in-codes{query}")["code"]
+        async with cluster.client() as client:
+            # What does not go to a terminal may end up in a log that others can read.
+            link = (await client.sign_in_link(local=not is_terminal("-")))["url"]
     except FullrankError:
         # A catalog that cannot be written takes no code, and the cluster can still be read.
         return f"{cluster.url}/ (sign in with what `fullrank token` prints)"
-    return f"{cluster.url}/#code={code} (works once; `fullrank console` prints another)"
+    return f"{link} (works once; `fullrank console` prints another)"
 
 
 def _first_steps(cluster: "LocalCluster", options: dict[str, Any]) -> Iterator[str]:
