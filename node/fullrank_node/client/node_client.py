@@ -25,9 +25,7 @@ from fullrank_node.protocol.wire import Address, Frame
 Result = TypeVar("Result")
 
 _PAGE = 2_000
-# What may wait to be read of a long read, and of the k that serve one download. With less, the
-# socket would be paused and resumed within each batch.
-_PIECE_BUFFER_BYTES = 2 << 20
+# What may wait to be read of the k long reads that serve one download.
 _DOWNLOAD_BUFFER_BYTES = 8 << 20
 # Above every piece's name, and no lower than any record's subject.
 LAST_NAME = "g"
@@ -70,13 +68,8 @@ class NodeClient:
 
     async def long_read(self, request: wire.LongRead) -> Answer:
         """Return the answer, which the caller reads and closes. Also raises one of NO_ANSWER."""
-        content, buffer_bytes = (
-            Content(msgpack.encode(request)),
-            _DOWNLOAD_BUFFER_BYTES // request.geometry.k,
-        )
-        return await self._open(
-            "read-run", content, buffer_bytes=min(buffer_bytes, _PIECE_BUFFER_BYTES)
-        )
+        most = min(BUFFER_BYTES, _DOWNLOAD_BUFFER_BYTES // request.geometry.k)
+        return await self._open("read-run", Content(msgpack.encode(request)), buffer_bytes=most)
 
     async def combine(self, request: wire.Read) -> memoryview:
         """Return a combination of rows that the node has checked, for `Links` to unwrap."""

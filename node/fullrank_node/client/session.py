@@ -19,7 +19,8 @@ from fullrank_runtime import tls, tracing
 # What a request, or a read of its answer, raises if the peer does not answer in HTTP.
 NO_ANSWER = (OSError, EOFError, aiohttp.ClientError, BodyTooLongError)
 
-BUFFER_BYTES = 512 << 10
+# What may wait to be read of an answer. With less, the socket would be paused within each batch.
+BUFFER_BYTES = 2 << 20
 # An idle connection to an address that has gone ends within 8 s. Otherwise each of them would
 # cost a request its whole time limit, long after the node had come back at another address.
 _TCP_PROBES = {"TCP_KEEPIDLE": 4, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 4}
