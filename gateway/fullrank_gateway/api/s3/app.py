@@ -10,8 +10,8 @@ from fullrank_gateway.api.messages import body_chunks
 from fullrank_gateway.api.rest import problems
 from fullrank_gateway.api.s3 import routes, unsupported
 from fullrank_gateway.api.s3.auth.authentication import authenticate, refuse_unsigned_prefix
-from fullrank_gateway.api.s3.calls import Call, Exchange, Reply, error_of
-from fullrank_gateway.api.s3.errors import S3Error
+from fullrank_gateway.api.s3.calls import Call, Exchange, Reply
+from fullrank_gateway.api.s3.errors import S3Error, translate
 from fullrank_gateway.api.s3.operations import cors, forms
 from fullrank_gateway.api.s3.payload import NO_PAYLOAD, has_no_body, open_payload, read_whole
 from fullrank_gateway.api.s3.request import Request
@@ -96,7 +96,7 @@ async def _serve(exchange: Exchange) -> Reply | None:
 
 
 def _error_reply(error: Exception, request: Request | None) -> Reply:
-    found, headers = error_of(error), {}
+    found, headers = translate(error), {}
     if request and found.code in ("BucketNotEmpty", "InvalidBucketName"):
         found.details["BucketName"] = request.bucket
     if request and isinstance(error, RangeError):

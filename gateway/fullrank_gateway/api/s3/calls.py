@@ -2,7 +2,6 @@
 
 import asyncio
 import hashlib
-import logging
 from collections.abc import Coroutine, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,8 +19,6 @@ from fullrank_gateway.api.services import Services
 from fullrank_gateway.catalog.namespace.entries import AccessKey
 from fullrank_gateway.objects.work import compute
 from fullrank_runtime.tasks import stop
-
-log = logging.getLogger("fullrank.api")
 
 
 @dataclass(frozen=True)
@@ -88,13 +85,6 @@ class Call(Exchange):
             raise S3Error("InvalidRequest", "This request needs Content-MD5 or x-amz-checksum-*.")
 
 
-def error_of(error: Exception) -> S3Error:
-    """Like `translate`, but an unexpected exception is logged."""
-    if (found := translate(error)).code == "InternalError":
-        log.error("An S3 request met a fault.", exc_info=error)
-    return found
-
-
 async def with_keepalive(call: Call, work: Coroutine[Any, Any, Reply]) -> Reply | None:
     """Run slow work without letting the client time out.
 
@@ -118,7 +108,7 @@ async def with_keepalive(call: Call, work: Coroutine[Any, Any, Reply]) -> Reply 
         try:
             body = task.result().body
         except Exception as error:
-            body = error_of(error).document()
+            body = translate(error).document()
         await send_body(call.send, body[len(xml.DECLARATION) :])
         return None
     finally:

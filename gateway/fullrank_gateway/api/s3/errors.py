@@ -1,5 +1,6 @@
 """S3's error codes, and the one place where the gateway's errors become them."""
 
+import logging
 from http import HTTPStatus
 
 from fullrank.errors import FullrankError, InvalidCodeError
@@ -7,6 +8,8 @@ from fullrank_gateway import errors
 from fullrank_gateway.api.rest import problems
 from fullrank_gateway.api.s3 import xml
 from fullrank_runtime import tracing
+
+log = logging.getLogger("fullrank.api")
 
 # Every other code is a 400.
 _STATUS = {
@@ -87,11 +90,13 @@ def malformed(cause: str) -> S3Error:
 
 
 def translate(error: Exception) -> S3Error:
+    """An unexpected exception is logged, since the answer gives none of its details."""
     if isinstance(error, S3Error):
         return error
     if isinstance(error, xml.MarkupError):
         return malformed(str(error))
     if not isinstance(error, FullrankError):
+        log.error("An S3 request met a fault.", exc_info=error)
         return S3Error("InternalError", problems.fault())
     known = (_CODES[kind] for kind in type(error).__mro__ if kind in _CODES)
     return S3Error(next(known, "ServiceUnavailable"), str(error), **_details(error))
