@@ -15,7 +15,7 @@ from fullrank_gateway.api.s3.operations import (
     deletes,
     listings,
     multipart,
-    reads,
+    objects,
     tags,
     writes,
 )
@@ -64,10 +64,10 @@ BUCKET_OPERATIONS = {
 }
 OBJECT_OPERATIONS = {
     ("PUT", ""): Operation("PutObject", writes.put, most_bytes=None, conditional=True),
-    ("GET", ""): Operation("GetObject", reads.get),
-    ("HEAD", ""): Operation("HeadObject", reads.get),
+    ("GET", ""): Operation("GetObject", objects.get),
+    ("HEAD", ""): Operation("HeadObject", objects.get),
     ("DELETE", ""): Operation("DeleteObject", deletes.delete, _VERSION, conditional=True),
-    ("GET", "attributes"): Operation("GetObjectAttributes", reads.get_attributes),
+    ("GET", "attributes"): Operation("GetObjectAttributes", objects.get_attributes),
     ("GET", "tagging"): Operation("GetObjectTagging", tags.get),
     ("PUT", "tagging"): Operation("PutObjectTagging", tags.put, _VERSION),
     ("DELETE", "tagging"): Operation("DeleteObjectTagging", tags.delete, _VERSION),
