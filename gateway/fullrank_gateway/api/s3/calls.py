@@ -80,6 +80,10 @@ class Call(Exchange):
             raise S3Error("MissingRequestBodyError", f"This request takes a <{root}> document.")
         return await compute(lambda: xml.parse(self.content, root), len(self.content))
 
+    def require_length(self) -> None:
+        if self.payload.body.size is None and "transfer-encoding" not in self.request.headers:
+            raise S3Error("MissingContentLength", "An upload needs Content-Length.")
+
     def require_integrity(self) -> None:
         if not (self.payload.algorithm or "content-md5" in self.request.headers):
             raise S3Error("InvalidRequest", "This request needs Content-MD5 or x-amz-checksum-*.")

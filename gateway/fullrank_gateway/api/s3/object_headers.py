@@ -9,6 +9,7 @@ from fullrank_gateway.api import conditions
 from fullrank_gateway.api.messages import Headers
 from fullrank_gateway.api.requests import CONTENT_HEADERS
 from fullrank_gateway.api.rest.schemas import timestamp
+from fullrank_gateway.api.s3 import checksums
 from fullrank_gateway.api.s3.calls import Exchange
 from fullrank_gateway.api.s3.errors import S3Error
 from fullrank_gateway.api.s3.operations import tags
@@ -78,6 +79,14 @@ async def code_headers(exchange: Exchange, code: str) -> dict[str, str]:
     if warning := await weakness(exchange.services.cluster, code):
         headers["x-fullrank-warning"] = warning
     return headers
+
+
+async def stored_headers(exchange: Exchange, version: Version) -> dict[str, str]:
+    return {
+        "etag": conditions.etag(version),
+        **checksums.headers_of(version),
+        **await code_headers(exchange, version.code),
+    }
 
 
 def class_in(exchange: Exchange, headers: Headers) -> str | None:

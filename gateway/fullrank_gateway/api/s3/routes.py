@@ -17,7 +17,6 @@ from fullrank_gateway.api.s3.operations import (
     multipart,
     objects,
     tags,
-    writes,
 )
 from fullrank_gateway.api.s3.request import HEADERS_IN_URL, V4_PARAMETERS, Request
 
@@ -63,7 +62,7 @@ BUCKET_OPERATIONS = {
     ("PUT", "acl"): Operation("PutBucketAcl", acls.put),
 }
 OBJECT_OPERATIONS = {
-    ("PUT", ""): Operation("PutObject", writes.put, most_bytes=None, conditional=True),
+    ("PUT", ""): Operation("PutObject", objects.put, most_bytes=None, conditional=True),
     ("GET", ""): Operation("GetObject", objects.get),
     ("HEAD", ""): Operation("HeadObject", objects.get),
     ("DELETE", ""): Operation("DeleteObject", deletes.delete, _VERSION, conditional=True),

@@ -22,7 +22,7 @@ from fullrank_gateway.api.s3 import (
 from fullrank_gateway.api.s3.auth import form_policies
 from fullrank_gateway.api.s3.calls import Exchange, Reply
 from fullrank_gateway.api.s3.errors import S3Error, invalid_argument
-from fullrank_gateway.api.s3.operations import tags, writes
+from fullrank_gateway.api.s3.operations import tags
 from fullrank_gateway.api.s3.request import Request, as_header_value, header_text, is_header_name
 from fullrank_gateway.catalog.namespace.entries import AccessKey, Version
 from fullrank_gateway.objects.multipart import DEFAULT_CHECKSUM
@@ -154,7 +154,7 @@ def _upload_of(
 async def _reply(exchange: Exchange, fields: Mapping[str, str], version: Version) -> Reply:
     request = exchange.request
     location, etag = request.object_url + quote(version.key, safe=""), conditions.etag(version)
-    headers = {**await writes.stored_headers(exchange, version), "location": location}
+    headers = {**await object_headers.stored_headers(exchange, version), "location": location}
     target = fields.get("success_action_redirect") or fields.get("redirect") or ""
     if _URL.fullmatch(target):
         start, mark, fragment = target.partition("#")

@@ -11,7 +11,6 @@ from fullrank_gateway.api import conditions
 from fullrank_gateway.api.s3 import checksums, object_headers, preconditions
 from fullrank_gateway.api.s3.calls import Call, Reply, with_keepalive
 from fullrank_gateway.api.s3.errors import S3Error, invalid_argument, malformed
-from fullrank_gateway.api.s3.operations import writes
 from fullrank_gateway.api.s3.request import Request
 from fullrank_gateway.api.s3.xml import Element
 from fullrank_gateway.catalog.namespace.entries import Version
@@ -43,7 +42,7 @@ async def begin(call: Call) -> Reply:
 
 
 async def put_part(call: Call) -> Reply:
-    writes.require_length(call)
+    call.require_length()
     number, upload = part_number(call.request), await upload_of(call)
     body, sent = call.payload.body, call.payload.algorithm
     if upload.algorithm_given and sent != upload.algorithm and (sent or upload.composite):

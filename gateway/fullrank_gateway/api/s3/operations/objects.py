@@ -1,4 +1,4 @@
-"""GetObject, HeadObject and GetObjectAttributes."""
+"""PutObject, GetObject, HeadObject and GetObjectAttributes."""
 
 from fullrank_gateway.api import conditions, downloads
 from fullrank_gateway.api.downloads import Answer
@@ -10,9 +10,21 @@ from fullrank_gateway.api.s3.operations.multipart import part_number
 from fullrank_gateway.api.s3.request import Request, count_in, header_text
 from fullrank_gateway.catalog.namespace.entries import Part, Version
 from fullrank_gateway.objects.limits import MAX_PAGE
+from fullrank_gateway.objects.multipart import DEFAULT_CHECKSUM
 
 _ATTRIBUTES_HEADER = "x-amz-object-attributes"
 _ATTRIBUTES = ("ETag", "Checksum", "ObjectParts", "StorageClass", "ObjectSize")
+
+
+async def put(call: Call) -> Reply:
+    call.require_length()
+    request, checksum = call.request, call.payload.algorithm or DEFAULT_CHECKSUM
+    condition = preconditions.for_write(request)
+    upload = object_headers.upload_of(
+        call, call.caller, request.key, request.headers, checksum, condition
+    )
+    version, _ = await call.services.files.put(upload, call.payload.body)
+    return Reply(headers=await object_headers.stored_headers(call, version))
 
 
 async def get(call: Call) -> None:
