@@ -75,16 +75,11 @@ def _require_absent(current: Version | None) -> None:
 
 
 def _conditional_headers(request: Request, prefix: str) -> Headers:
-    def counts(name: str, value: str) -> bool:
-        # A date in the future is from a wrong clock, and would hide changes until then.
-        return (
-            name != "if-modified-since" or (conditions.parse_date(value) or 0) <= request.received
-        )
-
-    asked = Headers()
+    asked, now = Headers(), request.received
     for name in _CONDITIONS:
         for value in request.headers.getall(prefix + name, ()):
-            if counts(name, value):
+            # A date in the future is from a wrong clock, and would hide changes until then.
+            if name != "if-modified-since" or (conditions.parse_date(value) or 0) <= now:
                 asked.add(name, value)
     return asked
 
