@@ -75,8 +75,11 @@ def open_payload(
         decoder = _decoder(form, size, trailers, caller)
         source, values = decoder.decode(source), decoder.trailers if trailers else headers
     elif form == UNSIGNED_PAYLOAD or _SHA256.fullmatch(form):
-        if trailers or "aws-chunked" in headers.get("content-encoding", "").lower():
-            _refuse_unannounced_chunks(request, trailers)
+        is_chunked = "aws-chunked" in headers.get("content-encoding", "").lower()
+        # Otherwise the chunk headers would be stored as data, and a trailer would go unchecked.
+        if trailers or (is_chunked and "x-amz-decoded-content-length" in headers):
+            advice = f"For aws-chunked, {PAYLOAD_HEADER} must be STREAMING-…."
+            raise invalid_argument("Content-Encoding", "aws-chunked", advice)
         size = _size(request, "content-length")
     else:
         forms = ", ".join([UNSIGNED_PAYLOAD, *_CHUNKED])
@@ -147,13 +150,6 @@ def _decoder(form: str, size: int | None, trailers: list[str], caller: Caller) -
     if is_signed and caller.signer is None:
         raise S3Error("InvalidRequest", "Signed chunks need Signature V4.")
     return ChunkDecoder(size, trailers, caller.signer if is_signed else None, caller.signature)
-
-
-def _refuse_unannounced_chunks(request: Request, trailers: list[str]) -> None:
-    """Otherwise the chunk headers would be stored as data, and a trailer would go unchecked."""
-    if trailers or "x-amz-decoded-content-length" in request.headers:
-        advice = f"For aws-chunked, {PAYLOAD_HEADER} must be STREAMING-…."
-        raise invalid_argument("Content-Encoding", "aws-chunked", advice)
 
 
 def _trailers(request: Request) -> list[str]:
