@@ -24,7 +24,6 @@ from fullrank_gateway.api.rest.openapi import (
 from fullrank_gateway.api.rest.schemas import files as schemas
 from fullrank_gateway.api.services import Services
 from fullrank_gateway.catalog.namespace import codes
-from fullrank_gateway.catalog.namespace.entries import Version
 from fullrank_gateway.objects import margins
 from fullrank_gateway.objects.code_choice import choose_code, weakness
 from fullrank_gateway.objects.limits import MAX_PAGE
@@ -179,9 +178,7 @@ async def upload_form(
         metadata=requests.metadata(headers),
         condition=conditions.write_condition(headers),
     )
-    return await _stored(
-        services, response, *await services.files.put(upload, Body(form.content()))
-    )
+    return await _store(services, upload, Body(form.content()), response)
 
 
 @router.put(
@@ -209,8 +206,7 @@ async def upload_file(
         metadata=requests.metadata(headers),
         condition=conditions.write_condition(headers),
     )
-    body = requests.body_of(request)
-    return await _stored(services, response, *await services.files.put(upload, body))
+    return await _store(services, upload, requests.body_of(request), response)
 
 
 @router.get(
@@ -290,9 +286,10 @@ async def show_layout(services: InBucket, request: Request) -> schemas.Layout:
     return await in_thread(describe)
 
 
-async def _stored(
-    services: Services, response: Response, version: Version, created: bool
+async def _store(
+    services: Services, upload: Upload, body: Body, response: Response
 ) -> schemas.StoredFile:
+    version, created = await services.files.put(upload, body)
     response.status_code = 201 if created else 200
     response.headers["etag"] = conditions.etag(version)
     # A client would resolve the keys `.` and `..` as path segments.
