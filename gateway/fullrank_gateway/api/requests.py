@@ -12,10 +12,7 @@ from starlette.convertors import PathConvertor, register_url_convertor
 
 from fullrank_gateway.api.context import context_of
 from fullrank_gateway.api.messages import DIGEST_HEADERS, DIGEST_IN_TRAILER, Headers, body_chunks
-from fullrank_gateway.errors import (
-    BadRequestError,
-    TooLargeError,
-)
+from fullrank_gateway.errors import BadRequestError, TooLargeError
 from fullrank_gateway.objects.write.body import Body
 
 Message = TypeVar("Message")

@@ -8,17 +8,9 @@ from fastapi import APIRouter, Query, Request, Response
 from fullrank.codes.topology import KINDS
 from fullrank_gateway.access.keys import sees
 from fullrank_gateway.api import requests
+from fullrank_gateway.api.rest import openapi
 from fullrank_gateway.api.rest.authorization import AnyCaller, Caller, CallerInBucket, Operator
-from fullrank_gateway.api.rest.openapi import (
-    FORBIDDEN,
-    NO_BUCKET,
-    NO_FILE,
-    Responses,
-    error,
-    header,
-    json_body,
-    path_parameter,
-)
+from fullrank_gateway.api.rest.openapi import FORBIDDEN, NO_BUCKET, NO_FILE, error, header
 from fullrank_gateway.api.rest.routes.nodes import NO_NODES, MachineName, NodeName, ZoneName
 from fullrank_gateway.api.rest.schemas import example
 from fullrank_gateway.api.rest.schemas import jobs as schemas
@@ -53,7 +45,7 @@ _DrillKind = Annotated[
     ),
 ]
 _Limit = Annotated[int, Query(ge=1, description=f"More than {_MAX_LISTED} means {_MAX_LISTED}")]
-_JobId = Annotated[str, path_parameter("The job's id", example.JOB_ID)]
+_JobId = Annotated[str, openapi.path_parameter("The job's id", example.JOB_ID)]
 
 
 class NodeOrder(msgspec.Struct, forbid_unknown_fields=True):
@@ -67,14 +59,14 @@ class DrillOrder(NodeOrder):
     code: str | None = None
 
 
-_NODE_BODY = json_body(NodeOrder, {"node": example.NODE})
+_NODE_BODY = openapi.json_body(NodeOrder, {"node": example.NODE})
 _NO_NODE = error(404, "No node, or more than one, has this name")
 _NO_JOB = error(404, "There is no such job, or it is not this key's to see")
 _CANNOT_DRAIN = error(
     409, "It is lost, too few nodes would be left, or too many jobs are under way"
 )
 _CANNOT_DRILL = error(409, "There is nothing to drill, no faults are allowed, or too many jobs run")
-_STARTED: Responses = {
+_STARTED: openapi.Responses = {
     202: {"description": "The job", "headers": {"Location": header("Where to follow it")}},
     **FORBIDDEN | error(409, "Too many jobs are under way"),
 }
@@ -137,7 +129,7 @@ async def undo_drain(services: Operator, request: Request, node: NodeName = None
     status_code=202,
     summary="Start a drill",
     responses=_STARTED | NO_NODES | _CANNOT_DRILL,
-    openapi_extra=json_body(DrillOrder, {"kind": "node-loss"}),
+    openapi_extra=openapi.json_body(DrillOrder, {"kind": "node-loss"}),
 )
 async def start_drill(
     services: Operator,
