@@ -36,20 +36,16 @@ from fullrank_gateway.recovery.backup import Backups
 from fullrank_gateway.settings import GatewaySettings
 from fullrank_gateway.status.gauges import CatalogGauges
 from fullrank_gateway.status.monitor import Monitor
-from fullrank_node.protocol.access import Access
 from fullrank_node.protocol.urls import node_url
 
 
 @asynccontextmanager
 async def open_services(
-    settings: GatewaySettings,
-    credentials: Credentials,
-    access: Access,
-    wall_clock: WallClock,
-    ids: Ids | None,
+    settings: GatewaySettings, credentials: Credentials, wall_clock: WallClock, ids: Ids | None
 ) -> AsyncIterator[Services]:
     """The caller owns the data directory. Raises SetupError or NewerFormatError."""
     urls, tuning = [node_url(text) for text in settings.nodes], settings.tuning
+    access = credentials.access
     async with AsyncExitStack() as stack:
         catalog = await stack.enter_async_context(
             open_own_catalog(settings.data, settings.catalog_url, tuning, wall_clock)

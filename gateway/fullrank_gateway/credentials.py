@@ -52,9 +52,6 @@ class Credentials:
     def is_token(self, offered: str) -> bool:
         return hmac.compare_digest(offered.encode(), self.token.encode())
 
-    def is_secret(self, offered: str) -> bool:
-        return self.access.accepts(offered)
-
     def _derived(self, purpose: bytes) -> bytes:
         return hmac.digest(self.token.encode(), purpose, "sha256")
 

@@ -27,10 +27,8 @@ from fullrank_gateway.credentials import load_credentials
 from fullrank_gateway.settings import GatewaySettings
 from fullrank_runtime.accepting import accepting, followed_certificate
 from fullrank_runtime.listening import listen, url_of
-from fullrank_runtime.reloading import Reloadable
 from fullrank_runtime.stopping import Requests
 from fullrank_runtime.tasks import stop
-from fullrank_runtime.tls import Certificate
 
 log = logging.getLogger("fullrank.api")
 
@@ -70,9 +68,9 @@ async def running_gateway(
         )
         stack.push_async_callback(stop, [asyncio.create_task(credentials.access.follow())])
         services = await stack.enter_async_context(
-            open_services(settings, credentials, credentials.access, wall_clock, ids)
+            open_services(settings, credentials, wall_clock, ids)
         )
-        await stack.enter_async_context(_serving(services, settings, (listener, s3), certificate))
+        await stack.enter_async_context(_serving(services, settings, listener, s3))
         url = url_of(listener, secure=bool(certificate))
         s3_url = url_of(s3, secure=bool(certificate)) if s3 else None
         s3_port = s3.getsockname()[1] if s3 else None
@@ -96,13 +94,11 @@ def _listen_for_s3(settings: GatewaySettings, port: int) -> socket.socket:
 
 @asynccontextmanager
 async def _serving(
-    services: Services,
-    settings: GatewaySettings,
-    listeners: tuple[socket.socket, socket.socket | None],
-    certificate: Reloadable[Certificate] | None,
+    services: Services, settings: GatewaySettings, rest: socket.socket, s3: socket.socket | None
 ) -> AsyncIterator[None]:
-    """`listeners` are those of REST and of S3. Both finish their requests in the same time."""
-    admission, requests, (rest, s3) = services.admission, Requests(), listeners
+    """Serve on the listeners of REST and of S3. Both finish their requests in the same time."""
+    admission, requests = services.admission, Requests()
+    certificate = services.credentials.certificate
     apis: list[tuple[str, socket.socket, ASGIApp, Refusal]] = [
         ("rest", rest, rest_app(), problems.refusal)
     ]

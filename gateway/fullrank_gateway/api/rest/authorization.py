@@ -47,7 +47,7 @@ class Caller:
 
 async def _node(request: Request, bearer: _NodeBearer) -> Services:
     services = services_of(request)
-    if not (bearer and services.credentials.is_secret(bearer.credentials)):
+    if not (bearer and services.credentials.access.accepts(bearer.credentials)):
         raise UnauthorizedError(
             "The cluster secret is wrong. Give a node the same one as its gateway, not the token."
         )
