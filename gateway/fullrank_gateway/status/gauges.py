@@ -100,6 +100,5 @@ class CatalogGauges:
 def _backlog(connection: Connection) -> tuple[Backlog, float]:
     """Timed here, since a wait for the catalog's threads costs nothing."""
     began = time.monotonic()
-    return Backlog(
-        repair_queue.count(connection), scrubbing.load(connection)
-    ), time.monotonic() - began
+    backlog = Backlog(repair_queue.count(connection), scrubbing.load(connection))
+    return backlog, time.monotonic() - began

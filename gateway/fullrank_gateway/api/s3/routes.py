@@ -105,13 +105,10 @@ def route(request: Request) -> Operation:
     if len(named := sorted(_SUPPORTED.intersection(names))) > 1:
         raise invalid_argument("ResourceType", named[0], f"{' and '.join(named)} conflict.")
     wanted = request.method, "".join(named)
-    table = (
-        OBJECT_OPERATIONS
-        if request.key
-        else BUCKET_OPERATIONS
-        if request.bucket
-        else SERVICE_OPERATIONS
-    )
+    if request.key:
+        table = OBJECT_OPERATIONS
+    else:
+        table = BUCKET_OPERATIONS if request.bucket else SERVICE_OPERATIONS
     if is_write(request) and (source := request.header(copies.SOURCE_HEADER)) is not None:
         if table is not OBJECT_OPERATIONS or wanted not in COPY_OPERATIONS:
             raise invalid_argument(copies.SOURCE_HEADER, source, "This request is not a copy.")

@@ -150,10 +150,8 @@ async def start_drill(
     By default it loses a random node, or a machine or a zone whose loss is not survived, or else a
     random one.
     """
-    order, submitter = (
-        await _read_order(services, request, DrillOrder, "bandwidth"),
-        services.submitter,
-    )
+    order = await _read_order(services, request, DrillOrder, "bandwidth")
+    submitter = services.submitter
     kind, code = "node-loss" if order["kind"] is None else order["kind"], order["code"]
     if kind not in _DRILLS:
         raise BadRequestError(
@@ -213,9 +211,8 @@ async def recode_bucket(
     if not prefix:
         await services.jobs.require_room()
         await services.buckets.put(bucket, code)
-    return _accepted(
-        await services.submitter.recode(bucket, prefix, chosen, one_file=False), response
-    )
+    job = await services.submitter.recode(bucket, prefix, chosen, one_file=False)
+    return _accepted(job, response)
 
 
 @router.post(

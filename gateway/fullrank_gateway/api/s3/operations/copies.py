@@ -63,9 +63,8 @@ async def _copy_object(call: Call) -> Reply:
         "ETag": conditions.etag(version),
         **checksums.elements_of(version),
     }
-    return Reply.of(
-        "CopyObjectResult", content, await object_headers.code_headers(call, version.code)
-    )
+    headers = await object_headers.code_headers(call, version.code)
+    return Reply.of("CopyObjectResult", content, headers)
 
 
 async def _copy_part(call: Call) -> Reply:

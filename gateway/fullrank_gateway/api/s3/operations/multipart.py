@@ -155,11 +155,8 @@ async def _complete(call: Call, wanted: Completion) -> Reply:
         "ETag": conditions.etag(version),
         **checksums.elements_of(version),
     }
-    return Reply.of(
-        "CompleteMultipartUploadResult",
-        content,
-        await object_headers.code_headers(call, version.code),
-    )
+    headers = await object_headers.code_headers(call, version.code)
+    return Reply.of("CompleteMultipartUploadResult", content, headers)
 
 
 def _parts_in(document: Element) -> list[_ListedPart]:

@@ -119,11 +119,8 @@ async def get_attributes(call: Call) -> Reply:
         headers = {"last-modified": conditions.last_modified(version)}
         if preconditions.is_not_modified(call.request, version):
             return Reply(304, headers)
-        parts = (
-            await _object_parts(call, version)
-            if version.parts and "ObjectParts" in wanted
-            else None
-        )
+        shows_parts = version.parts and "ObjectParts" in wanted
+        parts = await _object_parts(call, version) if shows_parts else None
     checksum = version.checksum
     known = {
         "ETag": version.etag,
