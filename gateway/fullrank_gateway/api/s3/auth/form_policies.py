@@ -55,7 +55,7 @@ def enforce(fields: Mapping[str, str], now: float) -> tuple[int, int]:
                 least, most = max(least, _size(low)), min(most, _size(high))
             case ["eq" | "starts-with" as test, str(name), str(wanted)]:
                 mark, name = name[:1], name[1:].lower()
-                if mark != "$" or not _holds(test, name, fields.get(name), wanted):
+                if mark != "$" or not _holds(test, name, fields.get(name, ""), wanted):
                     raise _denied(f"This does not hold: {json.dumps(condition)[:1000]}.")
                 covered.add(name)
             case _:
@@ -91,11 +91,11 @@ def _as_list(condition: object) -> object:
     return condition
 
 
-def _holds(test: str, name: str, value: str | None, wanted: str) -> bool:
+def _holds(test: str, name: str, value: str, wanted: str) -> bool:
     if test == "eq":
-        return (value or "") == wanted
+        return value == wanted
     # A browser takes the last of several types, so each must be allowed.
-    values = (value or "").split(",") if name == "content-type" else [value or ""]
+    values = value.split(",") if name == "content-type" else [value]
     return all((x.lstrip() if len(values) > 1 else x).startswith(wanted) for x in values)
 
 
