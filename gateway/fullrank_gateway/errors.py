@@ -1,4 +1,4 @@
-"""Why a request fails, split by what its sender can do next. `api.problems` maps them to HTTP."""
+"""Why a request fails, split by what its sender can do next. Each API maps them to HTTP."""
 
 from fullrank.errors import FullrankError
 

@@ -302,10 +302,10 @@ def _node_problem(member: Member, exposure: Exposure) -> str | None:
         )
     if member.state != "down":
         return None
-    outlook = urgency_of(member)
-    if outlook == Urgency.HELD:
+    urgency = urgency_of(member)
+    if urgency == Urgency.HELD:
         advice = "It is in maintenance, so it is not rebuilt."
-    elif outlook != Urgency.OVERDUE and not member.node.missed:
+    elif urgency != Urgency.OVERDUE and not member.node.missed:
         advice = f"Its pieces are rebuilt elsewhere in {_duration(grace_left(member))} at most."
     else:
         advice = f"If it will not come back, run `fullrank repair --node {member.id}`."
