@@ -12,7 +12,7 @@ from pathlib import Path
 
 from fullrank_runtime.listening import BACKLOG
 from fullrank_runtime.reloading import Reloadable
-from fullrank_runtime.tasks import stop
+from fullrank_runtime.tasks import readable, stop
 from fullrank_runtime.tls import Certificate, load_certificate
 
 log = logging.getLogger("fullrank.tls")
@@ -74,7 +74,7 @@ async def accepting(
 
     async def accept() -> None:
         while True:
-            await _readable(listener)
+            await readable(listener.fileno())
             try:
                 for _ in range(_BATCH):
                     greet(listener.accept()[0])
@@ -114,13 +114,13 @@ async def _greet(
             await loop.connect_accepted_socket(factory, socket.socket(fileno=link.detach()))
             return
         async with asyncio.timeout(_GREETING_SECONDS):
-            await _readable(link)
+            await readable(link.fileno())
             if link.recv(1, socket.MSG_PEEK) != _HANDSHAKE_RECORD:
                 await loop.sock_sendall(link, _USE_TLS)
                 link.shutdown(socket.SHUT_WR)
                 # Closing with input unread sends a reset, which could destroy the answer.
                 while link.recv(1 << 16):
-                    await _readable(link)
+                    await readable(link.fileno())
                 return
         await loop.connect_accepted_socket(
             factory,
@@ -129,12 +129,3 @@ async def _greet(
             ssl_handshake_timeout=_GREETING_SECONDS,
             ssl_shutdown_timeout=_GOODBYE_SECONDS,
         )
-
-
-async def _readable(link: socket.socket) -> None:
-    loop, ready = asyncio.get_running_loop(), asyncio.Event()
-    loop.add_reader(link.fileno(), ready.set)
-    try:
-        await ready.wait()
-    finally:
-        loop.remove_reader(link.fileno())

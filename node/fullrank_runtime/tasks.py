@@ -1,4 +1,4 @@
-"""Running coroutines side by side, such that none outlives its owner."""
+"""Running coroutines side by side, such that none outlives its owner, and waiting for input."""
 
 import asyncio
 from collections import deque
@@ -52,3 +52,13 @@ async def ahead(
             yield await running.popleft()
     finally:
         await stop(running)
+
+
+async def readable(descriptor: int) -> None:
+    """Wait until a read would not block. Raises OSError if the loop cannot watch the file."""
+    loop, ready = asyncio.get_running_loop(), asyncio.Event()
+    loop.add_reader(descriptor, ready.set)
+    try:
+        await ready.wait()
+    finally:
+        loop.remove_reader(descriptor)

@@ -1,9 +1,9 @@
 """Uploading a file or a folder."""
 
-import asyncio
 import mimetypes
 import os
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import BinaryIO
@@ -17,6 +17,7 @@ from fullrank_cli.output.progress import progress_bar
 from fullrank_cli.output.results import note
 from fullrank_cli.streams import bytes_left
 from fullrank_cli.transfers.batch import Batch, Tally
+from fullrank_runtime.tasks import readable
 
 # A compressed file is stored as it is, so its type is the compression's and not the content's.
 _COMPRESSED_TYPES = {
@@ -117,7 +118,10 @@ class _SourceReader:
         if self._left == 0:
             return b""
         if self._may_block:
-            await _readable(self._descriptor)
+            # Wait in the loop, which still hears a refusal or Ctrl-C while a pipe is silent.
+            # The loop cannot watch a device such as /dev/zero, which never makes a read wait.
+            with suppress(OSError):
+                await readable(self._descriptor)
         try:
             # Not `source.read`, which takes a pipe that would block for one that has ended.
             chunk = os.read(self._descriptor, min(CHUNK_BYTES, self._left or CHUNK_BYTES))
@@ -131,20 +135,6 @@ class _SourceReader:
             self._left -= len(chunk)
         self._on_chunk(chunk)
         return chunk
-
-
-async def _readable(descriptor: int) -> None:
-    """Wait in the loop, which still hears a refusal or Ctrl-C while a pipe is silent."""
-    loop, ready = asyncio.get_running_loop(), asyncio.Event()
-    try:
-        loop.add_reader(descriptor, ready.set)
-    except OSError:
-        # The loop cannot watch a device such as /dev/zero, which never makes a read wait.
-        return
-    try:
-        await ready.wait()
-    finally:
-        loop.remove_reader(descriptor)
 
 
 def _guess_type(name: str) -> str | None:
