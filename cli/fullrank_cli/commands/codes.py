@@ -5,7 +5,7 @@ import os
 import re
 from dataclasses import asdict
 from operator import itemgetter
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -30,9 +30,6 @@ from fullrank_cli.output.results import note, print_json, say
 from fullrank_cli.output.tables import print_fields, print_table
 from fullrank_cli.output.units import human_size, times
 from fullrank_runtime.settings.quantities import parse_duration
-
-if TYPE_CHECKING:
-    from fullrank.codes.topology import Topology
 
 app = typer.Typer(
     help="Describe, choose and add codes.", rich_markup_mode=None, no_args_is_help=True
@@ -185,8 +182,9 @@ def advise(
     from fullrank.codes import advice
     from fullrank.codes.durability import Assumptions
     from fullrank.codes.own.code import OwnCode
+    from fullrank_cli.arguments.layouts import topology_of
 
-    topology = _topology(nodes, zones, layout)
+    topology = topology_of(nodes, zones, layout)
     needs = advice.Needs(topology.nodes, 1, survive, max_overhead or math.inf, topology)
     assumed = Assumptions(
         failure_rate or Assumptions.failure_rate, copy_time or Assumptions.copy_seconds
@@ -273,24 +271,3 @@ async def _own_codes(cluster: ClusterFlags) -> list[dict[str, Any]]:
             raise
         note(f"The cluster's own codes are left out. {error}")
         return []
-
-
-def _topology(nodes: int | None, zones: int, layout: str | None) -> "Topology":
-    from fullrank.codes.topology import Topology
-    from fullrank_cli.arguments.layouts import parse_layout
-
-    if layout is not None:
-        try:
-            topology = parse_layout(layout)
-        except ValueError as error:
-            raise typer.BadParameter(str(error), param_hint="--layout") from None
-        if nodes not in (None, topology.nodes):
-            raise typer.BadParameter(f"the layout has {topology.nodes} nodes", param_hint="--nodes")
-        if zones > 1:
-            raise typer.BadParameter("write zones in the layout, as 4+4/4+4", param_hint="--zones")
-        return topology
-    if nodes is None:
-        raise typer.BadParameter("give --nodes, or --layout")
-    if zones > nodes:
-        raise typer.BadParameter(f"{nodes} nodes cannot fill {zones} zones", param_hint="--zones")
-    return Topology.of_zones(nodes, zones)
