@@ -11,14 +11,8 @@ import typer
 
 from fullrank.errors import FullrankError
 from fullrank_cli import cluster_file
+from fullrank_cli.arguments import code_files
 from fullrank_cli.arguments.cluster import ClusterFlags, cluster_command
-from fullrank_cli.arguments.code_files import (
-    content_of,
-    name_for,
-    named_code,
-    naming,
-    read_matrix_file,
-)
 from fullrank_cli.arguments.options import (
     JsonOption,
     refusing,
@@ -189,7 +183,7 @@ def advise(
     assumed = Assumptions(
         failure_rate or Assumptions.failure_rate, copy_time or Assumptions.copy_seconds
     )
-    included = [named_code(name) for name in include or ()]
+    included = [code_files.named_code(name) for name in include or ()]
     for code in included:
         if reason := needs.unmet_by(code):
             note(f"{code.name} is left out: {reason}.")
@@ -213,7 +207,7 @@ def check(file: MatrixArgument, as_json: JsonOption = False) -> None:
     """Analyse your own code: its distance, locality and cheapest repairs."""
     from fullrank.codes.own.study import study
 
-    code, notes = read_matrix_file(file)
+    code, notes = code_files.read_matrix_file(file)
     report = {**asdict(study(code)), "notes": notes}
     if as_json:
         print_json(report)
@@ -234,11 +228,11 @@ async def add(
     as_json: JsonOption = False,
 ) -> None:
     """Add your own code to the cluster, as own-NAME. It can never be changed or removed."""
-    content = content_of(file)
-    with naming(file):
-        name = name_for(file, content, name)
+    content = code_files.content_of(file)
+    with code_files.naming(file):
+        name = code_files.name_for(file, content, name)
     async with cluster.connect() as client:
-        with naming(file):
+        with code_files.naming(file):
             code, created = await client.add_code(name, content)
     if not code["survives"]:
         note(f"{code['name']} does not survive every loss of one node.")

@@ -14,13 +14,8 @@ from fullrank_cli.arguments.options import (
 )
 from fullrank_cli.client import Document
 from fullrank_cli.jobs.waiting import conclude, wait_for
+from fullrank_cli.output import safety
 from fullrank_cli.output.results import print_json, say
-from fullrank_cli.output.safety import (
-    domain_safety,
-    node_safety,
-    others_about_to_stop,
-    stoppable_nodes,
-)
 from fullrank_cli.output.units import counted, moment
 from fullrank_runtime.settings.quantities import parse_duration
 
@@ -98,7 +93,7 @@ async def maintenance(
             answer = await client.begin_maintenance(node, seconds, machine=machine, zone=zone)
         else:
             answer = await client.end_maintenance(node, machine=machine, zone=zone)
-    chosen, who, safety = _chosen(answer, node, machine, zone)
+    chosen, who, verdict = _chosen(answer, node, machine, zone)
     if as_json:
         print_json(chosen)
     elif switch == "off":
@@ -108,8 +103,8 @@ async def maintenance(
     else:
         until = next(filter(None, (each["maintenance_until"] for each in chosen["nodes"])), None)
         say(f"{who} is in maintenance{f' until {moment(until)}' if until else ''}.")
-        say(safety)
-        if warning := others_about_to_stop(answer["nodes"], chosen["nodes"]):
+        say(verdict)
+        if warning := safety.others_about_to_stop(answer["nodes"], chosen["nodes"]):
             say(warning)
 
 
@@ -119,7 +114,7 @@ def _chosen(
     """Return the JSON of what was named, its title, and a sentence on whether it can be stopped."""
     if node is not None:
         member = node_named(answer["nodes"], node)
-        return {"nodes": [member]}, f"Node {member['id']}", node_safety(member)
+        return {"nodes": [member]}, f"Node {member['id']}", safety.node_safety(member)
     members = [each for each in answer["nodes"] if each["state"] not in _RETIRED]
     if name := machine or zone:
         kind, field = ("machine", "host") if machine else ("zone", "zone")
@@ -128,12 +123,13 @@ def _chosen(
         return (
             {"nodes": members, "safe_to_stop": domain["safe_to_stop"]},
             f"{kind.capitalize()} {name} ({counted(len(members), 'node')})",
-            domain_safety(domain, members),
+            safety.domain_safety(domain, members),
         )
     running = [each for each in members if each["state"] != "down"]
     safe = [each["id"] for each in running if each["safe_to_stop"]]
     needed = [each["id"] for each in running if not each["safe_to_stop"]]
-    return {"nodes": members}, "Every node", f"Safe to stop: {stoppable_nodes(safe, needed)}."
+    verdict = f"Safe to stop: {safety.stoppable_nodes(safe, needed)}."
+    return {"nodes": members}, "Every node", verdict
 
 
 def _report_undoing(node: Document, as_json: bool) -> None:
