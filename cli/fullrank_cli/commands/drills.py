@@ -12,8 +12,7 @@ from fullrank_cli.arguments.options import (
     filled,
 )
 from fullrank_cli.exits import run_async
-from fullrank_cli.jobs.verdicts import shortfall, victim_of
-from fullrank_cli.jobs.waiting import conclude, wait_for
+from fullrank_cli.jobs.waiting import conclude, shortfall, victim_of, wait_for
 from fullrank_cli.output.kernel import checked_kernel
 from fullrank_cli.output.results import note, print_json, say
 from fullrank_cli.output.tables import print_table

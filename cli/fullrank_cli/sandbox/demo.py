@@ -15,7 +15,7 @@ from fullrank.errors import FullrankError
 from fullrank_cli.arguments.remote import Remote
 from fullrank_cli.client import Document
 from fullrank_cli.client.api import Client
-from fullrank_cli.jobs.verdicts import shortfall
+from fullrank_cli.jobs.waiting import shortfall
 from fullrank_cli.launcher import LocalCluster
 from fullrank_cli.output.progress import count_bar, progress_bar
 from fullrank_cli.output.units import counted, human_size
