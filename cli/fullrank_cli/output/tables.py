@@ -12,27 +12,12 @@ _PIPE_WIDTH = 1 << 16
 def print_table(
     headers: Sequence[str], rows: Iterable[Sequence[object]], *, right: Collection[str] = ()
 ) -> None:
-    """Print rows under headers. The columns named in `right` are aligned to the right."""
-    _print(headers, rows, right, show_header=True)
-
-
-def print_fields(fields: Mapping[str, object]) -> None:
-    """Print one thing's properties, a name and a value on each line."""
-    _print(("", ""), fields.items(), (), show_header=False)
-
-
-def _print(
-    headers: Sequence[str],
-    rows: Iterable[Sequence[object]],
-    right: Collection[str],
-    *,
-    show_header: bool,
-) -> None:
+    """Print rows under the headers, if any has text. Columns named in `right` align right."""
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    table = Table(box=None, pad_edge=False, show_header=show_header)
+    table = Table(box=None, pad_edge=False, show_header=any(headers))
     for header in headers:
         heading = Text(safe(header))
         table.add_column(heading, justify="right" if header in right else "left", overflow="fold")
@@ -44,3 +29,8 @@ def _print(
     with console.capture() as capture:
         console.print(table)
     print("\n".join(line.rstrip(" ") for line in capture.get().splitlines()), flush=True)
+
+
+def print_fields(fields: Mapping[str, object]) -> None:
+    """Print one thing's properties, a name and a value on each line."""
+    print_table(("", ""), fields.items())
