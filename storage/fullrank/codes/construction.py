@@ -5,12 +5,14 @@ a stripe.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from fullrank.codes.groups import Groups
 from fullrank.errors import InvalidCodeError
-from fullrank.kernel import ProgramBuilder, Value
+from fullrank.kernel import ProgramBuilder, Value, field
 from fullrank.kernel.field import Matrix
 
 # GF(256) has 256 points to tell pieces apart by.
@@ -85,3 +87,32 @@ def check_size(name: str, *, n: int, k: int) -> None:
         raise InvalidCodeError(f"{name} has no data piece. It needs at least 1.")
     if n > MAX_PIECES:
         raise InvalidCodeError(f"{name} has {n:,} pieces, and the limit is {MAX_PIECES}.")
+
+
+class GeneratorConstruction(Construction):
+    """A code with α = 1 that is small enough to be given by its dense generator matrix.
+
+    Piece i holds `generator[i]` times the data.
+    """
+
+    def __init__(self, name: str, parity_rows: Matrix) -> None:
+        parities, k = parity_rows.shape
+        super().__init__(name, n=k + parities, k=k)
+        self.generator = np.concatenate([np.eye(k, dtype=np.uint8), parity_rows])
+
+    def solve(
+        self, builder: Builder, lost: Sequence[int], available: Sequence[int]
+    ) -> list[Value] | None:
+        matrix = field.express(self._rows(lost), self._rows(available))
+        if matrix is None:
+            return None
+        return builder.multiply(matrix, [builder.input((piece, 0)) for piece in available])
+
+    def rank(self, available: frozenset[int]) -> int:
+        # Data pieces are unit vectors, so only the columns that they leave out need reducing.
+        absent = [piece for piece in range(self.k) if piece not in available]
+        parities = self._rows(piece for piece in available if piece >= self.k)
+        return self.k - len(absent) + field.rank(parities[:, absent])
+
+    def _rows(self, pieces: Iterable[int]) -> Matrix:
+        return self.generator[list(pieces)]

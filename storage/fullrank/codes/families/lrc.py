@@ -20,9 +20,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fullrank.codes.construction import Builder, Construction, check_size
+from fullrank.codes.construction import Builder, Construction, GeneratorConstruction, check_size
 from fullrank.codes.families.gabidulin import two_layers
-from fullrank.codes.generator import GeneratorConstruction
 from fullrank.codes.groups import Groups
 from fullrank.errors import InvalidCodeError
 from fullrank.kernel import Value, field

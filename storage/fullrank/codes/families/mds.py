@@ -7,8 +7,7 @@ a plain XOR when there is one parity. It needs k ≥ 1, at least one parity, and
 
 import numpy as np
 
-from fullrank.codes.construction import Construction, check_size
-from fullrank.codes.generator import GeneratorConstruction
+from fullrank.codes.construction import Construction, GeneratorConstruction, check_size
 from fullrank.errors import InvalidCodeError
 from fullrank.kernel import field
 from fullrank.kernel.field import Matrix
