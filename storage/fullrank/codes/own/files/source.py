@@ -1,6 +1,7 @@
 """Reading a user's file.
 
-Run JSON, TOML or rows of numbers. docs/research/own-codes.md gives the format.
+It is JSON, TOML or rows of numbers. docs/research/own-codes.md gives the format. Where no setting
+gives α, the size or the base, the titles and the layout may suggest them.
 """
 
 import re
@@ -16,13 +17,7 @@ from fullrank.codes.own.files.documents import (
     require_printable,
 )
 from fullrank.codes.own.files.fields import field_of
-from fullrank.codes.own.files.hints import (
-    are_bits_entries,
-    default_alpha,
-    require_decimal,
-    titled_size,
-)
-from fullrank.codes.own.files.kinds import MATRICES, infer_kind, stated_kind
+from fullrank.codes.own.files.kinds import CODE_SIZE, MATRICES, infer_kind, stated_kind
 from fullrank.codes.own.files.lines import plain
 from fullrank.codes.own.files.remarks import Remark
 from fullrank.codes.own.files.table import Table, read_table
@@ -30,6 +25,11 @@ from fullrank.codes.own.files.written import Repair, as_row, read_repairs, read_
 from fullrank.codes.own.limits import MAX_FILE_BYTES
 from fullrank.errors import InvalidCodeError
 from fullrank.kernel.field import Matrix
+
+_OTHER_NOTATIONS = re.compile(
+    r"(?i)\b(?P<hex>hex(adecimal)?|base[ -]16)\b|\boctal\b|logarithms|\blogs\b"
+    r"|\blog[ _]?(form|table)|\b(as|are) (exponents|powers)|exponents of|MatrixMarket"
+)
 
 
 @dataclass(frozen=True)
@@ -99,23 +99,23 @@ def _source(table: Table, key: str | None, document: dict[str, object]) -> Sourc
     alpha = (
         read_count(settings["alpha"], "alpha", least=1)
         if "alpha" in settings
-        else default_alpha(table)
+        else _default_alpha(table)
     )
     stated: dict[str, int] = {
         name: read_count(settings[name], name) for name in ("n", "k") if name in settings
     }
     written = read_rows(
-        table.rows, base, "Row", splits_bits=are_bits_entries(table, base, settings)
+        table.rows, base, "Row", splits_bits=_are_bits_entries(table, base, settings)
     )
     repairs = read_repairs(settings.get("repairs", []), alpha, base)
     parts = [written, *(rows for repair in repairs for rows in repair.sends.values() if rows)]
     entries = {entry for part in parts for row in part.rows for entry in row}
     field = field_of(entries, settings, [*table.captions, *table.remarks])
     if base is None:
-        require_decimal(table, max((x for x in entries if isinstance(x, int)), default=0))
+        _require_decimal(table, max((x for x in entries if isinstance(x, int)), default=0))
     matrix = written.over(field)
     if "alpha" not in settings:
-        stated = titled_size(table, matrix) | stated
+        stated = _titled_size(table, matrix) | stated
     return Source(
         name=str(settings["name"]) if "name" in settings else None,
         kind=_kind(table, key, settings, matrix, {x: size * alpha for x, size in stated.items()}),
@@ -166,3 +166,64 @@ def _table(value: object, settings: Mapping[str, object]) -> Table:
                 )
         value = [row for own in value for row in own]
     return Table(list(map(as_row, value)), own_settings)
+
+
+def _default_alpha(table: Table) -> int:
+    """Return 1, unless the file suggests that its pieces have several rows."""
+    hints = [("The rows' names come in runs", table.grouped)]
+    for caption in table.captions:
+        for size in re.findall(
+            r"(?i)(?:alpha|α|sub-?packeti[sz]ation|stores|holds)[ =:]{1,3}(\d{1,3})\b", caption.text
+        ):
+            hints.append((f"{caption.place} speaks of α", int(size)))
+    for hint, size in hints:
+        if size > 1 and table.rows and not len(table.rows) % size + len(table.rows[0].cells) % size:
+            raise InvalidCodeError(
+                f"{hint}, and the file does not set alpha. Add the line `alpha = {size}` if a "
+                f"piece holds {size} rows, or `alpha = 1`."
+            )
+    return 1
+
+
+def _titled_size(table: Table, matrix: Matrix) -> dict[str, int]:
+    """Return the n and k of a title such as "[16, 12] code", if it can be about this matrix."""
+    for caption in table.captions:
+        found = re.search(CODE_SIZE, caption.text)
+        if (
+            found
+            and not caption.is_comment
+            and int(found[1]) in (max(matrix.shape), sum(matrix.shape))
+        ):
+            return {"n": int(found[1]), "k": int(found[2])}
+    return {}
+
+
+def _require_decimal(table: Table, largest: int) -> None:
+    """Numbers are elements in decimal, unless the file gives a reason for doubt."""
+    is_digits = all(str(cell).isdigit() for row in table.rows for cell in row.cells)
+    for caption in table.captions if is_digits else ():
+        found = _OTHER_NOTATIONS.search(caption.text)
+        if found and largest > (9 if found["hex"] else 1):
+            advice = "`base = 16` if the entries are hexadecimal, or " if found["hex"] else ""
+            raise InvalidCodeError(
+                f"{caption.place} says {found[0]!r}. Write each row in full, and a power as a^5. "
+                f"Add the line {advice}`base = 10` if the numbers are the elements themselves."
+            )
+    if table.coerced_at and largest > 1:
+        raise InvalidCodeError(
+            f"Line {table.coerced_at} gives whole numbers to a field, which Sage and Magma take "
+            "modulo 2. Add the line `base = 10` if their bits are meant as coefficients."
+        )
+
+
+def _are_bits_entries(table: Table, base: int | None, settings: Mapping[str, object]) -> bool:
+    """In base 2 each digit is an entry, unless a row has several words that are each a byte."""
+    words = [str(cell) for row in table.rows for cell in row.cells]
+    if base != 2 or len(words) == len(table.rows) or {len(word) for word in words} != {8}:
+        return True
+    if "field" not in settings:
+        raise InvalidCodeError(
+            "The rows have words of 8 bits. Add the line `field = GF(256)` if each word is an "
+            "entry, or `field = GF(2)` if each bit is."
+        )
+    return str(settings["field"]).lower().replace(" ", "") in ("2", "gf(2)")
