@@ -8,14 +8,8 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from fullrank.codes.own.files.documents import (
-    KEYS,
-    decode_text,
-    known_fields,
-    read_count,
-    read_document,
-    require_printable,
-)
+from fullrank.codes.own.files import documents
+from fullrank.codes.own.files.documents import read_count
 from fullrank.codes.own.files.fields import field_of
 from fullrank.codes.own.files.kinds import CODE_SIZE, MATRICES, infer_kind, stated_kind
 from fullrank.codes.own.files.lines import plain
@@ -51,8 +45,8 @@ def read_source(content: bytes) -> Source:
     """Raises InvalidCodeError, which names the row or the key that is wrong."""
     if len(content) > MAX_FILE_BYTES:
         raise InvalidCodeError(f"The file is larger than {MAX_FILE_BYTES >> 20} MiB, the limit.")
-    text = decode_text(content)
-    if (document := read_document(text)) is None:
+    text = documents.decode_text(content)
+    if (document := documents.read_document(text)) is None:
         return _source(read_table(text, {}), None, {})
     comments = [
         Remark(plain(found[0]), f"Line {number}", is_comment=True)
@@ -64,9 +58,9 @@ def read_source(content: bytes) -> Source:
 
 def source_of(fields: Mapping[str, object], comments: Sequence[Remark] = ()) -> Source:
     """Take the keys and values of a JSON file."""
-    document = known_fields(fields, KEYS, "The file")
+    document = documents.known_fields(fields, documents.KEYS, "The file")
     for key, value in document.items():
-        require_printable(value, key)
+        documents.require_printable(value, key)
     kinds = [kind for kind in MATRICES if kind in document]
     if len(kinds) != 1:
         raise InvalidCodeError(
