@@ -88,6 +88,12 @@ def reduce(matrix: Matrix, columns: int) -> tuple[Matrix, list[int]]:
     return reduced, pivots
 
 
+def basis(rows: Matrix) -> Matrix:
+    """Return the one basis of the rows' span that is in reduced echelon form."""
+    reduced, pivots = reduce(rows, rows.shape[1])
+    return reduced[: len(pivots)]
+
+
 def rank(matrix: Matrix) -> int:
     return len(reduce(matrix, matrix.shape[1])[1])
 

@@ -35,11 +35,7 @@ class Scheme:
     @cached_property
     def sends(self) -> dict[int, Matrix]:
         """Each helper's fewest combinations of its rows from which its share can be made."""
-        alpha, sends = len(self.recipe), {}
-        for piece in self.helpers:
-            reduced, pivots = field.reduce(self.share(piece), alpha)
-            sends[piece] = reduced[: len(pivots)]
-        return sends
+        return {piece: field.basis(self.share(piece)) for piece in self.helpers}
 
     @cached_property
     def helpers(self) -> tuple[int, ...]:

@@ -61,11 +61,8 @@ def _column_basis(syndromes: Matrix) -> Matrix:
     while len(columns := np.flatnonzero(outside.any(axis=0))):
         # Neighbouring bytes tend to belong to one change, so a spread sample ends this sooner.
         sample = syndromes[:, columns[:: -(-len(columns) // (2 * count))]]
-        reduced, pivots = field.reduce(np.concatenate([basis, sample.T]), count)
-        basis = reduced[: len(pivots)]
+        basis = field.basis(np.concatenate([basis, sample.T]))
         if len(basis) == count:
             break
-        checks = np.eye(count, dtype=np.uint8)
-        checks[:, pivots] ^= basis.T
-        outside = product(np.delete(checks, pivots, axis=0), syndromes)
+        outside = product(field.null_space(basis), syndromes)
     return basis

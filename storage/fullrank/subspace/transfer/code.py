@@ -20,8 +20,8 @@ import numpy as np
 from fullrank import kernel
 from fullrank.errors import InvalidCodeError, NotDecodableError
 from fullrank.kernel import Program, Rows, Step, field
-from fullrank.kernel.field import PRODUCTS, Matrix, null_space
-from fullrank.subspace.transfer.extension import DEGREES, Extension, basis, product
+from fullrank.kernel.field import PRODUCTS, Matrix, basis, null_space
+from fullrank.subspace.transfer.extension import DEGREES, Extension, product
 from fullrank.subspace.transfer.generation import Arranged, Generation, apply, arrange
 from fullrank.subspace.transfer.locating import directions_within, expand, locate_in_column
 

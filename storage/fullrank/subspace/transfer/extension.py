@@ -49,12 +49,6 @@ def product(left: Matrix, right: Matrix) -> Matrix:
     return terms
 
 
-def basis(rows: Matrix) -> Matrix:
-    """Return the one basis of the rows' span that is in reduced echelon form."""
-    reduced, pivots = field.reduce(rows, rows.shape[1])
-    return reduced[: len(pivots)]
-
-
 def solve(matrix: Matrix, values: Matrix) -> Matrix | None:
     """Return some v with matrix·v = values, or None."""
     solution = field.express(values[None], matrix.T)

@@ -7,8 +7,8 @@ import numpy as np
 
 from fullrank import kernel
 from fullrank.kernel import Program, Rows, field, matrix_program
-from fullrank.kernel.field import Matrix
-from fullrank.subspace.transfer.extension import basis, product
+from fullrank.kernel.field import Matrix, basis
+from fullrank.subspace.transfer.extension import product
 
 
 @dataclass(frozen=True, eq=False)

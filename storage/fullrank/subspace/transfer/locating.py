@@ -7,8 +7,8 @@ Surplus packets give *deviations*: values whose locators are not known.
 
 import numpy as np
 
-from fullrank.kernel.field import PRODUCTS, Matrix, null_space
-from fullrank.subspace.transfer.extension import Extension, basis, product, solve
+from fullrank.kernel.field import PRODUCTS, Matrix, basis, null_space
+from fullrank.subspace.transfer.extension import Extension, product, solve
 
 
 def expand(extension: Extension, locators: Matrix, r: int) -> Matrix:
