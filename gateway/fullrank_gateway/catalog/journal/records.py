@@ -13,13 +13,6 @@ from sqlalchemy import ColumnElement, Connection, bindparam, delete, func, inser
 from fullrank_gateway.catalog.engine.damage import LostRowsError, require_hash, row_hash
 from fullrank_gateway.catalog.engine.statement import Row, Statement, in_lists
 from fullrank_gateway.catalog.namespace import entries
-from fullrank_gateway.catalog.namespace.entries import (
-    AddedCode,
-    Bucket,
-    BucketDeleted,
-    File,
-    FileDeleted,
-)
 from fullrank_gateway.catalog.schema import records
 from fullrank_node.protocol.wire import Record
 
@@ -184,21 +177,5 @@ def names_held_by(
         query = select(records).where(records.c.subject.in_(first))
         with connection.execute(query.execution_options(yield_per=limit)) as rows:
             for placed in map(placed_record_of, rows):
-                names[placed.holders].append(describe(entries.decode(placed.record.body)))
+                names[placed.holders].append(entries.describe(entries.decode(placed.record.body)))
     return names
-
-
-def describe(entry: entries.Entry) -> str:
-    """Name the entry for a message. A file is named BUCKET/KEY."""
-    if isinstance(entry, File):
-        return f"{entry.version.bucket}/{entry.version.key}"
-    if isinstance(entry, FileDeleted):
-        return f"the deletion of {entry.bucket}/{entry.key}"
-    if isinstance(entry, AddedCode):
-        return f"the code {entry.name}"
-    if isinstance(entry, Bucket):
-        return f"the bucket {entry.name}"
-    if isinstance(entry, BucketDeleted):
-        return f"the deletion of the bucket {entry.name}"
-    revoked = isinstance(entry, entries.KeyRevoked)
-    return f"the {'revocation of the ' * revoked}access key {entry.id}"

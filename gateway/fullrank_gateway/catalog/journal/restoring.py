@@ -12,7 +12,7 @@ from fullrank.codes.own.limits import distinct_name
 from fullrank.errors import FullrankError, InvalidCodeError
 from fullrank_gateway.catalog import schema
 from fullrank_gateway.catalog.journal import history, records
-from fullrank_gateway.catalog.journal.records import PlacedRecord, describe
+from fullrank_gateway.catalog.journal.records import PlacedRecord
 from fullrank_gateway.catalog.namespace import changes, codes, entries, files
 from fullrank_gateway.catalog.namespace.changes import LEAST_COPIES
 from fullrank_gateway.catalog.namespace.entries import AddedCode, Bucket, BucketDeleted, File
@@ -24,7 +24,7 @@ class UnusableRecordError(FullrankError):
     """The record can be decoded, and says something that no catalog can hold."""
 
     def __init__(self, placed: PlacedRecord, cause: object) -> None:
-        name = describe(entries.decode(placed.record.body))
+        name = entries.describe(entries.decode(placed.record.body))
         super().__init__(f"The commit record of {name!r} cannot be used: {cause}")
         self.placed = placed
 

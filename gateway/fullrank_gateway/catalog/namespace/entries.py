@@ -180,6 +180,22 @@ def subject_of(entry: Entry) -> bytes:
     return blake3(name.encode()).digest(16)
 
 
+def describe(entry: Entry) -> str:
+    """Name the entry for a message. A file is named BUCKET/KEY."""
+    if isinstance(entry, File):
+        return f"{entry.version.bucket}/{entry.version.key}"
+    if isinstance(entry, FileDeleted):
+        return f"the deletion of {entry.bucket}/{entry.key}"
+    if isinstance(entry, AddedCode):
+        return f"the code {entry.name}"
+    if isinstance(entry, Bucket):
+        return f"the bucket {entry.name}"
+    if isinstance(entry, BucketDeleted):
+        return f"the deletion of the bucket {entry.name}"
+    revoked = isinstance(entry, KeyRevoked)
+    return f"the {'revocation of the ' * revoked}access key {entry.id}"
+
+
 def encode(entry: Entry) -> bytes:
     version = FORMAT_VERSION if isinstance(entry, SealedKey) else _FIRST_VERSION
     return bytes([version]) + msgpack.encode(entry)

@@ -15,7 +15,6 @@ from fullrank_gateway.catalog import schema
 from fullrank_gateway.catalog.engine.damage import UNDECODABLE, LostRowsError
 from fullrank_gateway.catalog.engine.statement import in_lists
 from fullrank_gateway.catalog.journal import doubtful_records, history, records
-from fullrank_gateway.catalog.journal.records import describe
 from fullrank_gateway.catalog.layout import garbage, nodes, placed_extents
 from fullrank_gateway.catalog.namespace import codes, entries, files, keys, multipart, versions
 from fullrank_gateway.catalog.namespace.entries import (
@@ -258,4 +257,5 @@ def _name(version: Version) -> str:
 
 
 def _differs(entry: Entry) -> CatalogDamagedError:
-    return CatalogDamagedError(f"its rows of {describe(entry)!r} differ from the commit record")
+    name = entries.describe(entry)
+    return CatalogDamagedError(f"its rows of {name!r} differ from the commit record")

@@ -11,7 +11,7 @@ from fullrank.errors import DamagedPieceError, NotDecodableError
 from fullrank_gateway.catalog.journal import records
 from fullrank_gateway.catalog.layout import placed_extents, statistics
 from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
-from fullrank_gateway.catalog.namespace.entries import File
+from fullrank_gateway.catalog.namespace.entries import File, describe
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.placement.nodes import spread
 from fullrank_gateway.errors import ConflictError
@@ -119,7 +119,7 @@ class Drill:
                 self._report.lost_records += 1
                 await self._extent_repairs[0].count_lost(entry.version.id)
             elif self._code is None:
-                self._report.count_lost_change(records.describe(entry))
+                self._report.count_lost_change(describe(entry))
 
     def _advance(self, done: Iterable[PlacedExtent]) -> None:
         for extent in done:
