@@ -48,6 +48,12 @@ def find(connection: Connection, subject: bytes) -> PlacedRecord | None:
     return placed_record_of(row) if row else None
 
 
+def live_entry(connection: Connection, about: entries.Entry) -> entries.Entry | None:
+    """Return what the record of this entry's subject says, unless that is a deletion."""
+    placed = find(connection, entries.subject_of(about))
+    return entries.decode(placed.record.body) if placed and not placed.record.is_deletion else None
+
+
 class AbsenceCheck:
     """Checks that a row which was not found should not be there, as a 404 would say."""
 

@@ -13,14 +13,7 @@ from fullrank_gateway.catalog.journal import records
 from fullrank_gateway.catalog.layout import nodes
 from fullrank_gateway.catalog.layout.placed_extents import PieceState, PlacedExtent
 from fullrank_gateway.catalog.namespace import codes, entries
-from fullrank_gateway.catalog.namespace.entries import (
-    Checksum,
-    Extent,
-    File,
-    FileDeleted,
-    Part,
-    Version,
-)
+from fullrank_gateway.catalog.namespace.entries import Checksum, Extent, File, Part, Version
 from fullrank_gateway.catalog.schema import extents, part_lists, pieces, versions
 from fullrank_gateway.catalog.upkeep import repair_queue
 from fullrank_gateway.errors import CatalogDamagedError
@@ -81,12 +74,16 @@ def parts_of(connection: Connection, version: Version) -> tuple[Part, ...]:
     return _PARTS.decode(row.parts)
 
 
+def recorded(connection: Connection, version: Version) -> File | None:
+    """Return the entry in the file's commit record, if that is of this version."""
+    entry = records.live_entry(connection, entries.FileDeleted(version.bucket, version.key))
+    return entry if isinstance(entry, File) and entry.version.id == version.id else None
+
+
 def entry_of(connection: Connection, version: Version) -> File:
     """Return the entry of a file's current version, with `version` in place of the stored one."""
     # From its record, which is many times quicker than from the rows of its pieces.
-    placed = records.find(connection, entries.subject_of(FileDeleted(version.bucket, version.key)))
-    entry = entries.decode(placed.record.body) if placed else None
-    if not (isinstance(entry, File) and entry.version.id == version.id):
+    if (entry := recorded(connection, version)) is None:
         raise CatalogDamagedError("a file's commit record is missing")
     return structs.replace(entry, version=version)
 

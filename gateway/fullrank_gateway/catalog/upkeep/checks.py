@@ -70,7 +70,7 @@ def check_small_tables(connection: Connection) -> None:
     multipart.check_uploads(connection)
     doubtful_records.check(connection)
     for key in keys.all_keys(connection):
-        if _recorded(connection, key) is None:
+        if records.live_entry(connection, key) is None:
             raise CatalogDamagedError(f"the access key {key.id} has no commit record")
 
 
@@ -141,7 +141,7 @@ def check_versions(connection: Connection, after: str) -> str | None:
     if (in_parts := _named_in(connection, schema.parts, current)) != marked_as_parts:
         raise CatalogDamagedError("it takes a file for a part of an upload, or a part for a file")
     for version in current.values():
-        if version.id not in in_parts and not _is_recorded(connection, version):
+        if version.id not in in_parts and not versions.recorded(connection, version):
             raise CatalogDamagedError(f"no commit record names its version of {_name(version)!r}")
     _check_extents(connection, current)
     return last
@@ -164,7 +164,7 @@ def require_replaced(connection: Connection, ids: Collection[str]) -> None:
     for some in in_lists(ids):
         rows = connection.execute(select(schema.versions).where(schema.versions.c.id.in_(some)))
         for version in map(versions.version_of, rows.all()):
-            if version.id in in_use or _is_recorded(connection, version):
+            if version.id in in_use or versions.recorded(connection, version):
                 raise CatalogDamagedError(f"it has the file {_name(version)!r} down as garbage")
     placed_extents.extents_by_version(connection, ids)
 
@@ -232,16 +232,6 @@ def _agrees(connection: Connection, entry: Entry) -> bool:
         return keys.find(connection, entry.id) == expected
     # A rebuild keeps a deleted bucket in which it has found files.
     return True
-
-
-def _recorded(connection: Connection, about: Entry) -> Entry | None:
-    placed = records.find(connection, entries.subject_of(about))
-    return entries.decode(placed.record.body) if placed and not placed.record.is_deletion else None
-
-
-def _is_recorded(connection: Connection, version: Version) -> bool:
-    entry = _recorded(connection, FileDeleted(version.bucket, version.key))
-    return isinstance(entry, File) and entry.version.id == version.id
 
 
 def _named_in(connection: Connection, table: Table, ids: Collection[str]) -> set[str]:
