@@ -10,17 +10,7 @@ from fullrank_gateway.catalog.engine.statement import Statement
 from fullrank_gateway.catalog.journal import history, records, unrecorded
 from fullrank_gateway.catalog.journal.records import PlacedRecord
 from fullrank_gateway.catalog.namespace import codes, entries, files, keys, multipart, versions
-from fullrank_gateway.catalog.namespace.entries import (
-    AddedCode,
-    Bucket,
-    BucketDeleted,
-    Entry,
-    File,
-    FileDeleted,
-    KeyRevoked,
-    StoredKey,
-    Version,
-)
+from fullrank_gateway.catalog.namespace.entries import Bucket, Entry, File, FileDeleted, Version
 from fullrank_gateway.catalog.namespace.listing import Query
 from fullrank_gateway.catalog.namespace.multipart import Assembly
 from fullrank_gateway.catalog.namespace.versions import Placement
@@ -35,7 +25,7 @@ LEAST_COPIES = 2
 
 # Raises if the file's current version, or the lack of one, rules the change out.
 Condition = Callable[[Version | None], None]
-Replaced = Version | Bucket | AddedCode | StoredKey | None
+Replaced = Version | Bucket | entries.AddedCode | entries.StoredKey | None
 
 _THE_FILE = (
     schema.files.c.bucket == bindparam("in_bucket"),
@@ -128,16 +118,16 @@ def commit(connection: Connection, proposal: Proposal, context: CommitContext) -
 
 def apply(connection: Connection, entry: Entry, collect_after: float = 0) -> Replaced:
     """Change the tables, and return what was replaced. A file's pieces are left unplaced."""
-    if isinstance(entry, AddedCode):
+    if isinstance(entry, entries.AddedCode):
         return codes.add(connection, entry)
-    if isinstance(entry, StoredKey):
+    if isinstance(entry, entries.StoredKey):
         keys.add(connection, entry)
         return None
-    if isinstance(entry, KeyRevoked):
+    if isinstance(entry, entries.KeyRevoked):
         return keys.remove(connection, entry.id)
     if isinstance(entry, Bucket):
         return _put_bucket(connection, entry)
-    if isinstance(entry, BucketDeleted):
+    if isinstance(entry, entries.BucketDeleted):
         return _delete_bucket(connection, entry.name)
     return _change_file(connection, entry, Proposal(entry, 0), collect_after)
 

@@ -9,13 +9,7 @@ from fullrank_gateway.catalog.engine.damage import LostRowsError, require_hash, 
 from fullrank_gateway.catalog.engine.statement import Row, Statement
 from fullrank_gateway.catalog.journal import records
 from fullrank_gateway.catalog.namespace import entries
-from fullrank_gateway.catalog.namespace.entries import (
-    Bucket,
-    BucketDeleted,
-    CorsRule,
-    FileDeleted,
-    Version,
-)
+from fullrank_gateway.catalog.namespace.entries import Bucket, CorsRule, Version
 from fullrank_gateway.catalog.namespace.listing import PAST, Listing, Query, all_rows, paginate
 from fullrank_gateway.catalog.namespace.versions import decode_verified, verify, version_of
 from fullrank_gateway.catalog.schema import IS_FILE, buckets, files, versions
@@ -71,7 +65,7 @@ _NEXT = Statement(_ONE.where(_PLACE >= _START).order_by(files.c.bucket, files.c.
 def find_bucket(connection: Connection, name: str) -> Bucket | None:
     if row := _BUCKET.first(connection, bucket=name):
         return _bucket_of(row)
-    _NO_BUCKET.confirm(connection, name, entries.subject_of(BucketDeleted(name)))
+    _NO_BUCKET.confirm(connection, name, entries.subject_of(entries.BucketDeleted(name)))
     if _HAS_LOST_BUCKET.rows(connection, bucket=name)[0].is_lost:
         raise LostRowsError("it has the files of a bucket, and no row")
     return None
@@ -89,7 +83,7 @@ def all_buckets(connection: Connection) -> list[Bucket]:
 
 def find(connection: Connection, bucket: str, key: str) -> Version | None:
     """Raises NoBucketError."""
-    subject, encoded = entries.subject_of(FileDeleted(bucket, key)), key.encode()
+    subject, encoded = entries.subject_of(entries.FileDeleted(bucket, key)), key.encode()
     if (row := _FIND.first(connection, bucket=bucket, key=encoded, of_subject=subject)) is None:
         find_bucket(connection, bucket)
         raise NoBucketError(bucket)

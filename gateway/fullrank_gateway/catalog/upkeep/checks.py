@@ -17,16 +17,7 @@ from fullrank_gateway.catalog.engine.statement import in_lists
 from fullrank_gateway.catalog.journal import doubtful_records, history, records
 from fullrank_gateway.catalog.layout import garbage, nodes, placed_extents
 from fullrank_gateway.catalog.namespace import codes, entries, files, keys, multipart, versions
-from fullrank_gateway.catalog.namespace.entries import (
-    AddedCode,
-    Bucket,
-    Entry,
-    File,
-    FileDeleted,
-    KeyRevoked,
-    StoredKey,
-    Version,
-)
+from fullrank_gateway.catalog.namespace.entries import Bucket, Entry, File, StoredKey, Version
 from fullrank_gateway.errors import CatalogDamagedError
 from fullrank_node.protocol.wire import Record
 
@@ -154,7 +145,7 @@ def check_copies(connection: Connection, copies: Sequence[Record]) -> None:
         if placed and placed.record.number == copy.number and placed.record.body != copy.body:
             entry = entries.decode(placed.record.body)
             # A key that is sealed anew keeps its number, and reaches the nodes a moment later.
-            if not isinstance(entries.tombstone_for(entry), KeyRevoked):
+            if not isinstance(entries.tombstone_for(entry), entries.KeyRevoked):
                 raise CatalogDamagedError("a commit record in it differs from a node's copy")
 
 
@@ -219,15 +210,15 @@ def _agrees(connection: Connection, entry: Entry) -> bool:
             recorded = structs.replace(recorded, code=version.code)
         parts = versions.parts_of(connection, recorded) if version and recorded.parts else ()
         return version == recorded and parts == entry.parts
-    if isinstance(entry, FileDeleted):
+    if isinstance(entry, entries.FileDeleted):
         is_gone = files.find_bucket(connection, entry.bucket) is None
         return is_gone or files.find(connection, entry.bucket, entry.key) is None
     if isinstance(entry, Bucket):
         return files.find_bucket(connection, entry.name) == entry
-    if isinstance(entry, AddedCode):
+    if isinstance(entry, entries.AddedCode):
         added = codes.find(connection, entry.name)
         return added is not None and added.definition == entry.definition
-    if isinstance(entry, StoredKey | KeyRevoked):
+    if isinstance(entry, StoredKey | entries.KeyRevoked):
         expected = entry if isinstance(entry, StoredKey) else None
         return keys.find(connection, entry.id) == expected
     # A rebuild keeps a deleted bucket in which it has found files.
