@@ -4,23 +4,13 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import xor
-from typing import Any
 
 from msgspec import Struct, msgpack
-from sqlalchemy import (
-    ColumnElement,
-    Connection,
-    Row,
-    bindparam,
-    delete,
-    insert,
-    select,
-    tuple_,
-    update,
-)
+from sqlalchemy import ColumnElement, Connection, bindparam, delete, insert, select, tuple_, update
 
 from fullrank_gateway.catalog import clock, schema
 from fullrank_gateway.catalog.engine.damage import require_hash, row_hash
+from fullrank_gateway.catalog.engine.statement import Row
 from fullrank_gateway.catalog.namespace import files, versions
 from fullrank_gateway.catalog.namespace.entries import Extent, File, Version
 from fullrank_gateway.catalog.namespace.listing import Listing, Query, paginate
@@ -109,7 +99,7 @@ def list_page(
     order = uploads.c.key, uploads.c.id
     unfinished = select(uploads).where(uploads.c.bucket == bucket, uploads.c.completed.is_(None))
 
-    def fetch(start: bytes, stop: bytes, rows: int, seen: Row[Any] | None) -> Sequence[Row[Any]]:
+    def fetch(start: bytes, stop: bytes, rows: int, seen: Row | None) -> Sequence[Row]:
         last = (seen.key, seen.id) if seen else (query.after.encode(), after_id or _PAST_EVERY_ID)
         wanted = tuple_(*order) > max(last, (start, "")), uploads.c.key < stop
         return connection.execute(unfinished.where(*wanted).order_by(*order).limit(rows)).all()
@@ -251,11 +241,11 @@ def _pieces_hash(own: Iterable[Extent]) -> int:
     return row_hash(*(digest for extent in own for digest in extent.piece_digests))
 
 
-def _row_of(connection: Connection, upload: str) -> Row[Any] | None:
+def _row_of(connection: Connection, upload: str) -> Row | None:
     return connection.execute(select(uploads).where(uploads.c.id == upload)).first()
 
 
-def _upload_of(row: Row[Any]) -> MultipartUpload:
+def _upload_of(row: Row) -> MultipartUpload:
     require_hash("an upload", row.row_hash, row.id, row.bucket, row.key, row.document)
     if row.completed is not None:
         require_hash("an upload", row.progress_hash, row.completed)
