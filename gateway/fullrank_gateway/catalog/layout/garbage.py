@@ -67,7 +67,7 @@ def collect_versions(connection: Connection, ids: Collection[str], now: float) -
 
 def mark_garbage(connection: Connection, held: Iterable[tuple[str, str]], due: float) -> None:
     """Have these pieces, as (node, name), deleted after `due`. Passes over one that is in use."""
-    for node, names in _by_node(held):
+    for node, names in by_node(held):
         known = connection.scalars(_MARKED, {"node": node, "names": names})
         new = set(names).difference(known, in_use(connection, node, names))
         _INSERT.run_each(connection, ({"node": node, "name": name, "due": due} for name in new))
@@ -86,7 +86,7 @@ def marked(connection: Connection, held: Iterable[tuple[str, str]]) -> set[tuple
     """Return those of the pieces, as (node, name), that wait to be deleted."""
     return {
         (node, name)
-        for node, names in _by_node(held)
+        for node, names in by_node(held)
         for name in connection.scalars(_MARKED, {"node": node, "names": names})
     }
 
@@ -162,7 +162,8 @@ def count_strays(connection: Connection, found_before: float) -> int:
         return total - sum(name == PieceId(*listed).name for name, *listed in rows)
 
 
-def _by_node(held: Iterable[tuple[str, str]]) -> Iterator[tuple[str, list[str]]]:
+def by_node(held: Iterable[tuple[str, str]]) -> Iterator[tuple[str, list[str]]]:
+    """Group pieces, as (node, name), into lists that are short enough for an IN."""
     groups = defaultdict(list)
     for node, name in held:
         groups[node].append(name)

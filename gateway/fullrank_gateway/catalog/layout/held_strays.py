@@ -7,6 +7,7 @@ from sqlalchemy import Connection, func, select, update
 
 from fullrank_gateway.catalog import clock
 from fullrank_gateway.catalog.engine.statement import in_lists
+from fullrank_gateway.catalog.layout import garbage
 from fullrank_gateway.catalog.schema import extents, nodes, strays
 from fullrank_node.protocol.wire import PieceId
 
@@ -49,13 +50,9 @@ def of_extent(connection: Connection, extent: str) -> list[tuple[str, str]]:
 
 
 def hold(connection: Connection, held: Iterable[tuple[str, str]]) -> None:
-    by_node = defaultdict(list)
-    for node, name in held:
-        by_node[node].append(name)
-    for node, names in by_node.items():
-        for some in in_lists(names):
-            chosen = strays.c.node == node, strays.c.name.in_(some)
-            connection.execute(update(strays).where(*chosen).values(held=True))
+    for node, names in garbage.by_node(held):
+        chosen = strays.c.node == node, strays.c.name.in_(names)
+        connection.execute(update(strays).where(*chosen).values(held=True))
 
 
 def count_by_node(connection: Connection) -> dict[str, int]:
