@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
 
@@ -40,8 +40,7 @@ class Entry:
     size: int
 
 
-@dataclass(frozen=True, slots=True)
-class Retry:
+class Retry(NamedTuple):
     """When an entry is to be tried again, and with what priority."""
 
     margin: int
@@ -99,14 +98,7 @@ def settle(connection: Connection, outcomes: Sequence[tuple[Entry, Retry | None]
     if done := [{"of_extent": extent} for extent, later in valid.items() if later is None]:
         connection.execute(delete(repairs).where(_ENTRY), done)
     if waiting := [
-        {
-            "of_extent": extent,
-            "job": later.job,
-            "margin": later.margin,
-            "due": later.due,
-            "attempts": later.attempts,
-            "ticket": known[extent][1] + 1,
-        }
+        later._asdict() | {"of_extent": extent, "ticket": known[extent][1] + 1}
         for extent, later in valid.items()
         if later
     ]:
