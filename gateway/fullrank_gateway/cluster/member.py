@@ -9,7 +9,7 @@ from typing import Literal
 
 from fullrank_gateway.catalog.layout.nodes import Node, Role
 from fullrank_gateway.settings import Tuning
-from fullrank_node.client.node_client import NodeClient
+from fullrank_node.client.node_client import LAST_SUBJECT, NodeClient
 from fullrank_node.protocol.errors import NodeDownError, NodeError, NodeRefusedError
 from fullrank_node.protocol.wire import Info, Put, Read, Record, Stamp
 from fullrank_runtime.batching import Batcher
@@ -202,6 +202,13 @@ class Member:
         elif self.is_stalled and not is_stalled and self.up:
             self._resume_waits()
         self.is_stalled = is_stalled
+
+    async def list_records(
+        self, after: bytes, until: bytes = LAST_SUBJECT, *, bodies: bool = False
+    ) -> list[Record]:
+        """Return its first records in the range. Only an empty page is the last."""
+        async with node_timeout(self):
+            return await self.client.records(after, until, bodies=bodies)
 
     def put_record(self, record: Record) -> Awaitable[None]:
         """It is done once the node has synced it, along with the others that were waiting."""

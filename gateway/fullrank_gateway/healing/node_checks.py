@@ -9,7 +9,6 @@ from collections.abc import Iterable
 from fullrank_gateway.catalog.layout import nodes
 from fullrank_gateway.catalog.layout.nodes import Check
 from fullrank_gateway.cluster import Cluster, Member
-from fullrank_gateway.cluster.member import node_timeout
 from fullrank_node.protocol.errors import DeposedError, NodeError
 from fullrank_node.protocol.wire import Record
 
@@ -21,8 +20,7 @@ async def list_records(
 ) -> list[Record]:
     """Return the node's next page of records. Raises NodeError, after noting it."""
     try:
-        async with node_timeout(member):
-            return await member.client.records(after, bodies=bodies)
+        return await member.list_records(after, bodies=bodies)
     except NodeError as error:
         await note_failure(cluster, member, Check.RECORDS, error)
         raise

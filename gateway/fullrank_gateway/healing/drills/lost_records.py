@@ -8,7 +8,6 @@ from fullrank_gateway.catalog.journal import records
 from fullrank_gateway.catalog.journal.records import PlacedRecord
 from fullrank_gateway.catalog.namespace import entries
 from fullrank_gateway.cluster import Cluster, Member
-from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.healing.report import Report
 from fullrank_node.protocol.errors import NodeError
 from fullrank_runtime.tasks import together
@@ -45,11 +44,7 @@ async def _unheld(
     async def ask(member: Member) -> None:
         last = after
         with suppress(NodeError):
-            while True:
-                async with node_timeout(member):
-                    held = await member.client.records(last, until)
-                if not held:
-                    break
+            while held := await member.list_records(last, until):
                 for record in held:
                     newest[record.subject] = max(record.number, newest.get(record.subject, 0))
                 last = held[-1].subject

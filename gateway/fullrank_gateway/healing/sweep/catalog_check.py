@@ -13,7 +13,6 @@ from fullrank_gateway.background import attempt, repeat
 from fullrank_gateway.catalog import Catalog
 from fullrank_gateway.catalog.upkeep import checks, jobs
 from fullrank_gateway.cluster import Cluster, Member
-from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.errors import CatalogDamagedError
 from fullrank_gateway.healing.job import Job
 from fullrank_node.protocol.errors import NodeError
@@ -113,10 +112,6 @@ async def _page_through(
 
 async def _check_copies(catalog: Catalog, member: Member) -> None:
     after = b""
-    while True:
-        async with node_timeout(member):
-            page = await member.client.records(after, bodies=True)
-        if not page:
-            return
+    while page := await member.list_records(after, bodies=True):
         await catalog.read(checks.check_copies, page)
         after = page[-1].subject

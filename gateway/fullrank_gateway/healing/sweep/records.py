@@ -110,11 +110,7 @@ async def _survey(
     async def ask(member: Member) -> None:
         numbers: dict[bytes, int] = {}
         try:
-            while True:
-                async with node_timeout(member):
-                    page = await member.client.records(max(numbers, default=after), until)
-                if not page:
-                    break
+            while page := await member.list_records(max(numbers, default=after), until):
                 numbers.update((record.subject, record.number) for record in page)
             holdings[member] = numbers
         except NodeError as error:
