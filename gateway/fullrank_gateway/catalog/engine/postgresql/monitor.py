@@ -77,7 +77,7 @@ class Monitor:
             probe, problem = self._examine(server, None)
             if probe:
                 probe.close()
-            if problem is None or problem.kind.value < mildest.value:
+            if problem is None or problem.kind < mildest:
                 self._server = server
                 if problem is None:
                     return
@@ -155,7 +155,7 @@ class Monitor:
 
     def _report(self, problem: Problem) -> None:
         with self._reporting:
-            if self.problem is None or problem.kind.value > self.problem.kind.value:
+            if self.problem is None or problem.kind > self.problem.kind:
                 self._replace(self.problem, problem)
 
     def _replace(self, old: Problem | None, new: Problem | None) -> None:
@@ -237,7 +237,7 @@ class Monitor:
         own = {each.pid for each in self._open.copy()}
         locks = (each for each in probe.locks() if not each.is_on_rows and each.pid not in own)
         lasting = self._locks.lasting(locks, connections.DEADLINE_SECONDS)
-        return max((each.problem() for each in lasting), key=lambda x: x.kind.value, default=None)
+        return max((each.problem() for each in lasting), key=lambda x: x.kind, default=None)
 
     def _end_stalled_write(self, probe: Probe) -> None:
         """The server's own timeout misses a client that stops amid a pipeline or a long answer."""

@@ -125,7 +125,7 @@ class Probe:
     def try_writing(self, suspected: Kind | None) -> Problem | None:
         """Commit a write that changes nothing. A commit that hangs costs the connection."""
         if blocking := [each for each in self.locks() if not each.is_on_rows]:
-            return max((each.problem() for each in blocking), key=lambda x: x.kind.value)
+            return max((each.problem() for each in blocking), key=lambda x: x.kind)
         if not self.has_tables:
             return None
         try:

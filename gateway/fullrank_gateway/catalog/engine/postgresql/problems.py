@@ -1,7 +1,7 @@
 """What can be wrong with the database, and what still works then."""
 
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import IntEnum, auto
 
 import psycopg
 from psycopg import errors
@@ -9,7 +9,7 @@ from psycopg import errors
 from fullrank_gateway.catalog.engine.postgresql.connection import UnconfirmedCommitError
 
 
-class Kind(Enum):
+class Kind(IntEnum):
     """From the mildest to the worst."""
 
     # Reads and writes are still tried.
@@ -33,11 +33,11 @@ class Problem:
 
     @property
     def stops_writes(self) -> bool:
-        return self.kind.value >= Kind.READ_ONLY.value
+        return self.kind >= Kind.READ_ONLY
 
     @property
     def stops_reads(self) -> bool:
-        return self.kind.value >= Kind.READS_LOCKED.value
+        return self.kind >= Kind.READS_LOCKED
 
     def __str__(self) -> str:
         if self.kind == Kind.NEWER_FORMAT:
