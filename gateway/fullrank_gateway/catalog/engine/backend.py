@@ -96,5 +96,7 @@ class Backend(ABC):
         """Runs in the background for as long as the catalog is open."""
 
 
-def cause_of(error: DBAPIError) -> str:
-    return " ".join(str(error.orig).partition("\n")[0].split()).rstrip(".")
+def cause_of(error: Exception) -> str:
+    """Return the first line of what the driver says, with no full stop."""
+    own = error.orig if isinstance(error, DBAPIError) else error
+    return " ".join(str(own).partition("\n")[0].split()).rstrip(".")

@@ -16,13 +16,7 @@ from fullrank_gateway.catalog.engine.backend import Backend, cause_of
 from fullrank_gateway.catalog.engine.postgresql import options, reserve
 from fullrank_gateway.catalog.engine.postgresql.monitor import Monitor
 from fullrank_gateway.catalog.engine.postgresql.probe import WRITE_LOCK
-from fullrank_gateway.catalog.engine.postgresql.problems import (
-    DISK_FULL,
-    Kind,
-    Problem,
-    describe,
-    problem_of,
-)
+from fullrank_gateway.catalog.engine.postgresql.problems import DISK_FULL, Kind, Problem, problem_of
 from fullrank_gateway.errors import (
     CatalogAwayError,
     CatalogDamagedError,
@@ -56,7 +50,7 @@ class PostgreSQL(Backend):
         try:
             self._monitor.choose()
         except psycopg.Error as error:
-            raise _refusal(describe(error)) from None
+            raise _refusal(cause_of(error)) from None
 
     @contextmanager
     def connect_for_look_up(self) -> Iterator[Connection]:

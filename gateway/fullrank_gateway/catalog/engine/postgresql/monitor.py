@@ -18,12 +18,13 @@ from sqlalchemy.engine import ExceptionContext
 from sqlalchemy.exc import DisconnectionError
 
 from fullrank.errors import NewerFormatError
+from fullrank_gateway.catalog.engine.backend import cause_of
 from fullrank_gateway.catalog.engine.postgresql import connection as connections
 from fullrank_gateway.catalog.engine.postgresql import problems
 from fullrank_gateway.catalog.engine.postgresql.connection import Connection, NoAnswerError
 from fullrank_gateway.catalog.engine.postgresql.options import Options
 from fullrank_gateway.catalog.engine.postgresql.probe import Lock, Probe, Writer
-from fullrank_gateway.catalog.engine.postgresql.problems import Kind, Problem, describe
+from fullrank_gateway.catalog.engine.postgresql.problems import Kind, Problem
 
 log = logging.getLogger("fullrank.catalog")
 
@@ -339,4 +340,4 @@ class _Persistence(Generic[Finding]):
 
 
 def _away(error: Exception) -> Problem:
-    return Problem(Kind.AWAY, describe(error))
+    return Problem(Kind.AWAY, cause_of(error))

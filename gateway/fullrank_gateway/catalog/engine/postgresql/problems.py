@@ -6,6 +6,7 @@ from enum import IntEnum, auto
 import psycopg
 from psycopg import errors
 
+from fullrank_gateway.catalog.engine.backend import cause_of
 from fullrank_gateway.catalog.engine.postgresql.connection import UnconfirmedCommitError
 
 
@@ -77,8 +78,4 @@ def problem_of(error: psycopg.Error, *, is_writing: bool) -> Problem | None:
 
 
 def no_new_connection(error: psycopg.Error) -> Problem:
-    return Problem(Kind.CONNECTIONS_USED_UP, f"it takes no more connections ({describe(error)})")
-
-
-def describe(error: BaseException) -> str:
-    return " ".join(str(error).partition("\n")[0].split()).rstrip(".")
+    return Problem(Kind.CONNECTIONS_USED_UP, f"it takes no more connections ({cause_of(error)})")
