@@ -1,18 +1,21 @@
 """Moving a catalog between a gateway's directory and PostgreSQL."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, Row, Table, delete, insert, select
 from sqlalchemy.exc import DBAPIError
+from xxhash import xxh3_128_intdigest
 
 from fullrank.disk import owning, sync_directory
 from fullrank.errors import SetupError
+from fullrank_gateway.catalog import schema
 from fullrank_gateway.catalog.clock import WallClock
-from fullrank_gateway.catalog.engine import copying, sqlite
+from fullrank_gateway.catalog.engine import sqlite
 from fullrank_gateway.catalog.engine.database import FILE_NAME, Catalog, open_catalog
 from fullrank_gateway.catalog.journal import epochs, history
 from fullrank_gateway.catalog.upkeep import gateways
@@ -22,6 +25,9 @@ from fullrank_runtime.threads import in_thread
 
 MOVED_NAME = f"{FILE_NAME}.moved"
 _POLL_SECONDS = 0.1
+_ROWS_PER_FETCH = 500
+# They describe running gateways, and none runs on the copy.
+_LEFT_BEHIND = (schema.gateways,)
 
 
 @dataclass(frozen=True)
@@ -107,7 +113,7 @@ async def copy(
         try:
             with source.snapshot() as here:
                 check(there, here)
-                return copying.replace_all(there, here)
+                return _replace_all(there, here)
         except DBAPIError as error:
             # The target knows only what its own database's errors mean.
             if not isinstance(error.orig, there.dialect.loaded_dbapi.Error):
@@ -139,3 +145,50 @@ def _set_aside(place: Path, aside: Path) -> None:
     sqlite.move(aside, None)
     sqlite.move(place, aside)
     sync_directory(place.parent)
+
+
+def _replace_all(target: Connection, source: Connection) -> int:
+    """Give `target` the rows of `source` in constant memory, read them back, and count them."""
+    tables, total = schema.metadata.sorted_tables, 0
+    is_postgresql = target.dialect.name == "postgresql"
+    if is_postgresql:
+        # Deleting would check the foreign keys row by row.
+        target.exec_driver_sql(f"TRUNCATE {', '.join(table.name for table in tables)}")
+    else:
+        for table in reversed(tables):
+            target.execute(delete(table))
+    for table in (each for each in tables if each not in _LEFT_BEHIND):
+        sent = 0
+        for rows in _pages(source, table):
+            if is_postgresql:
+                _load(target, table, rows)
+            else:
+                target.execute(insert(table), [row._asdict() for row in rows])
+            sent += _fingerprint(rows)
+            total += len(rows)
+        if sum(map(_fingerprint, _pages(target, table))) != sent:
+            raise SetupError(f"The copy of the catalog's table {table.name!r} reads back wrong.")
+        if is_postgresql:
+            target.exec_driver_sql(f"ANALYZE {table.name}")
+    return total
+
+
+def _pages(connection: Connection, table: Table) -> Iterator[Sequence[Row[Any]]]:
+    with connection.execute(select(table).execution_options(yield_per=_ROWS_PER_FETCH)) as rows:
+        yield from rows.partitions()
+
+
+def _load(target: Connection, table: Table, rows: Sequence[Row[Any]]) -> None:
+    """One statement for all the rows, as arrays. One for each takes several times as long."""
+    kinds = (column.type.compile(target.dialect) for column in table.columns)
+    arrays = ", ".join(f"CAST(%s AS {kind}[])" for kind in kinds)
+    names = ", ".join(f'"{column.name}"' for column in table.columns)
+    target.exec_driver_sql(
+        f"INSERT INTO {table.name} ({names}) SELECT * FROM unnest({arrays})",
+        tuple(map(list, zip(*rows, strict=True))),
+    )
+
+
+def _fingerprint(rows: Sequence[Row[Any]]) -> int:
+    """A sum, so that the order of the rows does not matter."""
+    return sum(xxh3_128_intdigest(repr(tuple(row)).encode()) for row in rows)
