@@ -1,15 +1,7 @@
 """Filling the repair queue, and working through it."""
 
 import asyncio
-from collections.abc import (
-    AsyncIterator,
-    Callable,
-    Collection,
-    Coroutine,
-    Iterator,
-    Mapping,
-    Sequence,
-)
+from collections.abc import AsyncIterator, Callable, Collection, Coroutine, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 
@@ -19,18 +11,13 @@ from fullrank_gateway.catalog.upkeep import repair_queue
 from fullrank_gateway.catalog.upkeep.repair_queue import HOPELESS, UNRATED, Entry, Retry
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.placement.topology import topology_of
+from fullrank_gateway.healing.repair import targets
 from fullrank_gateway.healing.repair.executor import Budget, OrderExecutor
 from fullrank_gateway.healing.repair.extent_repair import (
     BATCH_EXTENTS,
     ExtentRepair,
     Outcome,
     batches,
-)
-from fullrank_gateway.healing.repair.targets import (
-    choose_targets,
-    crowded_among,
-    needs_rewriting,
-    spreading_moves,
 )
 from fullrank_gateway.healing.repair.urgency import due_pieces
 from fullrank_gateway.healing.report import Report
@@ -143,8 +130,8 @@ class RepairWorker:
             extent: PlacedExtent, barred: Collection[str]
         ) -> tuple[list[int], dict[int, Member]]:
             if due := due_pieces(extent, self._cluster.members, at_once=owner != AUTOMATIC):
-                return due, await choose_targets(self._cluster, extent, due, barred)
-            moves = await spreading_moves(self._cluster, extent, barred)
+                return due, await targets.choose_targets(self._cluster, extent, due, barred)
+            moves = await targets.spreading_moves(self._cluster, extent, barred)
             return list(moves), moves
 
         extent_repair = ExtentRepair(OrderExecutor(self._cluster, self._budget, report), choose)
@@ -154,9 +141,8 @@ class RepairWorker:
             while True:
                 has_room = len(running) < lanes(self._cluster) and may_take()
                 if has_room and (batch := await self._take(owner)):
-                    running[
-                        asyncio.create_task(self._handle(batch, owner, extent_repair, report))
-                    ] = batch
+                    task = asyncio.create_task(self._handle(batch, owner, extent_repair, report))
+                    running[task] = batch
                 elif running:
                     ended, _ = await asyncio.wait(
                         running, timeout=_POLL_SECONDS, return_when=asyncio.FIRST_COMPLETED
@@ -217,7 +203,7 @@ class RepairWorker:
                 report.unplaced_pieces += outcome.unplaced
         return len(settled)
 
-    async def _rate(self, batch: Sequence[Entry], owner: str) -> None:
+    async def _rate(self, batch: list[Entry], owner: str) -> None:
         """Work out the margin of each entry's extent, which orders the queue."""
         extents = await self._catalog.read(
             placed_extents.current_extents, [each.extent for each in batch]
@@ -237,7 +223,7 @@ class RepairWorker:
         return self._backed_off(entry, rating)
 
     async def _retries_of_crowded(
-        self, entries: Sequence[Entry], outcomes: Mapping[str, Outcome], owner: str
+        self, entries: list[Entry], outcomes: Mapping[str, Outcome], owner: str
     ) -> dict[Entry, Retry]:
         """Keep in the queue the extents that have all their pieces, and could be spread better."""
         cluster, retries = self._cluster, {}
@@ -245,12 +231,13 @@ class RepairWorker:
             placed_extents.current_extents, [x.extent for x in entries]
         )
         by_extent = {entry.extent: entry for entry in entries}
-        for extent in await crowded_among(cluster, extents.values(), topology_of(cluster)):
+        for extent in await targets.crowded_among(cluster, extents.values(), topology_of(cluster)):
             entry = by_extent[extent.id]
             rating = margin(extent, cluster.members)
-            if extent != outcomes[extent.id].extent and await spreading_moves(cluster, extent, ()):
+            has_changed = extent != outcomes[extent.id].extent
+            if has_changed and await targets.spreading_moves(cluster, extent, ()):
                 retries[entry] = Retry(rating, 0, 0, owner)
-            elif await needs_rewriting(cluster, extent):
+            elif await targets.needs_rewriting(cluster, extent):
                 self.needs_rebalance = True
             else:
                 retries[entry] = self._backed_off(entry, rating)
