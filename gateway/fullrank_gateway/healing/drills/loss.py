@@ -1,21 +1,22 @@
 """Rehearsing the loss of a node, a machine or a zone. Nothing is stored, moved or deleted."""
 
+import asyncio
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
-from contextlib import aclosing
+from collections.abc import AsyncIterator, Collection, Iterable, Sequence
+from contextlib import aclosing, suppress
 from functools import partial
 from random import Random
 
 from fullrank.codes.topology import Kind
 from fullrank.errors import DamagedPieceError, NotDecodableError
 from fullrank_gateway.catalog.journal import records
+from fullrank_gateway.catalog.journal.records import PlacedRecord
 from fullrank_gateway.catalog.layout import placed_extents, statistics
 from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
-from fullrank_gateway.catalog.namespace.entries import File, describe
+from fullrank_gateway.catalog.namespace import entries
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.placement.nodes import spread
 from fullrank_gateway.errors import ConflictError
-from fullrank_gateway.healing.drills import lost_records
 from fullrank_gateway.healing.repair.executor import Budget, OrderExecutor
 from fullrank_gateway.healing.repair.extent_repair import ExtentRepair, batches
 from fullrank_gateway.healing.repair.targets import choose_targets
@@ -25,7 +26,8 @@ from fullrank_gateway.objects.margins import margin
 from fullrank_gateway.objects.read.reader import ExtentReader
 from fullrank_gateway.safety.domains import NodeGroup
 from fullrank_gateway.safety.exposure import Exposure
-from fullrank_runtime.tasks import ahead
+from fullrank_node.protocol.errors import NodeError
+from fullrank_runtime.tasks import ahead, together
 
 _EXTENTS_PER_PAGE = 1_000
 # Reads go through the gateway and take k times the node's bytes, so each code gets a sample.
@@ -114,12 +116,12 @@ class Drill:
             after = page[-1]
 
     async def _check_records(self) -> None:
-        async for entry in lost_records.lost_with(self._cluster, self._victims, self._report):
-            if isinstance(entry, File) and self._code in (None, entry.version.code):
+        async for entry in _records_lost_with(self._cluster, self._victims, self._report):
+            if isinstance(entry, entries.File) and self._code in (None, entry.version.code):
                 self._report.lost_records += 1
                 await self._extent_repairs[0].count_lost(entry.version.id)
             elif self._code is None:
-                self._report.count_lost_change(describe(entry))
+                self._report.count_lost_change(entries.describe(entry))
 
     def _advance(self, done: Iterable[PlacedExtent]) -> None:
         for extent in done:
@@ -195,3 +197,54 @@ async def choose_scratch(
 
 def _held_by(nodes: Collection[str], extent: PlacedExtent) -> list[int]:
     return [piece.id.index for piece in extent.pieces if piece.node in nodes]
+
+
+async def _records_lost_with(
+    cluster: Cluster, victims: Collection[str], report: Report
+) -> AsyncIterator[entries.Entry]:
+    """Yield what a rebuild of the catalog without these nodes would miss, or would bring back.
+
+    It asks the other nodes which commit records they hold, and does not take the catalog's word.
+    """
+    catalog, after = cluster.catalog, b""
+    while page := await catalog.read(records.page, after, cluster.tuning.record_page):
+        until = page[-1].record.subject
+        if suspects := await _unheld(cluster, victims, page, after, until):
+            await asyncio.sleep(cluster.tuning.second_look_delay)
+            suspects = await _unheld(cluster, victims, suspects, after, until)
+            latest = await catalog.read(records.numbers_of, [x.record.subject for x in suspects])
+            for record in (placed.record for placed in suspects):
+                if latest.get(record.subject) == record.number:
+                    yield entries.decode(record.body)
+        report.checked_records += len(page)
+        after = until
+
+
+async def _unheld(
+    cluster: Cluster,
+    victims: Collection[str],
+    page: Sequence[PlacedRecord],
+    after: bytes,
+    until: bytes,
+) -> list[PlacedRecord]:
+    newest: dict[bytes, int] = {}
+    heard = set(victims)
+
+    async def ask(member: Member) -> None:
+        last = after
+        with suppress(NodeError):
+            while held := await member.list_records(last, until):
+                for record in held:
+                    newest[record.subject] = max(record.number, newest.get(record.subject, 0))
+                last = held[-1].subject
+            heard.add(member.id)
+
+    def is_lost(placed: PlacedRecord) -> bool:
+        record = placed.record
+        if record.subject in newest:
+            return newest[record.subject] < record.number
+        # A deletion needs no record unless some node may still have what it deleted.
+        return not (record.is_deletion and placed.outdated <= heard)
+
+    await together(ask(member) for member in cluster.usable() if member.id not in victims)
+    return list(filter(is_lost, page))
