@@ -145,9 +145,8 @@ class CatalogFreshness:
 async def begin_run(catalog: Catalog) -> CatalogFreshness:
     """Register a gateway's start. A catalog that takes no writes will do, unless it is blank."""
     try:
-        return CatalogFreshness(
-            catalog, *await catalog.write(history.begin_run), is_registered=True
-        )
+        state, start = await catalog.write(history.begin_run)
+        return CatalogFreshness(catalog, state, start, is_registered=True)
     except CatalogUnwritableError:
         if await catalog.read(history.is_blank):
             raise

@@ -17,10 +17,7 @@ from fullrank_gateway.cluster.known_nodes import KnownNodes
 from fullrank_gateway.cluster.member import Finder, Member
 from fullrank_gateway.cluster.placement.records import fewest_copies
 from fullrank_gateway.cluster.stalls import StallDetector
-from fullrank_gateway.errors import (
-    BadRequestError,
-    NotFoundError,
-)
+from fullrank_gateway.errors import BadRequestError, NotFoundError
 from fullrank_gateway.settings import Tuning
 from fullrank_node.client.node_client import NodeClient
 from fullrank_node.client.session import Session

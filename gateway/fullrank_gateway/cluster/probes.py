@@ -171,9 +171,8 @@ class Prober:
     async def _meet(self, found: Node, *, is_empty: bool) -> None:
         cluster = self._cluster
         try:
-            for old in await cluster.change_held(
-                partial(nodes.meet, found=found, is_empty=is_empty)
-            ):
+            lost = await cluster.change_held(partial(nodes.meet, found=found, is_empty=is_empty))
+            for old in lost:
                 log.warning("Node %s is lost: new node %s has its address.", old, found.id)
         except (CatalogUnwritableError, CatalogStalledError):
             # A node that has started again is still read. Each probe tries the write once more.

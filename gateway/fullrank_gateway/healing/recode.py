@@ -47,10 +47,8 @@ class Recode:
 
     async def at_risk(self, cluster: Cluster) -> None:
         """Recode the files that the new code would protect from a machine's or a zone's loss."""
-        by_code, topology = (
-            await cluster.catalog.read(statistics.files_by_code),
-            topology_of(cluster),
-        )
+        by_code = await cluster.catalog.read(statistics.files_by_code)
+        topology = topology_of(cluster)
 
         def weaker() -> dict[str, int]:
             wanted = set(survivable_kinds(self._code, topology))

@@ -66,12 +66,8 @@ class Rebuild:
         self._tuning = tuning
         self._report = Restored(silent=list(search.silent))
         # Records that an earlier rebuild could not read are no easier to read now.
-        unread = (
-            x.id
-            for x in search.known.values()
-            if x.missed in (Missed.LOSSES, Missed.DOUBTFUL_FILES)
-        )
-        self._missed: dict[str, Missed] = dict.fromkeys(unread, Missed.LOSSES)
+        unread = Missed.LOSSES, Missed.DOUBTFUL_FILES
+        self._missed = {x.id: Missed.LOSSES for x in search.known.values() if x.missed in unread}
         # The number after which the new catalog's own changes start.
         self._first_number = 0
 

@@ -94,12 +94,9 @@ def marked(connection: Connection, held: Iterable[tuple[str, str]]) -> set[tuple
 def due_pieces(
     connection: Connection, node: str, now: float, limit: int, after: str = ""
 ) -> list[str]:
-    query = select(garbage.c.name).where(garbage.c.node == node, garbage.c.due <= now)
-    return list(
-        connection.scalars(
-            query.where(garbage.c.name > after).order_by(garbage.c.name).limit(limit)
-        )
-    )
+    due = garbage.c.node == node, garbage.c.due <= now, garbage.c.name > after
+    query = select(garbage.c.name).where(*due).order_by(garbage.c.name)
+    return list(connection.scalars(query.limit(limit)))
 
 
 def forget_pieces(connection: Connection, node: str, names: Collection[str]) -> None:
@@ -149,9 +146,8 @@ def count_strays(connection: Connection, found_before: float) -> int:
         garbage.c.node == strays.c.node, garbage.c.name == strays.c.name
     )
     counted = strays.c.since < found_before, ~is_garbage.exists()
-    total = connection.execute(
-        select(func.count()).select_from(strays).where(*counted)
-    ).scalar_one()
+    query = select(func.count()).select_from(strays).where(*counted)
+    total = connection.execute(query).scalar_one()
     its_extent = pieces.c.extent == func.substr(strays.c.name, 1, _EXTENT_ID_LENGTH)
     neighbours = (
         select(strays.c.name, pieces.c.extent, pieces.c.position, pieces.c.copy)

@@ -53,10 +53,8 @@ _KEYS_OF_VERSIONS = Statement(
     .order_by(versions.c.key)
     .limit(bindparam("rows"))
 )
-_PLACE, _START = (
-    tuple_(files.c.bucket, files.c.key),
-    tuple_(bindparam("bucket"), bindparam("start")),
-)
+_PLACE = tuple_(files.c.bucket, files.c.key)
+_START = tuple_(bindparam("bucket"), bindparam("start"))
 _ONE = _LISTED.limit(literal_column("1"))
 _BEFORE = Statement(_ONE.where(_PLACE < _START).order_by(files.c.bucket.desc(), files.c.key.desc()))
 _NEXT = Statement(_ONE.where(_PLACE >= _START).order_by(files.c.bucket, files.c.key))

@@ -142,10 +142,8 @@ def put_part(
     """`place` is the upload and the part's number. It replaces the part that was there."""
     upload, number = place
     require_open(connection, part.bucket, part.key, upload)
-    the_part, the_upload = (
-        (parts.c.upload == upload) & (parts.c.number == number),
-        uploads.c.id == upload,
-    )
+    the_part = (parts.c.upload == upload) & (parts.c.number == number)
+    the_upload = uploads.c.id == upload
     changed = [*connection.scalars(select(parts.c.version).where(the_part)), part.id]
     progress = connection.execute(select(uploads.c.progress_hash).where(the_upload)).scalar_one()
     progress ^= _progress_hash((number, each) for each in changed)

@@ -72,9 +72,8 @@ async def drill_link(
         links = LinkPolicy(name, time.monotonic, quiet=True)
         executor = OrderExecutor(cluster, budget, own, victims, links, {setup.hop.id: fault})
         began = time.perf_counter()
-        await ExtentRepair(executor, partial(choose_scratch, cluster, victims, 0)).repair(
-            [extent.id]
-        )
+        chooser = partial(choose_scratch, cluster, victims, 0)
+        await ExtentRepair(executor, chooser).repair([extent.id])
         run = DrillRun(
             link_code=name,
             rebuilt_pieces=own.rebuilt_pieces,

@@ -139,9 +139,8 @@ class Drill:
                 else:
                     report.failed_pieces += outcome.unplaced
         # As they are now, since a file may have been deleted or repaired meanwhile.
-        for extent in (
-            await self._cluster.catalog.read(placed_extents.current_extents, shares)
-        ).values():
+        current = await self._cluster.catalog.read(placed_extents.current_extents, shares)
+        for extent in current.values():
             wanted = _held_by(self._victims, extent)
             report.total_pieces += len(wanted)
             if extent.id in lost or not await self._is_readable(extent, wanted):

@@ -246,9 +246,8 @@ class Monitor:
         is_held_up = self.problem or any(x.is_writing and x.waiting_since for x in own)
         writer = probe.writer() if is_held_up else None
         is_stalled = writer and writer.awaits_client and writer.pid not in {x.pid for x in own}
-        for stalled in self._stalls.lasting(
-            [writer] if writer and is_stalled else [], STALL_SECONDS
-        ):
+        suspects = [writer] if writer and is_stalled else []
+        for stalled in self._stalls.lasting(suspects, STALL_SECONDS):
             if probe.end_session(stalled.pid):
                 log.warning("A gateway stalled amid a write to the catalog, which is undone.")
 
