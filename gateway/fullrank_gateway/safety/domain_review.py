@@ -79,17 +79,13 @@ async def review(cluster: Cluster, exposure: Exposure) -> Review:
     survived = {group: is_survived(cluster, exposure, group) for group in exposure.risks}
 
     def conclude() -> Review:
-        verdicts = [
-            Verdict(
-                group,
-                sizes[group],
-                survived[group],
-                stoppable[group],
-                risk + exposure.unreachable,
-                " ".join(remedies.of(group.kind, risk + exposure.unreachable)) or None,
+        verdicts = []
+        for group, own in exposure.risks.items():
+            risk = own + exposure.unreachable
+            remedy = " ".join(remedies.of(group.kind, risk)) or None
+            verdicts.append(
+                Verdict(group, sizes[group], survived[group], stoppable[group], risk, remedy)
             )
-            for group, risk in exposure.risks.items()
-        ]
         problems, notices = list(_records_out_of_reach(exposure)), list[str]()
         for kind in _distinct_kinds(exposure.risks):
             if summary := _summary(exposure, kind, remedies):
