@@ -11,9 +11,8 @@ from fullrank.disk import replacing
 from fullrank.errors import SetupError
 from fullrank_gateway.access.tokens import id_from
 from fullrank_node.protocol.access import Access, read_secrets
-from fullrank_runtime.redaction import conceal
 from fullrank_runtime.reloading import Reloadable
-from fullrank_runtime.secret_text import MAX_CREDENTIAL_BYTES, check_secret
+from fullrank_runtime.secret_text import MAX_CREDENTIAL_BYTES, check_secret, conceal
 from fullrank_runtime.small_files import read_text
 from fullrank_runtime.tls import Certificate
 

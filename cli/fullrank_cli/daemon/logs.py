@@ -12,7 +12,7 @@ from queue import Queue
 from fullrank_cli.output import results
 from fullrank_cli.output.text import safe, without_passwords
 from fullrank_runtime import tracing
-from fullrank_runtime.redaction import HIDDEN, redacted
+from fullrank_runtime.secret_text import HIDDEN, redacted
 
 # A gateway does not hold the keys' tokens, and a client may put one into a path by mistake.
 _KEY_TOKEN = re.compile(r"(?<=FR[A-Z2-7]{18}\.)[0-9a-f]{40}")

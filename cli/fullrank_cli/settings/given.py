@@ -78,7 +78,7 @@ class Given:
     @property
     def catalog(self) -> str | None:
         """A postgresql:// URL, which may hold a password."""
-        from fullrank_runtime.redaction import conceal_password
+        from fullrank_runtime.secret_text import conceal_password
 
         if (text := self._read("catalog")) is None:
             return None
