@@ -25,8 +25,7 @@ from fullrank_gateway.catalog.clock import SYSTEM_CLOCK, WallClock
 from fullrank_gateway.catalog.namespace.ids import Ids
 from fullrank_gateway.credentials import load_credentials
 from fullrank_gateway.settings import GatewaySettings
-from fullrank_runtime.accepting import accepting, followed_certificate
-from fullrank_runtime.listening import listen, url_of
+from fullrank_runtime.listening import accepting, followed_certificate, listen, url_of
 from fullrank_runtime.stopping import Requests
 from fullrank_runtime.tasks import stop
 

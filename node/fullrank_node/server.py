@@ -15,8 +15,7 @@ from fullrank_node.protocol.urls import gateway_url, node_url, own_url
 from fullrank_node.protocol.wire import Address
 from fullrank_node.settings import NodeSettings
 from fullrank_node.store import open_store
-from fullrank_runtime.accepting import accepting, followed_certificate
-from fullrank_runtime.listening import listen, url_of
+from fullrank_runtime.listening import accepting, followed_certificate, listen, url_of
 from fullrank_runtime.sqlite_version import require_recent_sqlite
 from fullrank_runtime.stopping import Requests
 from fullrank_runtime.tasks import stop

@@ -1,5 +1,5 @@
 """What every Fullrank server shares, with nothing of storage in it.
 
-Start at `tasks` and `threads` for concurrency, `batching` for group commit, `listening`,
-`accepting` and `tls` for ports, and `stopping` for a graceful stop.
+Start at `tasks` and `threads` for concurrency, `batching` for group commit, `listening` and `tls`
+for ports, and `stopping` for a graceful stop.
 """

@@ -1,15 +1,46 @@
-"""Taking a port, for a node or a gateway."""
+"""Taking a port for a node or a gateway, and then its connections, with TLS or without."""
 
+import asyncio
 import errno
+import json
+import logging
 import os
 import resource
 import socket
-from contextlib import suppress
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+from pathlib import Path
 
 from fullrank.errors import SetupError
+from fullrank_runtime.reloading import Reloadable
+from fullrank_runtime.tasks import readable, stop
+from fullrank_runtime.tls import Certificate, load_certificate
 
-BACKLOG = 1024
+log = logging.getLogger("fullrank.tls")
+
+Factory = Callable[[], asyncio.BaseProtocol]
+
+_BACKLOG = 1024
 _OPEN_FILES = 65_536
+# uvloop's own server takes one connection in each turn of the loop, so on a busy server a probe
+# would wait behind a burst of clients for many seconds.
+_BATCH = 128
+_GREETING_SECONDS = 20
+# Past this, the oldest gives way, or silent connections could use up the open files.
+_MOST_GREETINGS = 2 * _BACKLOG
+# A slow client may still be reading when its connection is closed.
+_GOODBYE_SECONDS = 3600
+_PAUSE_SECONDS = 1
+_REMINDER_SECONDS = 3600
+_HANDSHAKE_RECORD = b"\x16"
+_PROBLEM = {"type": "about:blank", "title": "Bad Request", "status": 400}
+_BODY = json.dumps({**_PROBLEM, "detail": "This port speaks TLS. Write https://, not http://."})
+_USE_TLS = (
+    "HTTP/1.1 400 Bad Request\r\nconnection: close, upgrade\r\nupgrade: TLS/1.2, HTTP/1.1\r\n"
+    f"content-type: application/problem+json\r\ncontent-length: {len(_BODY) + 1}\r\n\r\n{_BODY}\n"
+).encode()
 
 
 def listen(host: str, port: int, flag: str = "--port") -> socket.socket:
@@ -22,7 +53,7 @@ def listen(host: str, port: int, flag: str = "--port") -> socket.socket:
     _allow_many_connections()
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        listener = socket.create_server((host, port), family=family, backlog=BACKLOG)
+        listener = socket.create_server((host, port), family=family, backlog=_BACKLOG)
     except OSError as error:
         if error.errno == errno.EADDRINUSE:
             raise SetupError(
@@ -53,3 +84,96 @@ def _allow_many_connections() -> None:
     if soft != resource.RLIM_INFINITY and soft < wanted:
         with suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def followed_certificate(cert: Path | None, key: Path | None) -> Reloadable[Certificate] | None:
+    """With no `key`, the certificate's file holds it too. Raises SetupError."""
+    if cert is None:
+        return None
+    return Reloadable(
+        [cert, key or cert],
+        partial(load_certificate, cert, key or cert),
+        lambda new: f"New connections get this certificate until {new.validity.written_end}.",
+    )
+
+
+@asynccontextmanager
+async def accepting(
+    listener: socket.socket,
+    factory: Factory,
+    certificate: Reloadable[Certificate] | None,
+    *,
+    follow: bool = True,
+) -> AsyncIterator[None]:
+    """Give each connection to a new protocol. The block's end closes the listener alone.
+
+    Of the listeners that share a certificate, one must `follow` its files.
+    """
+    greetings: dict[asyncio.Task[None], None] = {}
+
+    def greet(link: socket.socket) -> None:
+        if len(greetings) >= _MOST_GREETINGS:
+            del greetings[oldest := next(iter(greetings))]
+            oldest.cancel()
+        task = asyncio.create_task(_greet(link, factory, certificate))
+        greetings[task] = None
+        task.add_done_callback(lambda _: greetings.pop(task, None))
+        task.add_done_callback(lambda _: link.close())
+
+    async def accept() -> None:
+        while True:
+            await readable(listener.fileno())
+            try:
+                for _ in range(_BATCH):
+                    greet(listener.accept()[0])
+            except (BlockingIOError, ConnectionError):
+                pass
+            except OSError as error:
+                log.error("Cannot take a connection: %s.", error.strerror)
+                await asyncio.sleep(_PAUSE_SECONDS)
+
+    listener.setblocking(False)
+    upkeep = (certificate.follow(), _remind(certificate)) if certificate and follow else ()
+    loops = [asyncio.create_task(each) for each in (accept(), *upkeep)]
+    try:
+        yield
+    finally:
+        await stop(loops)
+        listener.close()
+        await stop(list(greetings))
+
+
+async def _remind(certificate: Reloadable[Certificate]) -> None:
+    while True:
+        if end := certificate.value.validity.warning(time.time()):
+            log.warning("This server's certificate %s", end)
+        await asyncio.sleep(_REMINDER_SECONDS)
+
+
+async def _greet(
+    link: socket.socket, factory: Factory, certificate: Reloadable[Certificate] | None
+) -> None:
+    """With TLS, look at the first byte, so that plain HTTP gets an answer and not a reset."""
+    loop = asyncio.get_running_loop()
+    # Anyone can fail a handshake, and the client learns why, so it is not logged.
+    with suppress(OSError):
+        link.setblocking(False)
+        if certificate is None:
+            await loop.connect_accepted_socket(factory, socket.socket(fileno=link.detach()))
+            return
+        async with asyncio.timeout(_GREETING_SECONDS):
+            await readable(link.fileno())
+            if link.recv(1, socket.MSG_PEEK) != _HANDSHAKE_RECORD:
+                await loop.sock_sendall(link, _USE_TLS)
+                link.shutdown(socket.SHUT_WR)
+                # Closing with input unread sends a reset, which could destroy the answer.
+                while link.recv(1 << 16):
+                    await readable(link.fileno())
+                return
+        await loop.connect_accepted_socket(
+            factory,
+            socket.socket(fileno=link.detach()),
+            ssl=certificate.value.context,
+            ssl_handshake_timeout=_GREETING_SECONDS,
+            ssl_shutdown_timeout=_GOODBYE_SECONDS,
+        )

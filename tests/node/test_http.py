@@ -14,8 +14,7 @@ from fullrank_node.client.content import Content, Stream
 from fullrank_node.client.session import NO_ANSWER, failure_of, open_session
 from fullrank_node.protocol.access import Access
 from fullrank_node.protocol.wire import Address
-from fullrank_runtime.accepting import accepting, followed_certificate
-from fullrank_runtime.listening import listen, url_of
+from fullrank_runtime.listening import accepting, followed_certificate, listen, url_of
 from fullrank_runtime.tasks import stop
 from tests.harness import MIB, SECRET, eventually, noise
 from tests.machines.authority import Authority

@@ -13,7 +13,7 @@ from fullrank_gateway.api.connections.registry import Connections
 from fullrank_gateway.api.messages import body_chunks, send_body, send_head
 from fullrank_gateway.api.rest import problems
 from fullrank_gateway.settings import Tuning
-from fullrank_runtime.accepting import accepting, followed_certificate
+from fullrank_runtime.listening import accepting, followed_certificate
 from tests.gateway.api.rest.support import Connection, head
 from tests.harness import KIB, MIB, eventually, noise
 from tests.machines.authority import Authority

@@ -4,8 +4,7 @@ from contextlib import ExitStack
 
 import uvloop
 
-from fullrank_runtime.accepting import accepting
-from fullrank_runtime.listening import listen
+from fullrank_runtime.listening import accepting, listen
 
 
 def test_a_burst_of_connections_is_taken_in_a_few_turns_of_the_loop():
