@@ -15,10 +15,10 @@ def test_a_log_that_nobody_reads_holds_nothing_up_and_counts_what_it_drops():
     for _ in range(sent):
         log("x" * 100)
     with os.fdopen(source) as lines:
-        kept = sum(lines.readline() == "x" * 100 + "\n" for _ in range(5_000))
+        read = [lines.readline() for _ in range(5_000)]
         log("the end")
-        while (line := lines.readline()).startswith("x"):
-            kept += 1
-        assert kept + int(re.search(r"lost (\d+) lines", line)[1]) == sent
-        assert lines.readline() == "the end\n"
+        read += iter(lines.readline, "the end\n")
+    # If the writer is slow to start, the queue fills twice, and there are two notes.
+    lost = sum(map(int, re.findall(r"lost (\d+) lines", "".join(read))))
+    assert 0 < lost == sent - read.count("x" * 100 + "\n")
     os.close(sink)

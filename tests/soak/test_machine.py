@@ -1,5 +1,7 @@
 """The soak's short runs. `make soak` is the long one."""
 
+import shutil
+
 import pytest
 
 from fullrank_gateway.fault_points import FaultPoint
@@ -37,10 +39,15 @@ def test_the_steps_depend_on_the_seed_alone():
     assert plan(7, 300, 30) == plan(7, 300, 30) != plan(8, 300, 30)
 
 
-async def test_a_seed_repeats_the_ids_and_the_placement_of_pieces(tmp_path):
+async def test_a_seed_repeats_the_ids_and_the_placement_of_pieces(tmp_path, monkeypatch):
+    """No seed decides which of two racing requests draws first, or how full the disk is."""
+    seed, usage = 5, shutil.disk_usage(tmp_path)
+    assert {each.kind for each in plan(seed, 8, 0)} == {"put", "get_range"}
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+
     async def placements(directory):
         with armed(FaultPoint.BEFORE_COMMIT) as commits:
-            _, failure = await soak(directory, 3, 8, 0)
+            _, failure = await soak(directory, seed, 8, 0)
         assert failure is None, failure
         return {
             extent: nodes for (change,) in commits for extent, nodes in change.placement.items()
