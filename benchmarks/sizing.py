@@ -44,6 +44,12 @@ IDLE_SECONDS, ROUNDS, COMMITS = 10, 20, 1_000
 SIZES = (10, 100, 1_000)
 BYTES_PER_NODE, BYTES_PER_FILE = 10e12, 16 * MIB
 
+# Without the reserve, which fills bit by bit while the files are being stored.
+_POSTGRESQL_BYTES = """
+SELECT sum(pg_total_relation_size(relid)) FROM pg_stat_user_tables
+WHERE NOT starts_with(relname, 'fullrank_reserve_')
+"""
+
 
 @dataclass
 class Costs:
@@ -163,7 +169,7 @@ def _catalog_bytes(place: Path, server: Server | None, url: str | None) -> int:
     if server and url:
         name = url.rpartition("/")[2]
         server.execute("ANALYZE", name)
-        return int(server.execute(f"SELECT pg_database_size('{name}')")[0][0])
+        return int(server.execute(_POSTGRESQL_BYTES, name)[0][0])
     return _sqlite_bytes(place)
 
 
