@@ -9,9 +9,13 @@ from importlib.util import find_spec
 import pytest
 
 from fullrank_cli.daemon import memory
+from fullrank_node.client.session import open_session
+from fullrank_node.protocol.access import Access
 from tests.blocking import BlockingClient
 from tests.cli.clusters import fetch, noise, serving, store
 from tests.cli.support import finish, spawned
+from tests.harness import SECRET, Node
+from tests.machines.authority import Authority
 
 REPORT = """
 import atexit, gc, json, os, sys
@@ -36,6 +40,24 @@ UNWANTED = {
     "node": NO_NODE | {"numpy.random", "fullrank_gateway"},
     "launcher": NO_NODE | {"aiohttp", "numpy", "uvloop"},
 }
+
+ASK_OVER_TLS = """
+from fullrank_cli.daemon.memory import prepare_memory
+
+prepare_memory()
+
+import asyncio, sys
+from fullrank_node.client.node_client import NodeClient
+from fullrank_node.client.session import open_session
+from fullrank_node.protocol.access import Access
+from fullrank_node.protocol.wire import Address
+
+async def ask(url, secret):
+    async with open_session(Access(secret)) as session:
+        print((await NodeClient(session, Address(url, ""), "").info()).node)
+
+asyncio.run(ask(*sys.argv[1:]))
+"""
 
 FREE_AND_RETURN = """
 from fullrank_cli.daemon.memory import return_free_memory, tune_allocator
@@ -73,6 +95,20 @@ def test_no_process_of_a_cluster_loads_what_it_does_not_use(tmp_path):
         assert all(find_spec(name) for name in unwanted if name.startswith("fullrank"))
         assert not unwanted & set(report["modules"]), kind
         assert kind == "launcher" or report["frozen"] > 10_000
+
+
+@pytest.mark.slow
+async def test_a_server_still_trusts_the_systems_authorities(tmp_path):
+    authority, command = Authority(tmp_path), [sys.executable, "-c", ASK_OVER_TLS]
+    async with open_session(Access(SECRET, ca_file=authority.file)) as session:
+        node = Node(tmp_path / "node", session, **authority.issue("node"))
+        await node.start()
+        try:
+            options = {"command": command, "env": {"SSL_CERT_FILE": str(authority.file)}}
+            result = await asyncio.to_thread(spawned, node.address.url, SECRET, **options)
+        finally:
+            await node.stop()
+    assert result.stdout.decode().strip() == node.id, result.stderr
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="Other allocators are left alone.")

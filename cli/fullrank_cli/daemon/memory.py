@@ -7,6 +7,8 @@ Other C libraries are left as they are.
 import asyncio
 import ctypes
 import gc
+import importlib
+import os
 import platform
 import time
 from collections.abc import Callable
@@ -20,6 +22,8 @@ _LOOK_SECONDS = 1.0
 _IDLE_SHARE = 0.05
 # The probes of a large cluster never let its gateway look idle.
 _MOST_BUSY_LOOKS = 60
+# The variable in which OpenSSL looks for the file of the system's authorities.
+_AUTHORITIES = "SSL_CERT_FILE"
 # From malloc.h.
 _TRIM_THRESHOLD = -1
 _MMAP_THRESHOLD = -3
@@ -31,6 +35,7 @@ def prepare_memory() -> None:
     tune_allocator()
     # Nearly all that a start makes is there to stay, so looking for garbage in it is in vain.
     gc.set_threshold(100_000)
+    _import_aiohttp()
 
 
 def settle_memory() -> None:
@@ -70,6 +75,22 @@ def return_free_memory() -> None:
     """Give the system every whole page that has been freed, wherever in the heap it lies."""
     if glibc := _glibc():
         glibc.malloc_trim(ctypes.c_size_t(0))
+
+
+def _import_aiohttp() -> None:
+    """It would load all the system's authorities twice, which takes 2 MB of every server.
+
+    A server's `Session` brings its own TLS context, and loads them once it needs them.
+    """
+    given = os.environ.get(_AUTHORITIES)
+    os.environ[_AUTHORITIES] = os.devnull
+    try:
+        importlib.import_module("aiohttp")
+    finally:
+        if given is None:
+            del os.environ[_AUTHORITIES]
+        else:
+            os.environ[_AUTHORITIES] = given
 
 
 @cache

@@ -4,7 +4,7 @@ import socket
 import ssl
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
-from functools import partial
+from functools import cache, partial
 
 import aiohttp
 from yarl import URL
@@ -92,7 +92,7 @@ class Session:
                     allow_redirects=False,
                     # aiohttp stops reading at twice this size.
                     read_bufsize=buffer_bytes // 2,
-                    ssl=self.access.trust or True,
+                    ssl=(self.access.trust or _system_trust()) if url.startswith("https") else True,
                 )
             except (aiohttp.ClientOSError, aiohttp.ServerDisconnectedError) as error:
                 is_new = http is self._unpooled or isinstance(error, aiohttp.ClientConnectorError)
@@ -147,6 +147,12 @@ def failure_of(error: BaseException) -> str:
     if isinstance(error, aiohttp.ClientConnectorError | aiohttp.InvalidURL):
         return "cannot be reached."
     return "broke the connection."
+
+
+@cache
+def _system_trust() -> ssl.SSLContext:
+    """Not aiohttp's default, which a server leaves empty to save memory."""
+    return tls.trusting(None)
 
 
 def _probing_socket(address: aiohttp.AddrInfoType) -> socket.socket:
