@@ -108,6 +108,7 @@ async def test_a_server_still_trusts_the_systems_authorities(tmp_path):
             result = await asyncio.to_thread(spawned, node.address.url, SECRET, **options)
         finally:
             await node.stop()
+            node.release_port()
     assert result.stdout.decode().strip() == node.id, result.stderr
 
 
