@@ -5,8 +5,7 @@ that is whole but in the wrong place fails too.
 """
 
 import struct
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from msgspec import Struct
@@ -73,15 +72,29 @@ class Blocks(Struct, frozen=True, gc=False):
     rows: tuple[int, ...]
 
     def __post_init__(self) -> None:
-        _block_offsets(self.geometry, self.span, self.rows)
+        alpha, rows = self.geometry.alpha, self.rows
+        if not self.geometry.holds(self.span) or self.span.count > self.geometry.batch_stripes:
+            raise ValueError(f"{self.span} is not one batch of {self.geometry}")
+        if not rows or list(rows) != sorted(set(rows)) or rows[0] < 0 or rows[-1] >= alpha:
+            raise ValueError(f"the rows must ascend, and lie between 0 and {alpha - 1}")
+        if not self.span.rows_are_blocks and len(rows) != alpha:
+            raise ValueError("rows that share a checksum must be read together")
 
     @property
     def payload_bytes(self) -> int:
         return self.span.count * len(self.rows) * self.span.width
 
-    def row_offsets(self) -> list[int]:
-        """Return where the rows of each stripe lie in the piece."""
-        return _offsets(self.geometry, self.span, self.rows)
+    @property
+    def block_rows(self) -> tuple[int, ...]:
+        """The row at which each block of a stripe starts."""
+        return self.rows if self.span.rows_are_blocks else (0,)
+
+    def offsets(self, rows: Iterable[int]) -> list[int]:
+        """Return where these rows of each stripe lie in the piece."""
+        span, share = self.span, self.geometry.alpha * self.geometry.row_bytes
+        inside = [row * span.width for row in rows]
+        stripes = range(span.first, span.first + span.count)
+        return [stripe * share + offset for stripe in stripes for offset in inside]
 
     def verify(self, received: bytes | memoryview) -> Rows:
         """Return the payload as stripes × rows × width. Raises DamagedPieceError."""
@@ -90,7 +103,7 @@ class Blocks(Struct, frozen=True, gc=False):
 
     def verify_apart(self, payload: memoryview, table: bytes | memoryview) -> Rows:
         """Like `verify`, for a payload that its checksums do not follow."""
-        offsets = _block_offsets(self.geometry, self.span, self.rows)
+        offsets = self.offsets(self.block_rows)
         if (len(payload), len(table)) != (self.payload_bytes, CHECKSUM_BYTES * len(offsets)):
             raise DamagedPieceError(f"Piece {self.index} of extent {self.extent} is cut short.")
         if checksums(self.extent, self.index, payload, offsets) != table:
@@ -100,22 +113,3 @@ class Blocks(Struct, frozen=True, gc=False):
             )
         shape = (self.span.count, len(self.rows), self.span.width)
         return np.frombuffer(payload, dtype=np.uint8).reshape(shape)
-
-
-# The pieces of one read mostly ask for the same rows.
-@lru_cache(maxsize=64)
-def _block_offsets(geometry: Geometry, span: Span, rows: tuple[int, ...]) -> list[int]:
-    """Return where each block starts in its piece. Raises ValueError if the rows are no blocks."""
-    if not geometry.holds(span) or span.count > geometry.batch_stripes:
-        raise ValueError(f"{span} is not one batch of {geometry}")
-    if not rows or list(rows) != sorted(set(rows)) or rows[0] < 0 or rows[-1] >= geometry.alpha:
-        raise ValueError(f"the rows must ascend, and lie between 0 and {geometry.alpha - 1}")
-    if not span.rows_are_blocks and len(rows) != geometry.alpha:
-        raise ValueError("rows that share a checksum must be read together")
-    return _offsets(geometry, span, rows if span.rows_are_blocks else (0,))
-
-
-def _offsets(geometry: Geometry, span: Span, rows: tuple[int, ...]) -> list[int]:
-    share, inside = geometry.alpha * geometry.row_bytes, [row * span.width for row in rows]
-    stripes = range(span.first, span.first + span.count)
-    return [stripe * share + offset for stripe in stripes for offset in inside]

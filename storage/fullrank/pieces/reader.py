@@ -102,7 +102,7 @@ class PieceReader:
 
     def _fill(self, payload: memoryview, blocks: Blocks) -> None:
         done = 0
-        for offset, length in _runs(blocks.row_offsets(), blocks.span.width):
+        for offset, length in _runs(blocks.offsets(blocks.rows), blocks.span.width):
             self._read_whole(offset, payload[done : done + length])
             done += length
 
