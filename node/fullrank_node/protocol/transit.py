@@ -7,21 +7,19 @@ from fullrank.errors import NotDecodableError
 from fullrank.subspace.transfer import Check
 from fullrank_node.protocol import packets
 from fullrank_node.protocol.wire import Tamper
-from fullrank_runtime.buffers import allocate
+from fullrank_runtime.buffers import Buffer, allocate
 
 _CHECKSUM_BYTES = 8
 # Where there are no packets, a fault hits as many bytes as one would hold.
 _PLAIN_PARTS = 14
 
-Content = bytes | memoryview
 
-
-def wrap(content: Content, parity: int, tamper: Tamper | None = None) -> Content:
+def wrap(content: Buffer, parity: int, tamper: Tamper | None = None) -> Buffer:
     parts = wrap_parts(content, parity, tamper)
     return parts[0] if len(parts) == 1 else b"".join(parts)
 
 
-def wrap_parts(content: Content, parity: int, tamper: Tamper | None) -> list[Content]:
+def wrap_parts(content: Buffer, parity: int, tamper: Tamper | None) -> list[Buffer]:
     """Like `wrap`, for a sender that needs no single buffer: plain content is not copied."""
     if parity:
         return [seal(packets.encode(content, parity), tamper)]
@@ -31,7 +29,7 @@ def wrap_parts(content: Content, parity: int, tamper: Tamper | None) -> list[Con
     return [content, xxh3_64_digest(content)]
 
 
-def unwrap(received: Content, parity: int) -> tuple[memoryview, Check]:
+def unwrap(received: Buffer, parity: int) -> tuple[memoryview, Check]:
     """Return the content, and what was corrected. Raises NotDecodableError."""
     if parity:
         return unwrap_packets(received)
@@ -41,7 +39,7 @@ def unwrap(received: Content, parity: int) -> tuple[memoryview, Check]:
     return content, Check()
 
 
-def unwrap_packets(received: Content) -> tuple[memoryview, Check]:
+def unwrap_packets(received: Buffer) -> tuple[memoryview, Check]:
     parcel = packets.unpack(received)
     size = parcel.generation.size
     # With too few packets it raises, and a size that nothing backs must not be allocated first.
@@ -50,7 +48,7 @@ def unwrap_packets(received: Content) -> tuple[memoryview, Check]:
     return decoded.data, Check(decoded.lost, decoded.corrupted > 0)
 
 
-def wrap_blocks(blocks: Content, parity: int, tamper: Tamper | None) -> Content:
+def wrap_blocks(blocks: Buffer, parity: int, tamper: Tamper | None) -> Buffer:
     """Stored blocks bring their own checksums, so with no parity they go as they are."""
     if parity:
         return wrap(blocks, parity, tamper)
@@ -70,7 +68,7 @@ def seal(parcel: packets.Parcel, tamper: Tamper | None) -> memoryview:
     return packets.pack(generation, parcel.parity).seal()
 
 
-def _corrupted(content: Content, parts: int) -> bytes:
+def _corrupted(content: Buffer, parts: int) -> bytes:
     damaged = np.frombuffer(content, np.uint8).copy()
     damaged[: -(-len(damaged) * parts // _PLAIN_PARTS)] ^= 0xFF
     return damaged.tobytes()
