@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from fullrank import get_code
-from fullrank_gateway.catalog.layout.placed_extents import PieceState
+from fullrank_gateway.catalog.layout.pieces import PieceState
 from tests.harness import NEVER, path_of
 from tests.soak import disks, operations
 from tests.soak.accounts import check_accounts

@@ -11,7 +11,7 @@ from prometheus_client.core import Metric
 from fullrank import kernel
 from fullrank_gateway.api.admission import Admission, Lane
 from fullrank_gateway.api.services import Services
-from fullrank_gateway.catalog.layout.placed_extents import PieceState
+from fullrank_gateway.catalog.layout.pieces import PieceState
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.links import GATEWAY
 from fullrank_gateway.cluster.member import Finder

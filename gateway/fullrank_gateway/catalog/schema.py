@@ -147,6 +147,8 @@ versions = Table(
     Column("checksum", LargeBinary),
     Column("parts", Integer),
     Column("is_part", Boolean, nullable=False, server_default=false()),
+    # How many of its extents lie in each node set, if it has several extents.
+    Column("layout", LargeBinary),
     _row_hash(),
 )
 # Whether a version is the current one of a file.
@@ -198,8 +200,6 @@ parts = Table(
     Column("upload", Text, ForeignKey("uploads.id"), primary_key=True),
     Column("number", Integer, primary_key=True, autoincrement=False),
     Column("version", Text, ForeignKey("versions.id"), nullable=False),
-    # A hash of its pieces' digests, which go from their rows into the file's commit record.
-    Column("pieces_hash", BigInteger, nullable=False, server_default="0"),
     Index("parts_by_version", "version"),
 )
 
@@ -221,20 +221,46 @@ extents = Table(
     Column("size", BigInteger, nullable=False),
     Column("row_bytes", Integer, nullable=False),
     Column("digest", LargeBinary, nullable=False),
+    Column("piece_digests", LargeBinary, nullable=False),
+    # Each piece's node and state, and its copy if any piece has been rebuilt: see `layout.pieces`.
+    Column("nodes", Text, nullable=False),
+    Column("copies", LargeBinary),
+    # The number of its node set.
+    Column("node_set", BigInteger, nullable=False),
     _row_hash(),
     Index("extents_by_version", "version", "start"),
+    Index("extents_by_node_set", "node_set", "id"),
 )
 
-pieces = Table(
-    "pieces",
+# What `totals.deltas.Kind` describes, without the deltas that have yet to be folded in.
+totals = Table(
+    "totals",
     metadata,
-    Column("extent", Text, ForeignKey("extents.id"), primary_key=True),
-    Column("position", Integer, primary_key=True, autoincrement=False),
-    Column("digest", LargeBinary, nullable=False),
-    Column("size", BigInteger, nullable=False),
-    Column("node", Text),
-    Column("copy", BigInteger, nullable=False),
-    Column("state", Text, nullable=False),
+    Column("kind", Integer, primary_key=True, autoincrement=False),
+    # A hash of the key, which may be too long for an index.
+    Column("id", LargeBinary, primary_key=True),
+    Column("key", Text, nullable=False),
+    Column("flags", Integer),
+    Column("items", BigInteger, nullable=False),
+    Column("bytes", BigInteger, nullable=False),
+    Column("extra", BigInteger, nullable=False),
+    sqlite_with_rowid=False,
+)
+_IS_FLAGGED = totals.c.flags.is_not(None)
+Index(
+    "totals_by_flags",
+    *totals.c["kind", "flags"],
+    sqlite_where=_IS_FLAGGED,
+    postgresql_where=_IS_FLAGGED,
+)
+
+total_deltas = Table(
+    "total_deltas",
+    metadata,
+    # SQLite numbers the rows only if the type is spelled so.
+    Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
+    Column("document", LargeBinary, nullable=False),
+    _row_hash(),
 )
 
 # The repair queue: extents that may need a piece rebuilt or moved.
@@ -304,11 +330,15 @@ records = Table(
     Column("copies", Integer, nullable=False),
     Column("tombstone", Boolean, nullable=False),
     Column("saved", Double, nullable=False),
+    # For most files, only a reference to the rows that say the same.
     Column("body", LargeBinary, nullable=False),
     # The nodes that hold it, and those that may hold an older one, with spaces between their ids.
     Column("holders", Text, nullable=False, server_default=""),
     Column("outdated", Text, nullable=False, server_default=""),
+    # The number of its set of holders.
+    Column("holder_set", BigInteger, nullable=False, server_default="0"),
     _row_hash(),
+    Index("records_by_holder_set", "holder_set", "subject"),
 )
 
 # The changes whose records are not yet known to be safe on the nodes.

@@ -9,9 +9,9 @@ from sqlalchemy import Connection
 
 from fullrank_gateway.catalog import Catalog
 from fullrank_gateway.catalog.engine.database import Arguments, Query, Result
-from fullrank_gateway.catalog.layout import nodes, placed_extents
+from fullrank_gateway.catalog.layout import nodes, relocation
 from fullrank_gateway.catalog.layout.nodes import Node, Role
-from fullrank_gateway.catalog.layout.placed_extents import Piece, PieceState
+from fullrank_gateway.catalog.layout.pieces import Piece, PieceState
 from fullrank_gateway.cluster.freshness import CatalogFreshness
 from fullrank_gateway.cluster.known_nodes import KnownNodes
 from fullrank_gateway.cluster.member import Finder, Member
@@ -136,8 +136,8 @@ class Membership:
     async def mark_pieces(
         self, findings: list[tuple[Piece, PieceState]], finder: Finder, job: str = ""
     ) -> list[tuple[Piece, PieceState]]:
-        """Do `placed_extents.mark`, and count the bad pieces that were not yet known as such."""
-        marked = await self.catalog.write(placed_extents.mark, findings, job)
+        """Do `relocation.mark`, and count the bad pieces that were not yet known as such."""
+        marked = await self.catalog.write(relocation.mark, findings, job)
         for piece, state in marked:
             member = self.members.get(piece.node or "")
             if member and state not in (PieceState.OK, piece.state):

@@ -9,7 +9,8 @@ from contextlib import aclosing
 from fullrank.codes.topology import Topology
 from fullrank.errors import FullrankError
 from fullrank_gateway.catalog.layout import placed_extents, statistics
-from fullrank_gateway.catalog.layout.placed_extents import PieceState, PlacedExtent
+from fullrank_gateway.catalog.layout.pieces import PieceState
+from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.catalog.upkeep import repair_queue
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.placement.nodes import site_of

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 
 from fullrank_gateway.catalog.layout import placed_extents, statistics
 from fullrank_gateway.catalog.layout.nodes import Check
-from fullrank_gateway.catalog.layout.placed_extents import Piece, PieceState, PlacedExtent
+from fullrank_gateway.catalog.layout.pieces import Piece, PieceState
+from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.catalog.upkeep import scrubbing
 from fullrank_gateway.catalog.upkeep.scrubbing import ScrubCursor
 from fullrank_gateway.cluster import Cluster, Member

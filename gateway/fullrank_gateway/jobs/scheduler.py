@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager, suppress
 from fullrank_gateway.background import in_background, repeat
 from fullrank_gateway.catalog.layout import placed_extents, statistics
 from fullrank_gateway.catalog.layout.nodes import Role
+from fullrank_gateway.catalog.totals import folding
 from fullrank_gateway.catalog.upkeep import repair_queue, scrubbing
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.errors import ConflictError
@@ -48,6 +49,7 @@ class Scheduler:
         async with (
             self.runner.leading(),
             in_background(
+                repeat(self.fold_totals, tick),
                 repeat(self.survey, tick, share=_SURVEY_SHARE),
                 repeat(self.repair_if_due, tick),
                 repeat(self.scrub_if_due, tick),
@@ -56,6 +58,11 @@ class Scheduler:
             ),
         ):
             yield
+
+    async def fold_totals(self) -> None:
+        is_due = await self._catalog.read(folding.is_due)
+        while is_due:
+            is_due = await self._catalog.write(folding.fold)
 
     async def survey(self) -> None:
         """Queue what has fallen due, if the nodes have changed or the last survey is old."""

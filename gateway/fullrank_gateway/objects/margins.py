@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 
 from fullrank.codes import assignment
-from fullrank_gateway.catalog.layout.placed_extents import Piece, PieceState, PlacedExtent
+from fullrank_gateway.catalog.layout.pieces import Piece, PieceState
+from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.cluster import Member
 
 

@@ -9,8 +9,9 @@ from msgspec import structs
 from sqlalchemy import Connection
 
 from fullrank.codes import Code
-from fullrank_gateway.catalog.layout import garbage, placed_extents
-from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent, Replacement
+from fullrank_gateway.catalog.layout import garbage, placed_extents, relocation
+from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
+from fullrank_gateway.catalog.layout.relocation import Replacement
 from fullrank_gateway.catalog.namespace import codes, entries, files, multipart
 from fullrank_gateway.catalog.namespace.changes import Condition, Proposal
 from fullrank_gateway.catalog.namespace.entries import FileDeleted, Version
@@ -188,7 +189,7 @@ class Multipart:
                 if holders.get(piece.index) is member
             ]
             if made:
-                await self._catalog.write(placed_extents.replace, made, cluster.garbage_due())
+                await self._catalog.write(relocation.replace, made, cluster.garbage_due())
         finally:
             # `mark_garbage` passes over the pieces that the catalog has just taken.
             if sent := [(member.id, piece.name) for member, piece in rebuild.sent]:

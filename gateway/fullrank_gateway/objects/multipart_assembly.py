@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 from fullrank.codes import Code
 from fullrank_gateway.catalog.layout import placed_extents
 from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
-from fullrank_gateway.catalog.namespace import codes, multipart, versions
+from fullrank_gateway.catalog.namespace import codes, versions
 from fullrank_gateway.catalog.namespace.entries import Checksum, Extent, File, Part, Version
 from fullrank_gateway.catalog.namespace.multipart import Assembly, MultipartUpload
 from fullrank_gateway.objects.limits import check_size
@@ -43,9 +43,7 @@ def assemble(
     for part in chosen.values():
         placed_extents.require_whole(part, by_part.get(part.id, ()))
     placed = [extent for part in chosen.values() for extent in by_part.get(part.id, ())]
-    bare = {x.id: [*map(versions.unplaced, by_part.get(x.id, ()))] for x in chosen.values()}
-    multipart.require_pieces_as_uploaded(connection, upload.id, bare)
-    extents = _in_a_row(extent for own in bare.values() for extent in own)
+    extents = _in_a_row(map(versions.unplaced, placed))
     parts = tuple(Part(number, part.size, _checksum_of(part)) for number, part in chosen.items())
     version = Version(
         id=version_id,

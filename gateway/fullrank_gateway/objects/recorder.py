@@ -162,7 +162,7 @@ class Recorder:
 
 
 def _note_shortfall(connection: Connection, found: PlacedRecord, is_safe: bool) -> None:
-    records.save_holders(connection, [found])
+    records.save_holders(connection, [records.Head.of(found)])
     if is_safe:
         unrecorded.strike_off(connection, [(found.record.subject, found.record.number)])
     else:

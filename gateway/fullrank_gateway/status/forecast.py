@@ -9,7 +9,8 @@ from itertools import pairwise
 
 from fullrank.codes import RepairPlan, assignment
 from fullrank.errors import NotDecodableError
-from fullrank_gateway.catalog.layout.placed_extents import PieceState, PlacedExtent
+from fullrank_gateway.catalog.layout.pieces import PieceState
+from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.healing.repair.orders import cheapest_plans
 from fullrank_gateway.healing.repair.targets import choose_targets

@@ -14,9 +14,11 @@ from fullrank.errors import FullrankError
 from fullrank_gateway.access.keys import token_of
 from fullrank_gateway.catalog import open_catalog, schema
 from fullrank_gateway.catalog.journal import records
+from fullrank_gateway.catalog.journal.records import Head
 from fullrank_gateway.catalog.layout import placed_extents
 from fullrank_gateway.catalog.namespace import files, keys, multipart, versions
 from fullrank_gateway.catalog.namespace.listing import Query
+from fullrank_gateway.catalog.totals.deltas import Deltas
 from fullrank_gateway.errors import CatalogDamagedError, NotFoundError
 from fullrank_gateway.healing.sweep.catalog_check import check_catalog
 from fullrank_gateway.objects.multipart import Completion
@@ -248,7 +250,7 @@ async def test_each_kind_of_damage_is_refused_named_and_found_by_a_scrub(launch)
         ("access_keys", "document", "substr(document, 2)"),
         ("buckets", "code", "'rep-1'"),
         ("records", "number", "number - 1"),
-        ("pieces", "node", "'nobody'"),
+        ("extents", "nodes", "'x' || nodes"),
     ):
         await cluster.catalog.write(
             lambda x, table=table: x.execute(text(f"CREATE TABLE sound AS SELECT * FROM {table}"))
@@ -281,7 +283,7 @@ async def test_damage_costs_no_piece_and_no_record(launch, damage):
     before = held()
     for statement in {
         "due": ["UPDATE versions SET collect_after = 0"],
-        "no extent": ["DELETE FROM pieces", "DELETE FROM extents"],
+        "no extent": ["DELETE FROM extents"],
         "no file": ["DELETE FROM files", "UPDATE versions SET collect_after = 0"],
         "no record": ["DELETE FROM records", "UPDATE state SET horizon = counter"],
     }.get(damage, []):
@@ -322,7 +324,9 @@ async def test_a_scrub_holds_the_records_against_the_nodes_copies(launch):
         # The same entry, with a field that readers skip.
         body = bytes([kept.record.body[0], kept.record.body[1] + 1]) + kept.record.body[2:]
         record = structs.replace(kept.record, body=body + b"\xa1x\x00")
-        records.save(connection, structs.replace(kept, record=record), replacing=True)
+        records.save(
+            connection, Head.of(structs.replace(kept, record=record)), Head.of(kept), Deltas()
+        )
 
     await cluster.catalog.write(alter)
     assert "differs from a node's copy" in (await scrub(cluster))["error"]
@@ -402,7 +406,7 @@ async def test_no_page_that_miscounts_its_entries_gives_a_query_a_wrong_result(t
     [
         "UPDATE parts SET number = 3 WHERE number = 1",
         "DELETE FROM parts WHERE number = 2",
-        "UPDATE pieces SET digest = (SELECT digest FROM extents WHERE id = pieces.extent)",
+        "UPDATE extents SET piece_digests = substr(piece_digests, 4)",
         "UPDATE uploads SET completed = ''",
     ],
 )

@@ -2,9 +2,9 @@
 
 import pytest
 
-from fullrank_gateway.catalog.layout import garbage, placed_extents
+from fullrank_gateway.catalog.layout import garbage, placed_extents, relocation
 from fullrank_gateway.catalog.layout.nodes import Role
-from fullrank_gateway.catalog.layout.placed_extents import Replacement
+from fullrank_gateway.catalog.layout.relocation import Replacement
 from fullrank_node.protocol.wire import PieceId
 from tests.harness import path_of
 
@@ -24,7 +24,7 @@ def onto(node, old, copy):
 
 
 async def replace(cluster, *wanted):
-    return await cluster.catalog.write(placed_extents.replace, wanted, 0)
+    return await cluster.catalog.write(relocation.replace, wanted, 0)
 
 
 async def test_of_two_replacements_for_one_piece_only_the_first_is_taken(scene):

@@ -52,11 +52,11 @@ async def test_a_backup_among_uploads_is_consistent(launch, tmp_path):
         acknowledged = len(await keys(cluster))
         with closing(sqlite3.connect(await back_up(cluster, tmp_path / "backup"))) as saved:
             assert saved.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
-            files, records, pieces = (
+            files, records, extents = (
                 saved.execute(f"SELECT count(*) FROM {table}").fetchone()[0]
-                for table in ("files", "records", "pieces")
+                for table in ("files", "records", "extents")
             )
-        assert acknowledged <= files == records == pieces / 2
+        assert acknowledged <= files == records == extents
     await uploads
 
 

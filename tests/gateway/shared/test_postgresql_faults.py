@@ -310,11 +310,11 @@ async def test_deletes_make_room_for_uploads_inside_the_tables(
     await (await with_file(launch, database)).stop_gateway()
     reserve.grow(ask)
     ask(
-        "INSERT INTO pieces SELECT extent, number, digest, size, node, copy, state"
-        " FROM pieces, generate_series(2, 5000) AS number WHERE position = 0"
+        "INSERT INTO extents SELECT id || number, version, number, size, row_bytes, digest,"
+        " piece_digests, nodes, copies, node_set FROM extents, generate_series(2, 5000) AS number"
     )
     await eventually(lambda: not has_room())
-    ask("DELETE FROM pieces WHERE position % 2 = 0")
+    ask("DELETE FROM extents WHERE start % 2 = 0")
     await eventually(has_room)
 
 

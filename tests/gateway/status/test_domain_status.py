@@ -8,13 +8,13 @@ import tracemalloc
 from itertools import combinations
 
 import pytest
-from sqlalchemy import insert, select
 
 from fullrank.codes import get_code
 from fullrank_cli.output.safety import losses_at_risk
-from fullrank_gateway.catalog import schema
 from fullrank_gateway.catalog.layout.nodes import note_checked
 from fullrank_gateway.catalog.namespace import entries
+from fullrank_gateway.catalog.totals import folding, ledger
+from fullrank_gateway.catalog.totals.deltas import Deltas, Kind, holder_set_of
 from fullrank_gateway.safety.exposure import assess
 from tests.gateway.api.rest.support import problem
 from tests.gateway.healing.support import heal, join, put_files, run, start, status, take_down
@@ -236,15 +236,17 @@ async def test_status_answers_on_an_outdated_catalog_when_the_default_is_a_users
 
 @pytest.mark.slow
 async def test_an_assessment_does_not_keep_every_set_of_holders(launch):
-    """On hundreds of nodes, nearly every record has a set of its own."""
+    """In a catalog of 0.1.0, nearly every record has a set of its own."""
     cluster, count = await launch(2), 10_000
     await cluster.put("file", b"data")
 
     def fill(connection):
-        row = connection.execute(select(schema.records)).mappings().first()
-        holders = (" ".join(f"{x + node:016x}" for node in range(5)) for x in range(count))
-        rows = [{**row, "subject": x[:16].encode(), "holders": x} for x in holders]
-        connection.execute(insert(schema.records), rows)
+        deltas = Deltas()
+        for first in range(count):
+            holders = holder_set_of(5, (f"{first + node:016x}" for node in range(5)))
+            deltas.add(Kind.HOLDER_SET, holders, 1, 0, 1)
+        ledger.append(connection, deltas)
+        folding.fold_all(connection)
 
     await cluster.catalog.write(fill)
     await cluster.catalog.read(assess, [])

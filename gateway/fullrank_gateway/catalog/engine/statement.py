@@ -30,14 +30,17 @@ class _Compiled(NamedTuple):
 
 
 class Statement:
-    """An insert sets every column, and an update those in `sets`, from values of the same name.
+    """It sets the columns in `sets`, or an insert all of them, from values of the same name.
 
     No type is converted, so SQLite gives a Boolean as a number, and no value may be a list.
-    Errors are SQLAlchemy's.
+    Errors are SQLAlchemy's. `then` is SQL to append, which both databases must understand.
     """
 
-    def __init__(self, core: SelectBase | Insert | Update | Delete, *sets: str) -> None:
+    def __init__(
+        self, core: SelectBase | Insert | Update | Delete, *sets: str, then: str = ""
+    ) -> None:
         self._core = core
+        self._then = then
         self._sets = list(sets) or None
         self._compiled: dict[str, _Compiled] = {}
         row: Any = namedtuple("row", map(str, core.exported_columns.keys()))  # type: ignore[misc]
@@ -87,7 +90,8 @@ class Statement:
         arrange = (lambda values: pick({**constants, **values})) if constants else pick
         # The server then plans it once for each connection. SQLite's driver does that unasked.
         options = {"prepare": True} if dialect.name == "postgresql" else {}
-        return self._compiled.setdefault(dialect.name, _Compiled(compiled.string, arrange, options))
+        text = f"{compiled.string} {self._then}".rstrip()
+        return self._compiled.setdefault(dialect.name, _Compiled(text, arrange, options))
 
 
 def in_lists(values: Iterable[Value]) -> Iterator[list[Value]]:

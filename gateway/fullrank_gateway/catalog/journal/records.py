@@ -2,35 +2,39 @@
 
 A *commit record* describes the latest change to one *subject*: a file, a bucket, an access key or a
 code. A lost catalog is rebuilt from the nodes' copies, and a sweep checks those against this one.
+
+A file's body is made from its rows (see `references`), so read whole records only within a
+snapshot, or while their subjects cannot change. A `Head` takes one row.
 """
 
-from collections import defaultdict
-from collections.abc import Collection, Generator, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
-from msgspec import Struct
+from msgspec import Struct, structs
 from sqlalchemy import ColumnElement, Connection, bindparam, delete, func, insert, select, update
 
 from fullrank_gateway.catalog.engine.damage import LostRowsError, require_hash, row_hash
 from fullrank_gateway.catalog.engine.statement import Row, Statement, in_lists
+from fullrank_gateway.catalog.journal import references
+from fullrank_gateway.catalog.layout.node_sets import number_of
 from fullrank_gateway.catalog.namespace import entries
-from fullrank_gateway.catalog.schema import records
+from fullrank_gateway.catalog.schema import records, versions
+from fullrank_gateway.catalog.totals import ledger
+from fullrank_gateway.catalog.totals.deltas import Deltas, holder_set_of
 from fullrank_node.protocol.wire import Record
 
 _THE_SUBJECT = records.c.subject == bindparam("of_subject")
-_THE_RECORD = _THE_SUBJECT, records.c.number == bindparam("of_number")
 _FIND = Statement(select(records).where(_THE_SUBJECT))
 _UPDATE = Statement(
     update(records).where(_THE_SUBJECT), *(x.name for x in records.c if not x.primary_key)
 )
 _INSERT = Statement(insert(records))
-_SET_HOLDERS = Statement(update(records).where(*_THE_RECORD), "holders", "outdated")
-_FORGET = Statement(delete(records).where(*_THE_RECORD))
+_SET_HOLDERS = Statement(update(records).where(_THE_SUBJECT), "holders", "outdated", "holder_set")
+_FORGET = Statement(delete(records).where(_THE_SUBJECT))
 _PAGE_BYTES = 4 << 20
+# A file's record takes about a byte for so many of the file's, if it came in small parts.
+_FILE_BYTES_PER_BODY_BYTE = 10_000
 # Whether the subject, as `of_subject`, exists by its record.
 IS_LIVE = select(records.c.number).where(_THE_SUBJECT, ~records.c.tombstone).exists()
-# The loss of a tombstone brings nothing back unless some node still has an older record.
-_NEEDED = ~records.c.tombstone | (records.c.outdated != "")
-_ROWS_PER_FETCH = 1_000
 
 
 class PlacedRecord(Struct, frozen=True):
@@ -43,15 +47,79 @@ class PlacedRecord(Struct, frozen=True):
     outdated: frozenset[str] = frozenset()
 
 
-def find(connection: Connection, subject: bytes) -> PlacedRecord | None:
+class Head(Struct, frozen=True, gc=False):
+    """A record's row."""
+
+    subject: bytes
+    number: int
+    is_deletion: bool
+    # The body, or a reference in its place.
+    stored: bytes
+    copies: int
+    saved: float
+    holders: frozenset[str]
+    outdated: frozenset[str]
+
+    @classmethod
+    def of(cls, placed: PlacedRecord, stored: bytes | None = None) -> "Head":
+        """Without `stored`, the body is kept as it is."""
+        record = placed.record
+        return cls(
+            *(record.subject, record.number, record.is_deletion, stored or record.body),
+            *(placed.copies, placed.saved, placed.holders, placed.outdated),
+        )
+
+    @property
+    def holder_set(self) -> str:
+        return holder_set_of(self.copies, self.holders)
+
+    @property
+    def is_needed(self) -> bool:
+        """The loss of a tombstone brings nothing back unless some node has an older record."""
+        return not self.is_deletion or bool(self.outdated)
+
+    def count(self, deltas: Deltas, sign: int) -> None:
+        deltas.count_record(
+            self.subject, self.number, self.holder_set, is_needed=self.is_needed, sign=sign
+        )
+
+
+def head(connection: Connection, subject: bytes) -> Head | None:
     row = _FIND.first(connection, of_subject=subject)
-    return placed_record_of(row) if row else None
+    return head_of(row) if row else None
+
+
+def find(connection: Connection, subject: bytes) -> PlacedRecord | None:
+    found = head(connection, subject)
+    return with_bodies(connection, [found])[0] if found else None
+
+
+def with_bodies(connection: Connection, heads: Sequence[Head]) -> list[PlacedRecord]:
+    bodies = references.bodies(connection, [each.stored for each in heads])
+    return [
+        PlacedRecord(
+            Record(x.subject, x.number, bodies[x.stored], x.is_deletion),
+            *(x.copies, x.saved, x.holders, x.outdated),
+        )
+        for x in heads
+    ]
 
 
 def live_entry(connection: Connection, about: entries.Entry) -> entries.Entry | None:
     """Return what the record of this entry's subject says, unless that is a deletion."""
     placed = find(connection, entries.subject_of(about))
     return entries.decode(placed.record.body) if placed and not placed.record.is_deletion else None
+
+
+def names_version(connection: Connection, version: entries.Version) -> bool:
+    """Whether the record of the version's file is of this version."""
+    found = head(connection, entries.subject_of(entries.FileDeleted(version.bucket, version.key)))
+    if found is None or found.is_deletion:
+        return False
+    if named := references.version_in(found.stored):
+        return named == version.id
+    entry = entries.decode(found.stored)
+    return isinstance(entry, entries.File) and entry.version.id == version.id
 
 
 class AbsenceCheck:
@@ -68,37 +136,38 @@ class AbsenceCheck:
             raise LostRowsError(f"it has a commit record of {self._what}, and no row")
 
 
-def save(connection: Connection, placed: PlacedRecord, *, replacing: bool) -> None:
-    record = placed.record
-    row = {
-        "number": record.number,
-        "copies": placed.copies,
-        "tombstone": record.is_deletion,
-        "saved": placed.saved,
-        "body": record.body,
-        "row_hash": row_hash(*_hashed(record, placed.copies)),
-        **_whereabouts(placed),
-    }
-    if replacing:
-        _UPDATE.run(connection, of_subject=record.subject, **row)
+def save(connection: Connection, new: Head, earlier: Head | None, deltas: Deltas) -> None:
+    """`earlier` is the subject's present row."""
+    if earlier:
+        _UPDATE.run(connection, of_subject=new.subject, **row_of(new))
+        earlier.count(deltas, -1)
     else:
-        _INSERT.run(connection, subject=record.subject, **row)
+        _INSERT.run(connection, **row_of(new))
+    new.count(deltas, 1)
 
 
-def save_holders(connection: Connection, found: Iterable[PlacedRecord]) -> None:
+def save_holders(connection: Connection, found: Sequence[Head]) -> None:
     """Save who holds these records. If a subject has changed since, they count as outdated."""
-    for placed in found:
-        if not _SET_HOLDERS.run(connection, **_key(placed.record), **_whereabouts(placed)) and (
-            later := find(connection, placed.record.subject)
-        ):
-            outdated = _text((later.outdated | placed.holders | placed.outdated) - later.holders)
-            _SET_HOLDERS.run(
-                connection, **_key(later.record), **_whereabouts(later) | {"outdated": outdated}
-            )
+    stored, deltas = _locked(connection, [each.subject for each in found]), Deltas()
+    for seen in found:
+        if (old := stored.get(seen.subject)) is None:
+            continue
+        if old.number == seen.number:
+            new = structs.replace(old, holders=seen.holders, outdated=seen.outdated)
+        else:
+            outdated = (old.outdated | seen.holders | seen.outdated) - old.holders
+            new = structs.replace(old, outdated=outdated)
+        old.count(deltas, -1)
+        new.count(deltas, 1)
+        stored[seen.subject] = new
+    _SET_HOLDERS.run_each(
+        connection, ({"of_subject": x.subject, **_whereabouts(x)} for x in stored.values())
+    )
+    ledger.append(connection, deltas)
 
 
-def page(connection: Connection, after: bytes, limit: int) -> list[PlacedRecord]:
-    """Return the next records by subject: `limit` at most, and fewer if they are large."""
+def heads_after(connection: Connection, after: bytes, limit: int) -> list[Head]:
+    """Return the next records by subject: `limit` at most, and fewer if their bodies are large."""
     subject = records.c.subject
     sizes = select(subject, func.length(records.c.body)).where(subject > after)
     last, total = after, 0
@@ -106,10 +175,44 @@ def page(connection: Connection, after: bytes, limit: int) -> list[PlacedRecord]
         last, total = candidate, total + size
         if total >= _PAGE_BYTES:
             break
-    rows = connection.execute(
-        select(records).where(subject > after, subject <= last).order_by(subject)
-    )
-    return [placed_record_of(row) for row in rows]
+    query = select(records).where(subject > after, subject <= last).order_by(subject)
+    return [head_of(row) for row in connection.execute(query)]
+
+
+def page(connection: Connection, after: bytes, limit: int) -> list[PlacedRecord]:
+    """Like `heads_after`, with the bodies."""
+    return with_bodies(connection, fitting(connection, heads_after(connection, after, limit)))
+
+
+def fitting(connection: Connection, heads: Sequence[Head]) -> Sequence[Head]:
+    """Return as many of the first of these as have bodies of a few MiB in all, and at least one."""
+    named = [references.version_in(each.stored) for each in heads]
+    sizes: dict[str | None, int] = {}
+    for some in in_lists(filter(None, named)):
+        query = select(versions.c.id, versions.c.size).where(versions.c.id.in_(some))
+        sizes.update((row.id, row.size) for row in connection.execute(query))
+    total = 0
+    for count, (each, version) in enumerate(zip(heads, named, strict=True), 1):
+        total += len(each.stored) + sizes.get(version, 0) // _FILE_BYTES_PER_BODY_BYTE
+        if total >= _PAGE_BYTES:
+            return heads[:count]
+    return heads
+
+
+def held_by(connection: Connection, holder_set: str, after: bytes, limit: int) -> list[Head]:
+    """Page by subject through the records of one holder set."""
+    query = select(records).order_by(records.c.subject).limit(limit)
+    wanted = records.c.holder_set == number_of(holder_set), records.c.subject > after
+    return [head_of(row) for row in connection.execute(query.where(*wanted))]
+
+
+def describe(connection: Connection, found: Head) -> str:
+    """Name a record's subject for a message, without making its body."""
+    if (version := references.version_in(found.stored)) is None:
+        return entries.describe(entries.decode(found.stored))
+    name = select(versions.c.bucket, versions.c.key).where(versions.c.id == version)
+    bucket, key = connection.execute(name).one()
+    return f"{bucket}/{key.decode()}"
 
 
 def numbers_of(connection: Connection, subjects: Collection[bytes]) -> dict[bytes, int]:
@@ -124,64 +227,56 @@ def tombstones_after(
     """Page by subject through the tombstones up to a number."""
     query = select(records).order_by(records.c.subject).limit(limit)
     wanted = records.c.subject > after, records.c.tombstone, records.c.number <= through
-    return [placed_record_of(row).record for row in connection.execute(query.where(*wanted))]
+    heads = [head_of(row) for row in connection.execute(query.where(*wanted))]
+    return [placed.record for placed in with_bodies(connection, heads)]
 
 
 def forget(connection: Connection, tombstones: Iterable[Record]) -> None:
-    _FORGET.run_each(connection, map(_key, tombstones))
+    """Passes over one whose subject has changed since."""
+    numbers, deltas = {record.subject: record.number for record in tombstones}, Deltas()
+    spent = [x for x in _locked(connection, numbers).values() if x.number == numbers[x.subject]]
+    for each in spent:
+        each.count(deltas, -1)
+    _FORGET.run_each(connection, ({"of_subject": each.subject} for each in spent))
+    ledger.append(connection, deltas)
 
 
-def nodes_in(text: str) -> frozenset[str]:
-    return frozenset(text.split())
+def row_of(new: Head) -> dict[str, object]:
+    return {
+        "subject": new.subject,
+        "number": new.number,
+        "copies": new.copies,
+        "tombstone": new.is_deletion,
+        "saved": new.saved,
+        "body": new.stored,
+        "row_hash": row_hash(new.subject, new.number, new.copies, int(new.is_deletion), new.stored),
+        **_whereabouts(new),
+    }
 
 
-def _text(nodes: Iterable[str]) -> str:
-    return " ".join(sorted(nodes))
-
-
-def _key(record: Record) -> dict[str, object]:
-    return {"of_subject": record.subject, "of_number": record.number}
-
-
-def _whereabouts(placed: PlacedRecord) -> dict[str, str]:
-    return {"holders": _text(placed.holders), "outdated": _text(placed.outdated)}
-
-
-def _hashed(record: Record, copies: int) -> tuple[object, ...]:
-    return record.subject, record.number, copies, int(record.is_deletion), record.body
-
-
-def placed_record_of(row: Row) -> PlacedRecord:
-    record = Record(row.subject, row.number, row.body, bool(row.tombstone))
-    require_hash("a commit record", row.row_hash, *_hashed(record, row.copies))
-    return PlacedRecord(
-        record, row.copies, row.saved, nodes_in(row.holders), nodes_in(row.outdated)
+def head_of(row: Row) -> Head:
+    is_deletion = bool(row.tombstone)
+    hashed = row.subject, row.number, row.copies, int(is_deletion), row.body
+    require_hash("a commit record", row.row_hash, *hashed)
+    return Head(
+        *(row.subject, row.number, is_deletion, row.body, row.copies, row.saved),
+        *(frozenset(row.holders.split()), frozenset(row.outdated.split())),
     )
 
 
-def holder_sets(connection: Connection) -> Generator[tuple[frozenset[str], int], None, None]:
-    """Count the records by their holders. The set is empty until a sweep has looked for them.
+def _locked(connection: Connection, subjects: Collection[bytes]) -> dict[bytes, Head]:
+    """Read rows that are about to be changed, and keep other gateways' commits off them."""
+    query = select(records).order_by(records.c.subject).with_for_update()
+    return {
+        row.subject: head_of(row)
+        for some in in_lists(sorted(subjects))
+        for row in connection.execute(query.where(records.c.subject.in_(some))).all()
+    }
 
-    Do not collect the results: with many nodes there are nearly as many sets as records.
-    """
-    query = select(records.c.holders, func.count()).where(_NEEDED).group_by(records.c.holders)
-    with connection.execute(query.execution_options(yield_per=_ROWS_PER_FETCH)) as rows:
-        for holders, count in rows:
-            yield nodes_in(holders), count
 
-
-def names_held_by(
-    connection: Connection, sets: Iterable[frozenset[str]], limit: int
-) -> dict[frozenset[str], list[str]]:
-    """For each of these sets of holders, name up to `limit` of its files and other subjects."""
-    names = defaultdict(list)
-    place = func.row_number().over(partition_by=records.c.holders).label("place")
-    for some in in_lists(" ".join(sorted(nodes)) for nodes in sets):
-        theirs = select(records.c.subject, place).where(_NEEDED, records.c.holders.in_(some))
-        numbered = theirs.subquery()
-        first = select(numbered.c.subject).where(numbered.c.place <= limit)
-        query = select(records).where(records.c.subject.in_(first))
-        with connection.execute(query.execution_options(yield_per=limit)) as rows:
-            for placed in map(placed_record_of, rows):
-                names[placed.holders].append(entries.describe(entries.decode(placed.record.body)))
-    return names
+def _whereabouts(placed: Head) -> dict[str, object]:
+    return {
+        "holders": " ".join(sorted(placed.holders)),
+        "outdated": " ".join(sorted(placed.outdated)),
+        "holder_set": number_of(placed.holder_set),
+    }

@@ -11,11 +11,13 @@ from fullrank.codes.own.code import OwnCode, code_labelled, define_anew
 from fullrank.codes.own.limits import distinct_name
 from fullrank.errors import FullrankError, InvalidCodeError
 from fullrank_gateway.catalog import schema
-from fullrank_gateway.catalog.journal import history, records
-from fullrank_gateway.catalog.journal.records import PlacedRecord
+from fullrank_gateway.catalog.journal import history, records, references
+from fullrank_gateway.catalog.journal.records import Head, PlacedRecord
 from fullrank_gateway.catalog.namespace import changes, codes, entries, files
 from fullrank_gateway.catalog.namespace.changes import LEAST_COPIES
 from fullrank_gateway.catalog.namespace.entries import AddedCode, Bucket, BucketDeleted, File
+from fullrank_gateway.catalog.totals import ledger
+from fullrank_gateway.catalog.totals.deltas import Deltas
 from fullrank_gateway.errors import BucketNotEmptyError, ConflictError, NotFoundError
 from fullrank_node.protocol.wire import Record
 
@@ -35,7 +37,7 @@ def restore(connection: Connection, latest: Iterable[PlacedRecord]) -> None:
     Raises UnusableRecordError.
     """
     for placed in sorted(latest, key=lambda placed: placed.record.subject):
-        records.save(connection, _applied(connection, placed, collect_after=0), replacing=False)
+        _save(connection, _applied(connection, placed, collect_after=0), None)
 
 
 def take_late(connection: Connection, placed: PlacedRecord, collect_after: float) -> bool:
@@ -43,8 +45,8 @@ def take_late(connection: Connection, placed: PlacedRecord, collect_after: float
 
     Raises UnusableRecordError.
     """
-    earlier = records.find(connection, placed.record.subject)
-    if earlier and earlier.record.number >= placed.record.number:
+    earlier = records.head(connection, placed.record.subject)
+    if earlier and earlier.number >= placed.record.number:
         return False
     placed = _applied(connection, placed, collect_after)
     if placed.record.is_deletion:
@@ -56,7 +58,7 @@ def take_late(connection: Connection, placed: PlacedRecord, collect_after: float
         placed = structs.replace(
             placed, copies=max(placed.copies, earlier.copies), outdated=outdated
         )
-    records.save(connection, placed, replacing=earlier is not None)
+    _save(connection, placed, earlier)
     return True
 
 
@@ -71,6 +73,13 @@ def finish(connection: Connection) -> None:
     if placed and placed.record.is_deletion:
         in_use = select(schema.files.c.key).where(schema.files.c.bucket == name).exists()
         connection.execute(delete(schema.buckets).where(schema.buckets.c.name == name, ~in_use))
+
+
+def _save(connection: Connection, placed: PlacedRecord, earlier: Head | None) -> None:
+    entry, deltas = entries.decode(body := placed.record.body), Deltas()
+    stored = references.stored_form(entry, body) if entries.encode(entry) == body else body
+    records.save(connection, Head.of(placed, stored), earlier, deltas)
+    ledger.append(connection, deltas)
 
 
 def _applied(connection: Connection, placed: PlacedRecord, collect_after: float) -> PlacedRecord:

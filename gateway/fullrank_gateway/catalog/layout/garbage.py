@@ -6,23 +6,24 @@ from collections.abc import Collection, Iterable, Iterator
 from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
 
 from fullrank_gateway.catalog.engine.statement import Statement, in_lists
+from fullrank_gateway.catalog.layout import pieces
 from fullrank_gateway.catalog.schema import (
     extents,
     garbage,
+    nodes,
     part_lists,
-    pieces,
     strays,
     unrecorded,
     versions,
 )
-from fullrank_node.protocol.wire import PieceId
+from fullrank_gateway.catalog.totals import ledger
+from fullrank_gateway.catalog.totals.deltas import Deltas
 
 _MARKED = select(garbage.c.name).where(
     garbage.c.node == bindparam("node"), garbage.c.name.in_(bindparam("names", expanding=True))
 )
-_LISTED = select(pieces.c.extent, pieces.c.position, pieces.c.copy).where(
-    pieces.c.node == bindparam("node"), pieces.c.extent.in_(bindparam("extents", expanding=True))
-)
+_PLACES = select(*extents.c["id", "nodes", "copies"])
+_LISTED = _PLACES.where(extents.c.id.in_(bindparam("extents", expanding=True)))
 # Until the change that replaced a version is on the nodes, a rebuilt catalog would need it.
 _IS_SPENT = ~select(unrecorded.c.number).where(unrecorded.c.replaced == versions.c.id).exists()
 _INSERT = Statement(insert(garbage))
@@ -50,36 +51,45 @@ def due_versions(connection: Connection, now: float, limit: int, most_bytes: int
 def collect_versions(connection: Connection, ids: Collection[str], now: float) -> None:
     """Forget those of the versions that are still due, and mark their pieces as garbage."""
     due = versions.c.id.in_(ids), versions.c.collect_after <= now, _IS_SPENT
-    due_ids = select(versions.c.id).where(*due)
-    their_extents = extents.c.version.in_(due_ids)
-    their_pieces = pieces.c.extent.in_(select(extents.c.id).where(their_extents))
-    places = select(*pieces.c["node", "extent", "position", "copy"])
-    rows = connection.execute(places.where(their_pieces, pieces.c.node.is_not(None))).all()
-    connection.execute(delete(pieces).where(their_pieces))
+    # Locked, or another gateway could renew a lease between these statements.
+    due_ids = connection.scalars(select(versions.c.id).where(*due).with_for_update()).all()
+    their_extents, deltas = extents.c.version.in_(due_ids), Deltas()
+    rows = connection.execute(_PLACES.where(their_extents)).all()
+    placed = [piece for row in rows for piece in pieces.placed_in(row)]
+    deltas.count_pieces(placed, -1)
+    ledger.append(connection, deltas)
     connection.execute(delete(extents).where(their_extents))
     connection.execute(delete(part_lists).where(part_lists.c.version.in_(due_ids)))
-    connection.execute(delete(versions).where(*due))
+    connection.execute(delete(versions).where(versions.c.id.in_(due_ids)))
+    # A node on which a piece was only missing may have been forgotten.
+    known = set(connection.scalars(select(nodes.c.id)))
     _INSERT.run_each(
         connection,
-        ({"node": node, "name": PieceId(*piece).name, "due": now} for node, *piece in rows),
+        ({"node": node, "name": name, "due": now} for node, name, _ in placed if node in known),
     )
 
 
 def mark_garbage(connection: Connection, held: Iterable[tuple[str, str]], due: float) -> None:
     """Have these pieces, as (node, name), deleted after `due`. Passes over one that is in use."""
-    for node, names in by_node(held):
-        known = connection.scalars(_MARKED, {"node": node, "names": names})
-        new = set(names).difference(known, in_use(connection, node, names))
-        _INSERT.run_each(connection, ({"node": node, "name": name, "due": due} for name in new))
+    held = set(held)
+    new = held - marked(connection, held) - _listed(connection, held)
+    _INSERT.run_each(connection, ({"node": node, "name": name, "due": due} for node, name in new))
 
 
 def in_use(connection: Connection, node: str, names: Collection[str]) -> set[str]:
     """Return those of the node's pieces that some extent lists."""
-    listed = set()
-    for some in in_lists(names):
-        place = {"node": node, "extents": [PieceId.parse(name).extent for name in some]}
-        listed |= {PieceId(*row).name for row in connection.execute(_LISTED, place)}
-    return listed.intersection(names)
+    return {name for _, name in _listed(connection, [(node, name) for name in names])}
+
+
+def _listed(connection: Connection, held: Collection[tuple[str, str]]) -> set[tuple[str, str]]:
+    """Return those of the pieces, as (node, name), that some extent lists."""
+    listed = {
+        (node, name)
+        for some in in_lists({name[:_EXTENT_ID_LENGTH] for _, name in held})
+        for row in connection.execute(_LISTED, {"extents": some}).all()
+        for node, name, _ in pieces.placed_in(row)
+    }
+    return listed.intersection(held)
 
 
 def marked(connection: Connection, held: Iterable[tuple[str, str]]) -> set[tuple[str, str]]:
@@ -121,17 +131,17 @@ def note_strays(
         connection.execute(insert(strays), rows)
 
 
-def has_strays(connection: Connection, nodes: Collection[str], found_before: float) -> bool:
-    due = strays.c.node.in_(nodes), strays.c.since <= found_before, ~strays.c.held
+def has_strays(connection: Connection, holders: Collection[str], found_before: float) -> bool:
+    due = strays.c.node.in_(holders), strays.c.since <= found_before, ~strays.c.held
     return connection.execute(select(strays.c.node).where(*due).limit(1)).first() is not None
 
 
 def mark_strays_garbage(
-    connection: Connection, nodes: Collection[str], found_before: float, now: float, limit: int
+    connection: Connection, holders: Collection[str], found_before: float, now: float, limit: int
 ) -> int:
     """End the quarantine of some strays, and return how many."""
     query = select(strays.c.node, strays.c.name).where(
-        strays.c.node.in_(nodes), strays.c.since <= found_before, ~strays.c.held
+        strays.c.node.in_(holders), strays.c.since <= found_before, ~strays.c.held
     )
     held = [(node, name) for node, name in connection.execute(query.limit(limit))]
     mark_garbage(connection, held, now)
@@ -148,14 +158,14 @@ def count_strays(connection: Connection, found_before: float) -> int:
     counted = strays.c.since < found_before, ~is_garbage.exists()
     query = select(func.count()).select_from(strays).where(*counted)
     total = connection.execute(query).scalar_one()
-    its_extent = pieces.c.extent == func.substr(strays.c.name, 1, _EXTENT_ID_LENGTH)
-    neighbours = (
-        select(strays.c.name, pieces.c.extent, pieces.c.position, pieces.c.copy)
-        .join(pieces, its_extent & (pieces.c.node == strays.c.node))
-        .where(*counted)
-    )
-    with connection.execute(neighbours.execution_options(yield_per=_ROWS_PER_FETCH)) as rows:
-        return total - sum(name == PieceId(*listed).name for name, *listed in rows)
+    its_extent = extents.c.id == func.substr(strays.c.name, 1, _EXTENT_ID_LENGTH)
+    with_extent = _PLACES.add_columns(*strays.c["node", "name"]).select_from(strays)
+    with_extent = with_extent.join(extents, its_extent).where(*counted)
+    with connection.execute(with_extent.execution_options(yield_per=_ROWS_PER_FETCH)) as rows:
+        return total - sum(
+            any((node, name) == (row.node, row.name) for node, name, _ in pieces.placed_in(row))
+            for row in rows
+        )
 
 
 def by_node(held: Iterable[tuple[str, str]]) -> Iterator[tuple[str, list[str]]]:

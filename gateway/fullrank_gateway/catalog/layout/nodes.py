@@ -9,7 +9,10 @@ from sqlalchemy import Connection, delete, insert, literal_column, select, updat
 from fullrank_gateway.catalog import clock
 from fullrank_gateway.catalog.engine.damage import require_hash, row_hash
 from fullrank_gateway.catalog.engine.statement import Row, Statement
-from fullrank_gateway.catalog.schema import garbage, nodes, pieces, strays
+from fullrank_gateway.catalog.schema import garbage, nodes, strays
+from fullrank_gateway.catalog.totals import folding, ledger
+from fullrank_gateway.catalog.totals.deltas import Kind, range_key
+from fullrank_node.protocol.ranges import RANGES
 
 
 class Role(StrEnum):
@@ -168,14 +171,20 @@ def note_check(connection: Connection, ids: Collection[str], check: Check, cause
 
 def save(connection: Connection, node: Node) -> None:
     values = structs.asdict(node) | {"row_hash": row_hash(node.id, node.url)}
-    if not connection.execute(update(nodes).where(nodes.c.id == node.id).values(values)).rowcount:
-        connection.execute(insert(nodes).values(values))
+    its_row = nodes.c.id == node.id
+    site = connection.execute(select(nodes.c.host, nodes.c.zone).where(its_row)).first()
+    connection.execute((update(nodes).where(its_row) if site else insert(nodes)).values(values))
+    if site != (node.host, node.zone):
+        folding.flag_anew(connection, node.id)
 
 
 def holds_pieces(connection: Connection, node: str, *, or_garbage: bool) -> bool:
-    return any(
-        connection.execute(select(table.c.node).where(table.c.node == node).limit(1)).first()
-        for table in ((garbage, pieces) if or_garbage else (pieces,))
+    """Those of replaced versions count, until they are collected."""
+    its_garbage = select(garbage.c.node).where(garbage.c.node == node).limit(1)
+    return bool(
+        ledger.find(connection, Kind.NODE_PIECES, [node])
+        or ledger.find(connection, Kind.PIECE_RANGE, [range_key(node, x) for x in range(RANGES)])
+        or (or_garbage and connection.execute(its_garbage).first())
     )
 
 

@@ -1,19 +1,20 @@
-"""Questions about all the pieces at once. Each reads the whole catalog, in constant memory."""
+"""Questions about all the files at once. The kept totals answer them, however many there are."""
 
-from collections.abc import Iterable
+from collections import defaultdict
+from contextlib import closing
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Connection, select
 
 from fullrank.codes import Code
 from fullrank.codes.own.limits import is_own
-from fullrank_gateway.catalog.engine.statement import Row
-from fullrank_gateway.catalog.layout.placed_extents import CURRENT, PieceState
+from fullrank_gateway.catalog.layout.node_sets import NodeSet
+from fullrank_gateway.catalog.layout.pieces import PieceState
 from fullrank_gateway.catalog.namespace import codes
-from fullrank_gateway.catalog.schema import buckets, extents, parts, pieces, versions
-
-_HOLDERS = select(pieces.c.node).select_from(pieces.join(extents).join(versions)).where(CURRENT)
+from fullrank_gateway.catalog.schema import buckets
+from fullrank_gateway.catalog.totals import ledger
+from fullrank_gateway.catalog.totals.deltas import PART, Kind
 
 
 @dataclass(frozen=True)
@@ -27,40 +28,46 @@ class Totals(NamedTuple):
     bytes: int
 
 
+class Usage(NamedTuple):
+    """The files, or the parts of unfinished uploads, that a bucket has under one code."""
+
+    bucket: str
+    is_part: bool
+    code: str
+    code_version: int
+    files: int
+    bytes: int
+    # Of all their pieces, whether or not those are in reach.
+    stored_bytes: int
+
+
+def usage(connection: Connection) -> list[Usage]:
+    found = []
+    for key, amounts in ledger.all_of(connection, Kind.USAGE).items():
+        bucket, owner, code, version = key.split(" ")
+        found.append(Usage(bucket, owner == PART, code, int(version), *amounts))
+    return found
+
+
 def loads(connection: Connection) -> dict[str, Load]:
     """Count each node's sound pieces, but none that only waits to be collected."""
-    sound = select(pieces.c.node, func.count(), func.sum(pieces.c.size))
-    sound = sound.where(pieces.c.state == PieceState.OK).group_by(pieces.c.node)
-    # Those are usually few, and so are subtracted. A join with all the others would take several
-    # times as long, and PostgreSQL's NOT IN takes quadratic time once its list outgrows work_mem.
-    waiting = sound.join_from(pieces, extents).join(versions).where(versions.c.collect_after > -1)
-    replaced = _load_by_node(connection.execute(waiting))
-    return {
-        node: Load(load.pieces - less.pieces, load.bytes - less.bytes)
-        for node, load in _load_by_node(connection.execute(sound)).items()
-        if (less := replaced.get(node, Load())) != load
-    }
-
-
-def _load_by_node(rows: Iterable[Row]) -> dict[str, Load]:
-    return {node: Load(count, int(size)) for node, count, size in rows}
+    counted = ledger.all_of(connection, Kind.NODE_PIECES)
+    return {node: Load(pieces, size) for node, (pieces, size, _) in counted.items() if pieces}
 
 
 def files_by_code(connection: Connection) -> dict[Code, Totals]:
     """Count the files under each code, leaving out the parts of unfinished uploads."""
-    code = versions.c.code, versions.c.code_version
-    query = select(*code, func.count(), func.sum(versions.c.size)).group_by(*code)
-    is_part = select(parts.c.version).where(parts.c.version == versions.c.id).exists()
-    rows = connection.execute(query.where(CURRENT, ~is_part))
-    return {
-        codes.named(connection, name, number): Totals(count, int(size))
-        for name, number, count, size in rows.all()
-    }
+    sums: dict[tuple[str, int], Totals] = defaultdict(lambda: Totals(0, 0))
+    for each in usage(connection):
+        if not each.is_part:
+            files, size = sums[code := (each.code, each.code_version)]
+            sums[code] = Totals(files + each.files, size + each.bytes)
+    return {codes.named(connection, *code): sums[code] for code in sorted(sums)}
 
 
 def codes_in_use(connection: Connection) -> list[Code]:
-    query = select(versions.c.code, versions.c.code_version).where(CURRENT, versions.c.size > 0)
-    return [codes.named(connection, *code) for code in connection.execute(query.distinct()).all()]
+    names = {(each.code, each.code_version) for each in usage(connection) if each.bytes}
+    return [codes.named(connection, *code) for code in sorted(names)]
 
 
 def codes_of_buckets(connection: Connection) -> dict[str, Code]:
@@ -77,9 +84,17 @@ def codes_of_buckets(connection: Connection) -> dict[str, Code]:
 
 def holders_of(connection: Connection, code: str | None) -> set[str]:
     """Name the nodes with a sound piece of a current file, under this code if one is given."""
-    query = _HOLDERS.where(pieces.c.state == PieceState.OK).distinct()
-    return set(connection.scalars(query.where(versions.c.code == code) if code else query))
+    if not code:
+        return set(loads(connection))
+    with closing(ledger.scan(connection, Kind.NODE_SET)) as totals:
+        return {
+            node
+            for total in totals
+            if (found := NodeSet.parse(total.key)).code == code
+            for node, state in found.slots
+            if node and state == PieceState.OK
+        }
 
 
 def holds_current(connection: Connection, node: str) -> bool:
-    return connection.execute(_HOLDERS.where(pieces.c.node == node).limit(1)).first() is not None
+    return bool(ledger.find(connection, Kind.NODE_PIECES, [node]))

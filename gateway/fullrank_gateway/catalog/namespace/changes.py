@@ -7,13 +7,15 @@ from sqlalchemy import Connection, bindparam, delete, insert, update
 
 from fullrank_gateway.catalog import clock, schema
 from fullrank_gateway.catalog.engine.statement import Statement
-from fullrank_gateway.catalog.journal import history, records, unrecorded
-from fullrank_gateway.catalog.journal.records import PlacedRecord
+from fullrank_gateway.catalog.journal import history, records, references, unrecorded
+from fullrank_gateway.catalog.journal.records import Head, PlacedRecord
 from fullrank_gateway.catalog.namespace import codes, entries, files, keys, multipart, versions
 from fullrank_gateway.catalog.namespace.entries import Bucket, Entry, File, FileDeleted, Version
 from fullrank_gateway.catalog.namespace.listing import Query
 from fullrank_gateway.catalog.namespace.multipart import Assembly
 from fullrank_gateway.catalog.namespace.versions import Placement
+from fullrank_gateway.catalog.totals import ledger
+from fullrank_gateway.catalog.totals.deltas import Deltas
 from fullrank_gateway.errors import BucketNotEmptyError, CatalogDamagedError
 from fullrank_node.protocol.wire import Record, Stamp
 
@@ -93,13 +95,15 @@ def commit(connection: Connection, proposal: Proposal, context: CommitContext) -
     entry, subject = proposal.entry, proposal.subject
     if isinstance(entry, Revision):
         entry = entry.make(connection)
-    earlier = records.find(connection, subject)
+    earlier, deltas = records.head(connection, subject), Deltas()
     if isinstance(entry, File | FileDeleted):
-        replaced: Replaced = _change_file(connection, entry, proposal, context.collect_after)
+        replaced: Replaced = _change_file(
+            connection, entry, proposal, context.collect_after, deltas
+        )
     else:
         replaced = apply(connection, entry)
     number = history.next_number(connection, context.last)
-    if earlier and number <= earlier.record.number:
+    if earlier and number <= earlier.number:
         # The nodes would keep the earlier record.
         raise CatalogDamagedError("its count of changes is below a commit record's number")
     record = Record(subject, number, entries.encode(entry), entry == entries.tombstone_for(entry))
@@ -111,7 +115,9 @@ def commit(connection: Connection, proposal: Proposal, context: CommitContext) -
     placed = PlacedRecord(
         record, copies, now, holders, (before.holders | before.outdated) - holders
     )
-    records.save(connection, placed, replacing=earlier is not None)
+    head = Head.of(placed, references.stored_form(entry, record.body))
+    records.save(connection, head, earlier, deltas)
+    ledger.append(connection, deltas)
     unrecorded.add(connection, record, replaced.id if isinstance(replaced, Version) else None)
     return Change(entry, placed, replaced)
 
@@ -129,11 +135,18 @@ def apply(connection: Connection, entry: Entry, collect_after: float = 0) -> Rep
         return _put_bucket(connection, entry)
     if isinstance(entry, entries.BucketDeleted):
         return _delete_bucket(connection, entry.name)
-    return _change_file(connection, entry, Proposal(entry, 0), collect_after)
+    deltas = Deltas()
+    old = _change_file(connection, entry, Proposal(entry, 0), collect_after, deltas)
+    ledger.append(connection, deltas)
+    return old
 
 
 def _change_file(
-    connection: Connection, entry: File | FileDeleted, proposal: Proposal, collect_after: float
+    connection: Connection,
+    entry: File | FileDeleted,
+    proposal: Proposal,
+    collect_after: float,
+    deltas: Deltas,
 ) -> Version | None:
     name = entry.version if isinstance(entry, File) else entry
     the_file = {"in_bucket": name.bucket, "at_key": name.key.encode()}
@@ -144,17 +157,15 @@ def _change_file(
     if proposal.condition:
         proposal.condition(old)
     if old:
-        versions.retire(connection, old.id, collect_after)
+        versions.retire(connection, old.id, collect_after, deltas)
     if not isinstance(entry, File):
         _DELETE_FILE.run(connection, **the_file)
         return old
+    if proposal.assembly:
+        multipart.take(connection, proposal.assembly, entry, deltas)
     # Only a new version comes with a placement.
-    if proposal.placement or not versions.revive(connection, entry.version):
-        versions.add(connection, entry.version, entry.parts)
-        if proposal.assembly:
-            multipart.take(connection, proposal.assembly, entry)
-        else:
-            versions.add_extents(connection, entry.version, entry.extents, proposal.placement)
+    elif proposal.placement or not versions.revive(connection, entry.version, deltas):
+        versions.add(connection, entry, proposal.placement, deltas)
     if old:
         _SWITCH_FILE.run(connection, **the_file, version=entry.version.id)
     else:

@@ -11,7 +11,7 @@ from fullrank_gateway.catalog.journal import records
 from fullrank_gateway.catalog.namespace import entries
 from fullrank_gateway.catalog.namespace.entries import Bucket, CorsRule, Version
 from fullrank_gateway.catalog.namespace.listing import PAST, Listing, Query, all_rows, paginate
-from fullrank_gateway.catalog.namespace.versions import decode_verified, verify, version_of
+from fullrank_gateway.catalog.namespace.version_rows import decode_verified, verify, version_of
 from fullrank_gateway.catalog.schema import IS_FILE, buckets, files, versions
 from fullrank_gateway.errors import CatalogDamagedError, NoBucketError, NoFileError
 

@@ -6,10 +6,12 @@ from sqlalchemy import Connection, bindparam, delete, insert, select, update
 from fullrank_gateway.catalog.engine.damage import require_hash, row_hash
 from fullrank_gateway.catalog.engine.statement import Row, Statement
 from fullrank_gateway.catalog.journal import records
+from fullrank_gateway.catalog.journal.records import Head
 from fullrank_gateway.catalog.namespace import entries
 from fullrank_gateway.catalog.namespace.entries import KeyRevoked, SealedKey, StoredKey
 from fullrank_gateway.catalog.namespace.listing import all_rows
 from fullrank_gateway.catalog.schema import access_keys
+from fullrank_gateway.catalog.totals.deltas import Deltas
 from fullrank_gateway.errors import CatalogDamagedError, NotFoundError
 from fullrank_node.protocol.wire import Record
 
@@ -39,7 +41,9 @@ def replace(connection: Connection, key: SealedKey) -> None:
     placed = _record_of(connection, key)
     connection.execute(update(access_keys).where(access_keys.c.id == key.id).values(_row_of(key)))
     record = structs.replace(placed.record, body=entries.encode(key))
-    records.save(connection, structs.replace(placed, record=record), replacing=True)
+    new = Head.of(structs.replace(placed, record=record))
+    # The totals count nothing of a body.
+    records.save(connection, new, Head.of(placed), Deltas())
 
 
 def with_records(connection: Connection) -> list[tuple[StoredKey, Record]]:

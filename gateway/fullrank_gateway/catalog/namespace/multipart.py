@@ -1,25 +1,26 @@
 """Multipart uploads, and handing their parts' extents to the file that they become."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import xor
 
 from msgspec import Struct, msgpack
-from sqlalchemy import ColumnElement, Connection, bindparam, delete, insert, select, tuple_, update
+from sqlalchemy import ColumnElement, Connection, delete, insert, select, tuple_, update
 
 from fullrank_gateway.catalog import clock, schema
 from fullrank_gateway.catalog.engine.damage import require_hash, row_hash
 from fullrank_gateway.catalog.engine.statement import Row
-from fullrank_gateway.catalog.namespace import files, versions
+from fullrank_gateway.catalog.namespace import files, version_rows, versions
 from fullrank_gateway.catalog.namespace.entries import Extent, File, Version
 from fullrank_gateway.catalog.namespace.listing import Listing, Query, paginate
 from fullrank_gateway.catalog.namespace.versions import Placement
-from fullrank_gateway.catalog.schema import extents, parts, uploads
+from fullrank_gateway.catalog.schema import parts, uploads
+from fullrank_gateway.catalog.totals import ledger
+from fullrank_gateway.catalog.totals.deltas import Deltas
 from fullrank_gateway.errors import CatalogDamagedError, ConflictError, NoUploadError
 
 _PARTS = select(parts.c.number, schema.versions).join_from(parts, schema.versions)
-_MOVE = update(extents).where(extents.c.id == bindparam("extent"))
 # Nothing reads a part, so none need wait for a reader.
 _AT_ONCE = 0.0
 _PAST_EVERY_ID = "z"
@@ -115,21 +116,11 @@ def parts_of(
         raise NoUploadError(upload)
     query = _PARTS.where(parts.c.upload == upload, parts.c.number > after)
     rows = connection.execute(query.order_by(parts.c.number).limit(limit))
-    found = {row.number: versions.version_of(row) for row in rows}
+    found = {row.number: version_rows.version_of(row) for row in rows}
     expected = [(number, part) for number, part in known if number > after][:limit]
     if [(number, part.id) for number, part in found.items()] != expected:
         raise CatalogDamagedError("a part of an upload is missing")
     return found
-
-
-def require_pieces_as_uploaded(
-    connection: Connection, upload: str, by_part: Mapping[str, Iterable[Extent]]
-) -> None:
-    """A wrong digest in a commit record would outlast a rebuild, and fail each repair."""
-    query = select(parts.c.version, parts.c.pieces_hash).where(parts.c.upload == upload)
-    stored = {row.version: row.pieces_hash for row in connection.execute(query)}
-    if any(stored.get(part) != _pieces_hash(own) for part, own in by_part.items()):
-        raise CatalogDamagedError("the pieces of an upload do not match their checksum")
 
 
 def put_part(
@@ -147,10 +138,11 @@ def put_part(
     changed = [*connection.scalars(select(parts.c.version).where(the_part)), part.id]
     progress = connection.execute(select(uploads.c.progress_hash).where(the_upload)).scalar_one()
     progress ^= _progress_hash((number, each) for each in changed)
-    _drop_parts(connection, the_part)
-    versions.add_part(connection, part)
-    versions.add_extents(connection, part, *new)
-    connection.execute(insert(parts).values((upload, number, part.id, _pieces_hash(new[0]))))
+    deltas = Deltas()
+    _drop_parts(connection, the_part, deltas)
+    versions.add(connection, File(part, tuple(new[0])), new[1], deltas, is_part=True)
+    ledger.append(connection, deltas)
+    connection.execute(insert(parts).values((upload, number, part.id)))
     connection.execute(
         update(uploads).where(the_upload).values(touched=now, progress_hash=progress)
     )
@@ -162,20 +154,10 @@ def require_unchanged(connection: Connection, assembly: Assembly) -> None:
         raise OutdatedError("The upload changed while it was being completed.")
 
 
-def take(connection: Connection, assembly: Assembly, file: File) -> None:
+def take(connection: Connection, assembly: Assembly, file: File, deltas: Deltas) -> None:
     """Give the file its extents. The upload's own row stays, to answer a repeated completion."""
-    places = [
-        {
-            "extent": extent.id,
-            "version": file.version.id,
-            "start": extent.start,
-            "row_hash": versions.extent_hash(file.version, extent),
-        }
-        for extent in file.extents
-    ]
-    if places:
-        connection.execute(_MOVE, places)
-    _drop_parts(connection, parts.c.upload == assembly.upload)
+    _drop_parts(connection, parts.c.upload == assembly.upload, deltas)
+    versions.assemble(connection, file, deltas)
     etag = file.version.etag
     done = {"completed": etag, "progress_hash": row_hash(etag), "touched": clock.now(connection)}
     connection.execute(update(uploads).where(uploads.c.id == assembly.upload).values(done))
@@ -208,14 +190,16 @@ def expire(connection: Connection, ids: Collection[str], since: float) -> bool:
 
 
 def _drop(connection: Connection, which: ColumnElement[bool]) -> bool:
-    had_parts = _drop_parts(connection, parts.c.upload.in_(select(uploads.c.id).where(which)))
+    theirs, deltas = parts.c.upload.in_(select(uploads.c.id).where(which)), Deltas()
+    had_parts = _drop_parts(connection, theirs, deltas)
+    ledger.append(connection, deltas)
     connection.execute(delete(uploads).where(which))
     return had_parts
 
 
-def _drop_parts(connection: Connection, which: ColumnElement[bool]) -> bool:
-    theirs = schema.versions.c.id.in_(select(parts.c.version).where(which))
-    connection.execute(update(schema.versions).where(theirs).values(collect_after=_AT_ONCE))
+def _drop_parts(connection: Connection, which: ColumnElement[bool], deltas: Deltas) -> bool:
+    theirs = connection.scalars(select(parts.c.version).where(which)).all()
+    versions.retire_all(connection, theirs, _AT_ONCE, deltas)
     return bool(connection.execute(delete(parts).where(which)).rowcount)
 
 
@@ -233,10 +217,6 @@ def _part_ids(connection: Connection, upload: str) -> list[tuple[int, str]] | No
 
 def _progress_hash(numbered: Iterable[tuple[int, str]]) -> int:
     return reduce(xor, (row_hash(*each) for each in numbered), 0)
-
-
-def _pieces_hash(own: Iterable[Extent]) -> int:
-    return row_hash(*(digest for extent in own for digest in extent.piece_digests))
 
 
 def _row_of(connection: Connection, upload: str) -> Row | None:

@@ -1,66 +1,43 @@
-"""The rows of a version: a file's or a part's, with its extents and their pieces."""
+"""Adding and retiring versions: a file's or a part's, with its extents and its totals."""
 
-from collections.abc import Mapping, Sequence
-from operator import attrgetter, itemgetter
+from collections.abc import Collection, Mapping
 
-from msgspec import msgpack, structs
+from msgspec import Struct, structs
 from sqlalchemy import Connection, bindparam, insert, select, update
 
-from fullrank.pieces import Geometry
-from fullrank_gateway.catalog.engine.damage import require_hash, row_hash
-from fullrank_gateway.catalog.engine.statement import Row, Statement
+from fullrank.codes import Code
+from fullrank_gateway.catalog.engine.statement import Statement, in_lists
 from fullrank_gateway.catalog.journal import records
-from fullrank_gateway.catalog.layout import nodes
-from fullrank_gateway.catalog.layout.placed_extents import PieceState, PlacedExtent
-from fullrank_gateway.catalog.namespace import codes, entries
-from fullrank_gateway.catalog.namespace.entries import Checksum, Extent, File, Part, Version
-from fullrank_gateway.catalog.schema import extents, part_lists, pieces, versions
+from fullrank_gateway.catalog.layout import footprints, node_sets, nodes, pieces
+from fullrank_gateway.catalog.layout.pieces import PieceState
+from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
+from fullrank_gateway.catalog.namespace import codes, entries, version_rows
+from fullrank_gateway.catalog.namespace.entries import Extent, File, Part, Version
+from fullrank_gateway.catalog.schema import extents, part_lists, versions
+from fullrank_gateway.catalog.totals.deltas import Deltas, Footprint
 from fullrank_gateway.catalog.upkeep import repair_queue
 from fullrank_gateway.errors import CatalogDamagedError
+from fullrank_node.protocol.wire import PieceId
 
 # Each new extent's nodes, by piece index.
 Placement = Mapping[str, Mapping[int, str]]
 
 _UPDATE = update(versions).where(versions.c.id == bindparam("version"))
 _RETIRE = Statement(_UPDATE, "collect_after")
-_REVIVE = Statement(_UPDATE, *(x.name for x in versions.c if not x.primary_key))
-_INSERT = {table: Statement(insert(table)) for table in (versions, part_lists, extents, pieces)}
-_CHECKSUM = msgpack.Decoder(Checksum)
-_PARTS = msgpack.Decoder(tuple[Part, ...])
-_HASHED = (
-    *("id", "bucket", "key", "size", "code", "code_version", "digest", "etag", "modified"),
-    *("headers", "metadata", "tags", "storage_class", "checksum", "parts"),
+_REVIVE = Statement(_UPDATE, *(x.name for x in versions.c if x.name not in ("id", "layout")))
+_SET_LAYOUT = Statement(_UPDATE, "layout")
+_INSERT = {table: Statement(insert(table)) for table in (versions, part_lists, extents)}
+_MOVE = Statement(
+    update(extents).where(extents.c.id == bindparam("extent")), "version", "start", "row_hash"
 )
-_hashed_in_row, _hashed_in_values = attrgetter(*_HASHED), itemgetter(*_HASHED)
 
 
-def verify(row: Row) -> None:
-    require_hash("a file", row.row_hash, *_hashed_in_row(row))
+class NewRows(Struct, frozen=True, gc=False):
+    """All that a new version adds to the tables."""
 
-
-def version_of(row: Row) -> Version:
-    verify(row)
-    return decode_verified(row)
-
-
-def decode_verified(row: Row) -> Version:
-    return Version(
-        id=row.id,
-        bucket=row.bucket,
-        key=row.key.decode(),
-        size=row.size,
-        code=row.code,
-        code_version=row.code_version,
-        digest=row.digest,
-        etag=row.etag,
-        modified=row.modified,
-        headers=msgpack.decode(row.headers),
-        metadata=msgpack.decode(row.metadata),
-        tags=msgpack.decode(row.tags) if row.tags else {},
-        storage_class=row.storage_class,
-        checksum=_CHECKSUM.decode(row.checksum) if row.checksum else None,
-        parts=row.parts or 0,
-    )
+    version: dict[str, object]
+    part_list: dict[str, object] | None
+    extents: list[dict[str, object]]
 
 
 def parts_of(connection: Connection, version: Version) -> tuple[Part, ...]:
@@ -70,20 +47,15 @@ def parts_of(connection: Connection, version: Version) -> tuple[Part, ...]:
         if connection.scalar(select(versions.c.parts).where(versions.c.id == version.id)):
             raise CatalogDamagedError("the list of a file's parts is missing")
         return ()
-    require_hash("a file's parts", row.row_hash, version.id, row.parts)
-    return _PARTS.decode(row.parts)
-
-
-def recorded(connection: Connection, version: Version) -> File | None:
-    """Return the entry in the file's commit record, if that is of this version."""
-    entry = records.live_entry(connection, entries.FileDeleted(version.bucket, version.key))
-    return entry if isinstance(entry, File) and entry.version.id == version.id else None
+    if row.version != version.id:
+        raise CatalogDamagedError("its index of lists of parts leads to another file's")
+    return version_rows.parts_in(row)
 
 
 def entry_of(connection: Connection, version: Version) -> File:
     """Return the entry of a file's current version, with `version` in place of the stored one."""
-    # From its record, which is many times quicker than from the rows of its pieces.
-    if (entry := recorded(connection, version)) is None:
+    entry = records.live_entry(connection, entries.FileDeleted(version.bucket, version.key))
+    if not (isinstance(entry, File) and entry.version.id == version.id):
         raise CatalogDamagedError("a file's commit record is missing")
     return structs.replace(entry, version=version)
 
@@ -93,74 +65,120 @@ def unplaced(extent: PlacedExtent) -> Extent:
     return Extent(extent.id, extent.start, extent.size, extent.row_bytes, extent.digest, digests)
 
 
-def retire(connection: Connection, version: str, collect_after: float) -> None:
+def retire(connection: Connection, version: str, collect_after: float, deltas: Deltas) -> None:
+    footprint, is_current = footprints.find(connection, version) or (None, False)
+    if footprint and is_current:
+        deltas.count_version(footprint, -1)
     _RETIRE.run(connection, version=version, collect_after=collect_after)
 
 
-def revive(connection: Connection, version: Version) -> bool:
-    """Make a stored version current again, with all that is now said of it. False if it is new."""
-    return bool(_REVIVE.run(connection, version=version.id, **_row_of(version)))
-
-
-def add_part(connection: Connection, part: Version) -> None:
-    _INSERT[versions].run(connection, **_row_of(part) | {"is_part": True})
-
-
-def add(connection: Connection, version: Version, parts: Sequence[Part] = ()) -> None:
-    _INSERT[versions].run(connection, **_row_of(version))
-    if parts:
-        row = {"version": version.id, "parts": msgpack.encode(parts)}
-        _INSERT[part_lists].run(connection, **row, row_hash=row_hash(*row.values()))
-
-
-def extent_hash(version: Version, extent: Extent) -> int:
-    """The hash covers the code too, so that an extent can be trusted without its version."""
-    shape = extent.start, extent.size, extent.row_bytes, extent.digest
-    return row_hash(extent.id, version.id, *shape, version.code, version.code_version)
-
-
-def add_extents(
-    connection: Connection, version: Version, new: Sequence[Extent], placement: Placement
+def retire_all(
+    connection: Connection, ids: Collection[str], collect_after: float, deltas: Deltas
 ) -> None:
+    footprints.lock(connection, ids)
+    for footprint in footprints.of_current(connection, ids).values():
+        deltas.count_version(footprint, -1)
+    for some in in_lists(ids):
+        retired = update(versions).where(versions.c.id.in_(some))
+        connection.execute(retired.values(collect_after=collect_after))
+
+
+def revive(connection: Connection, version: Version, deltas: Deltas) -> bool:
+    """Make a stored version current again, with all that is now said of it. False if it is new."""
+    if (found := footprints.find(connection, version.id)) is None:
+        return False
+    footprint, is_current = found
+    if is_current:
+        deltas.count_version(footprint, -1)
+    _REVIVE.run(connection, version=version.id, **version_rows.row_of(version))
+    deltas.count_version(structs.replace(footprint, bucket=version.bucket, is_part=False), 1)
+    return True
+
+
+def add(
+    connection: Connection,
+    file: File,
+    placement: Placement,
+    deltas: Deltas,
+    *,
+    is_part: bool = False,
+) -> None:
+    code = codes.named(connection, file.version.code, file.version.code_version)
+    _insert(connection, new_rows(file, code, placement, deltas, is_part=is_part))
     # The writer may not have heard yet that a node is leaving.
-    leaving = nodes.leaving(connection) if placement else set()
+    if placement and (due := to_repair(placement, code, nodes.leaving(connection))):
+        repair_queue.add(connection, dict.fromkeys(due, repair_queue.UNRATED))
+
+
+def assemble(connection: Connection, file: File, deltas: Deltas) -> None:
+    """Add a version whose extents are stored already, as those of parts that have been retired."""
+    version = file.version
     code = codes.named(connection, version.code, version.code_version)
-    for extent in new:
+    parts = version_rows.row_of_parts(version.id, file.parts) if file.parts else None
+    _insert(connection, NewRows(version_rows.row_of(version) | {"layout": None}, parts, []))
+    _MOVE.run_each(
+        connection,
+        (
+            {"extent": x.id, "version": version.id, "start": x.start}
+            | {"row_hash": version_rows.extent_hash(version, x)}
+            for x in file.extents
+        ),
+    )
+    own = select(*extents.c["nodes", "row_bytes", "size"]).where(extents.c.version == version.id)
+    layout = node_sets.layout_of(
+        (node_sets.text_of(code, places), footprints.piece_bytes(code, row_bytes, size))
+        for places, row_bytes, size in connection.execute(own).all()
+    )
+    _SET_LAYOUT.run(connection, version=version.id, layout=node_sets.encode(layout))
+    deltas.count_version(Footprint(version.bucket, False, code, version.size, layout), 1)
+
+
+def new_rows(
+    file: File, code: Code, placement: Placement, deltas: Deltas, *, is_part: bool = False
+) -> NewRows:
+    """Make a new version's rows, and count it in `deltas`."""
+    version, rows, shares = file.version, [], []
+    for extent in file.extents:
+        if len(extent.piece_digests) != code.n:
+            raise ValueError(f"an extent under {code.name} must have {code.n} pieces.")
         holders = placement.get(extent.id, {})
-        row = structs.asdict(extent) | {"version": version.id}
-        digests = row.pop("piece_digests")
-        size = Geometry(code.n, code.k, code.alpha, extent.row_bytes, extent.size).piece_bytes
-        _INSERT[extents].run(connection, **row, row_hash=extent_hash(version, extent))
-        _INSERT[pieces].run_each(
-            connection,
-            [
-                {
-                    "extent": extent.id,
-                    "position": index,
-                    "digest": digest,
-                    "size": size,
-                    "node": holders.get(index),
-                    "copy": 0,
-                    "state": PieceState.OK if index in holders else PieceState.UNPLACED,
-                }
-                for index, digest in enumerate(digests)
-            ],
+        places = " ".join(pieces.word_of(holders.get(x), PieceState.OK) for x in range(code.n))
+        text = node_sets.text_of(code, places)
+        shares.append((text, footprints.piece_bytes(code, extent.row_bytes, extent.size)))
+        deltas.count_pieces(
+            ((node, PieceId(extent.id, x).name, PieceState.OK) for x, node in holders.items()), 1
         )
-        # A file that is restored has no placement yet, and is queued once it has.
-        if 0 < len(holders) < len(digests) or not leaving.isdisjoint(holders.values()):
-            repair_queue.add(connection, {extent.id: repair_queue.UNRATED})
+        rows.append(
+            structs.asdict(extent)
+            | {
+                "version": version.id,
+                "piece_digests": b"".join(extent.piece_digests),
+                "nodes": places,
+                "copies": None,
+                "node_set": node_sets.number_of(text),
+                "row_hash": version_rows.extent_hash(version, extent),
+            }
+        )
+    layout = node_sets.layout_of(shares)
+    deltas.count_version(Footprint(version.bucket, is_part, code, version.size, layout), 1)
+    return NewRows(
+        version_rows.row_of(version) | {"is_part": is_part, "layout": node_sets.encode(layout)},
+        version_rows.row_of_parts(version.id, file.parts) if file.parts else None,
+        rows,
+    )
 
 
-def _row_of(version: Version) -> dict[str, object]:
-    """Return all the columns, as they are for a current version."""
-    row = structs.asdict(version) | {
-        "key": version.key.encode(),
-        "headers": msgpack.encode(version.headers),
-        "metadata": msgpack.encode(version.metadata),
-        "tags": msgpack.encode(version.tags) if version.tags else None,
-        "checksum": msgpack.encode(version.checksum) if version.checksum else None,
-        "collect_after": None,
-        "is_part": False,
-    }
-    row["row_hash"] = row_hash(*_hashed_in_values(row))
-    return row
+def to_repair(placement: Placement, code: Code, leaving: set[str]) -> list[str]:
+    """Name the new extents that lack a piece, or have one on a node that is leaving."""
+    return [
+        extent
+        for extent, holders in placement.items()
+        if 0 < len(holders) < code.n or not leaving.isdisjoint(holders.values())
+    ]
+
+
+def _insert(connection: Connection, rows: NewRows) -> None:
+    _INSERT[versions].run(connection, **rows.version)
+    if rows.part_list:
+        _INSERT[part_lists].run(connection, **rows.part_list)
+    _INSERT[extents].run_each(connection, rows.extents)

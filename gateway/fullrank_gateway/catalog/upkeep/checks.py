@@ -16,7 +16,15 @@ from fullrank_gateway.catalog.engine.damage import UNDECODABLE, LostRowsError
 from fullrank_gateway.catalog.engine.statement import in_lists
 from fullrank_gateway.catalog.journal import doubtful_records, history, records
 from fullrank_gateway.catalog.layout import garbage, nodes, placed_extents
-from fullrank_gateway.catalog.namespace import codes, entries, files, keys, multipart, versions
+from fullrank_gateway.catalog.namespace import (
+    codes,
+    entries,
+    files,
+    keys,
+    multipart,
+    version_rows,
+    versions,
+)
 from fullrank_gateway.catalog.namespace.entries import Bucket, Entry, File, StoredKey, Version
 from fullrank_gateway.errors import CatalogDamagedError
 from fullrank_node.protocol.wire import Record
@@ -27,7 +35,7 @@ _ROWS_PER_FETCH = 2_000
 _BYTES_PER_PAGE = 256 << 30
 _STEPS_BETWEEN_QUESTIONS = 100_000
 # They grow with the files, and are checked a page at a time.
-_LARGE_TABLES = (schema.versions, schema.files, schema.extents, schema.pieces, schema.records)
+_LARGE_TABLES = (schema.versions, schema.files, schema.extents, schema.records, schema.totals)
 
 
 def check_structure(connection: Connection, is_cancelled: Callable[[], bool]) -> None:
@@ -119,7 +127,7 @@ def check_versions(connection: Connection, after: str) -> str | None:
     current: dict[str, Version] = {}
     marked_as_parts, last, total = set(), None, 0
     for row in connection.execute(query).all():
-        version = versions.version_of(row)
+        version = version_rows.version_of(row)
         if version.id <= (last or after):
             raise CatalogDamagedError("its index of versions is out of order")
         if row.collect_after is None:
@@ -132,7 +140,7 @@ def check_versions(connection: Connection, after: str) -> str | None:
     if (in_parts := _named_in(connection, schema.parts, current)) != marked_as_parts:
         raise CatalogDamagedError("it takes a file for a part of an upload, or a part for a file")
     for version in current.values():
-        if version.id not in in_parts and not versions.recorded(connection, version):
+        if version.id not in in_parts and not records.names_version(connection, version):
             raise CatalogDamagedError(f"no commit record names its version of {_name(version)!r}")
     _check_extents(connection, current)
     return last
@@ -154,8 +162,8 @@ def require_replaced(connection: Connection, ids: Collection[str]) -> None:
     in_use = _named_in(connection, schema.files, ids) | _named_in(connection, schema.parts, ids)
     for some in in_lists(ids):
         rows = connection.execute(select(schema.versions).where(schema.versions.c.id.in_(some)))
-        for version in map(versions.version_of, rows.all()):
-            if version.id in in_use or versions.recorded(connection, version):
+        for version in map(version_rows.version_of, rows.all()):
+            if version.id in in_use or records.names_version(connection, version):
                 raise CatalogDamagedError(f"it has the file {_name(version)!r} down as garbage")
     placed_extents.extents_by_version(connection, ids)
 

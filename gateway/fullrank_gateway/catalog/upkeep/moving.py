@@ -28,6 +28,9 @@ _POLL_SECONDS = 0.1
 _ROWS_PER_FETCH = 500
 # They describe running gateways, and none runs on the copy.
 _LEFT_BEHIND = (schema.gateways,)
+_CONTINUE_DELTAS = (
+    "SELECT setval(pg_get_serial_sequence('total_deltas', 'id'), max(id)) FROM total_deltas"
+)
 
 
 @dataclass(frozen=True)
@@ -170,6 +173,8 @@ def _replace_all(target: Connection, source: Connection) -> int:
             raise SetupError(f"The copy of the catalog's table {table.name!r} reads back wrong.")
         if is_postgresql:
             target.exec_driver_sql(f"ANALYZE {table.name}")
+    if is_postgresql:
+        target.exec_driver_sql(_CONTINUE_DELTAS)
     return total
 
 

@@ -11,7 +11,7 @@ from fullrank.codes.topology import Kind
 from fullrank.errors import DamagedPieceError, NotDecodableError
 from fullrank_gateway.catalog.journal import records
 from fullrank_gateway.catalog.journal.records import PlacedRecord
-from fullrank_gateway.catalog.layout import placed_extents, statistics
+from fullrank_gateway.catalog.layout import affected, placed_extents, statistics
 from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.catalog.namespace import entries
 from fullrank_gateway.cluster import Cluster, Member
@@ -98,14 +98,17 @@ class Drill:
         await self._check_records()
 
     async def _check_pieces(self) -> None:
-        catalog, after = self._cluster.catalog, ""
+        catalog, after = self._cluster.catalog, affected.Cursor()
         loads = await catalog.read(statistics.loads)
         self._total_bytes = sum(loads[node].bytes for node in self._victims & loads.keys())
         # A file that is out of reach already does not survive the loss either.
         gone = [*self._victims, *self._cluster.out_of_reach()]
-        while page := await catalog.read(
-            placed_extents.touching_after, gone, after, _EXTENTS_PER_PAGE, or_bad=True
-        ):
+        while True:
+            page, after = await catalog.read(
+                affected.extents_touching, gone, after, _EXTENTS_PER_PAGE, or_bad=True
+            )
+            if not page:
+                return
             extents = await catalog.read(placed_extents.current_extents, page)
             held = [extents[each] for each in page if each in extents]
             self._advance(x for x in held if self._code not in (None, x.code))
@@ -113,7 +116,6 @@ class Drill:
             async with aclosing(ahead(work, lanes(self._cluster))) as rehearsed:
                 async for _ in rehearsed:
                     pass
-            after = page[-1]
 
     async def _check_records(self) -> None:
         async for entry in _records_lost_with(self._cluster, self._victims, self._report):

@@ -8,8 +8,10 @@ from typing import Protocol, TypeVar
 
 from fullrank.codes.assignment import can_decode
 from fullrank.errors import FullrankError
-from fullrank_gateway.catalog.layout import garbage, placed_extents
-from fullrank_gateway.catalog.layout.placed_extents import PieceState, PlacedExtent, Replacement
+from fullrank_gateway.catalog.layout import garbage, placed_extents, relocation
+from fullrank_gateway.catalog.layout.pieces import PieceState
+from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
+from fullrank_gateway.catalog.layout.relocation import Replacement
 from fullrank_gateway.cluster import Member
 from fullrank_gateway.healing.repair.executor import OrderExecutor
 from fullrank_gateway.healing.repair.orders import Order, Route, plan_orders
@@ -163,7 +165,7 @@ class ExtentRepair:
         taken = [True] * len(made)
         if made and self._keeps:
             taken = await self._catalog.write(
-                placed_extents.replace, [new for _, new in made], self._cluster.garbage_due()
+                relocation.replace, [new for _, new in made], self._cluster.garbage_due()
             )
         refused = []
         for (order, _), is_taken in zip(made, taken, strict=True):

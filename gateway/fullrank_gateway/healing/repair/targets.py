@@ -10,7 +10,8 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
 
 from fullrank.codes.topology import Topology
-from fullrank_gateway.catalog.layout.placed_extents import PieceState, PlacedExtent
+from fullrank_gateway.catalog.layout.pieces import PieceState
+from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.placement.nodes import Demand
 from fullrank_gateway.cluster.placement.pieces import crowded_kinds, place, respread

@@ -6,7 +6,8 @@ from enum import Enum, auto
 
 from fullrank.codes import assignment
 from fullrank_gateway.catalog.layout.nodes import Role
-from fullrank_gateway.catalog.layout.placed_extents import PieceState, PlacedExtent
+from fullrank_gateway.catalog.layout.pieces import PieceState
+from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.cluster import Member
 from fullrank_gateway.objects.margins import sound_pieces
 

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Callable, Collection, Coroutine, Iter
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 
-from fullrank_gateway.catalog.layout import placed_extents
+from fullrank_gateway.catalog.layout import affected, placed_extents
 from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.catalog.upkeep import repair_queue
 from fullrank_gateway.catalog.upkeep.repair_queue import HOPELESS, UNRATED, Entry, Retry
@@ -60,10 +60,13 @@ class RepairWorker:
         self, nodes: Collection[str], owner: str, *, or_bad: bool, take_over: bool = False
     ) -> int:
         """Queue what is due of the extents on these nodes, and return how many pieces that is."""
-        members, after, total = self._cluster.members, "", 0
-        while page := await self._catalog.read(
-            placed_extents.touching_after, nodes, after, _EXTENTS_PER_PAGE, or_bad=or_bad
-        ):
+        members, after, total = self._cluster.members, affected.Cursor(), 0
+        while True:
+            page, after = await self._catalog.read(
+                affected.extents_touching, nodes, after, _EXTENTS_PER_PAGE, or_bad=or_bad
+            )
+            if not page:
+                return total
             margins = {}
             for extent in (await self._catalog.read(placed_extents.current_extents, page)).values():
                 if due := due_pieces(extent, members, at_once=owner != AUTOMATIC):
@@ -71,8 +74,6 @@ class RepairWorker:
                     total += len(due)
             if margins:
                 await self._catalog.write(repair_queue.add, margins, owner, take_over=take_over)
-            after = page[-1]
-        return total
 
     @asynccontextmanager
     async def owning(self, owner: str) -> AsyncIterator[None]:

@@ -10,15 +10,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from fullrank_gateway.catalog.layout import garbage, placed_extents
+from fullrank_gateway.catalog.layout import garbage, placed_extents, relocation
 from fullrank_gateway.catalog.layout.held_strays import PAST_ITS_PIECES
 from fullrank_gateway.catalog.layout.nodes import Check, Role
-from fullrank_gateway.catalog.layout.placed_extents import (
-    Piece,
-    PieceState,
-    PlacedExtent,
-    Replacement,
-)
+from fullrank_gateway.catalog.layout.pieces import Piece, PieceState
+from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
+from fullrank_gateway.catalog.layout.relocation import Replacement
 from fullrank_gateway.catalog.upkeep import gateways
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import node_timeout
@@ -154,7 +151,7 @@ async def _adopt(cluster: Cluster, member: Member, offers: list[_Offer], verify:
             log.warning("Node %s has pieces that are needed, so it is draining again.", member.id)
             await cluster.assign(member, Role.DRAINING, only_from=Role.DRAINED)
         due = cluster.garbage_due()
-        await cluster.catalog.write(placed_extents.replace, sound, due, adopting=True)
+        await cluster.catalog.write(relocation.replace, sound, due, adopting=True)
 
 
 async def _names_between(member: Member, after: str, until: str) -> set[str]:

@@ -215,7 +215,8 @@ async def _note_holders(
         outdated |= {x.id for x, held in holdings.items() if subject in held} - current
         outdated &= cluster.members.keys()
         if (holders, outdated) != (placed.holders, placed.outdated):
-            changed.append(structs.replace(placed, holders=holders, outdated=outdated))
+            found = structs.replace(placed, holders=holders, outdated=outdated)
+            changed.append(records.Head.of(found))
     if changed and not cluster.behind:
         await cluster.catalog.write(records.save_holders, changed)
 

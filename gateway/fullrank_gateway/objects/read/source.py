@@ -19,7 +19,8 @@ from fullrank.kernel import Rows
 from fullrank.pieces import Blocks, Span
 from fullrank.subspace.transfer import Check
 from fullrank_gateway.catalog.layout import placed_extents
-from fullrank_gateway.catalog.layout.placed_extents import Piece, PieceState, PlacedExtent
+from fullrank_gateway.catalog.layout.pieces import Piece, PieceState
+from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.links import GATEWAY
 from fullrank_gateway.cluster.member import node_timeout

@@ -19,7 +19,8 @@ from fullrank.codes import Code
 from fullrank.errors import FullrankError
 from fullrank.pieces import Descriptor
 from fullrank.pieces.coding import ExtentEncoder
-from fullrank_gateway.catalog.layout.placed_extents import Piece, PieceState, PlacedExtent
+from fullrank_gateway.catalog.layout.pieces import Piece, PieceState
+from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.catalog.namespace.entries import Extent
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import node_timeout

@@ -5,6 +5,8 @@ from collections import Counter
 import pytest
 
 from fullrank_gateway.catalog.journal import records
+from fullrank_gateway.catalog.totals import ledger
+from fullrank_gateway.catalog.totals.deltas import Kind, holders_in
 from fullrank_gateway.recovery.restoration import rebuild_catalog
 from fullrank_node.client.node_client import NodeClient
 from fullrank_node.protocol.errors import NodeError
@@ -127,7 +129,7 @@ async def test_records_spread_to_the_zones_and_machines_that_join(launch, domain
 
     def held_only_there(connection):
         ids = {node.id for node in first}
-        return sum(count for nodes, count in records.holder_sets(connection) if nodes <= ids)
+        return sum(count for nodes, count in holder_sets(connection).items() if nodes <= ids)
 
     assert await cluster.catalog.read(held_only_there) == len(keys)
     later = [await join(cluster, **{domain: name}) for name in "bc"]
@@ -145,7 +147,7 @@ async def test_the_catalog_knows_who_holds_each_record(launch):
         real = Counter(
             frozenset(x.id for x in cluster.nodes if x.query(query, y)) for y in subjects
         )
-        assert await cluster.catalog.read(lambda x: dict(records.holder_sets(x))) == real
+        assert await cluster.catalog.read(holder_sets) == real
 
     cluster = await launch(4)
     for node in cluster.nodes[:2]:
@@ -220,3 +222,11 @@ async def test_an_expiry_of_tombstones_that_is_cut_off_loses_no_record(launch, m
         await sweep(cluster)
     assert len(calls) > marks
     assert await lose_catalog(cluster, cluster.nodes[1:]) == keys
+
+
+def holder_sets(connection):
+    """Count the records that a rebuild needs, by their holders."""
+    counted = Counter()
+    for key, amounts in ledger.all_of(connection, Kind.HOLDER_SET).items():
+        counted[frozenset(holders_in(key))] += amounts.extra
+    return +counted

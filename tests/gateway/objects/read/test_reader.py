@@ -11,7 +11,7 @@ from fullrank import get_code, kernel
 from fullrank.pieces.coding import geometry_for
 from fullrank_gateway.catalog import schema
 from fullrank_gateway.catalog.layout import placed_extents
-from fullrank_gateway.catalog.namespace import files, versions
+from fullrank_gateway.catalog.namespace import files, version_rows, versions
 from fullrank_gateway.objects.read import source
 from fullrank_node.client import download
 from tests.harness import KIB, MIB, eventually, noise, path_of
@@ -268,7 +268,7 @@ async def test_decoded_bytes_that_do_not_match_the_extent_digest_are_not_served(
         version = files.require(connection, "default", "file")
         placed = placed_extents.extent_at(connection, version.id, 0)
         extent = structs.replace(versions.unplaced(placed), digest=bytes(32))
-        row = {"digest": extent.digest, "row_hash": versions.extent_hash(version, extent)}
+        row = {"digest": extent.digest, "row_hash": version_rows.extent_hash(version, extent)}
         connection.execute(update(schema.extents).values(row))
 
     await cluster.catalog.write(alter)

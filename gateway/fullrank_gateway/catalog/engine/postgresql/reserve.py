@@ -47,9 +47,9 @@ WHERE pg_stat_get_dead_tuples(to_regclass(name)) >= 100
 # The rows of this table are all of nearly one size, and each file has some.
 _SHARE_IN_USE = """
 SELECT greatest(reltuples, pg_stat_get_live_tuples(oid) + pg_stat_get_dead_tuples(oid))
-    * (SELECT avg(pg_column_size(sample.*)) FROM (SELECT * FROM pieces LIMIT 100) AS sample)
+    * (SELECT avg(pg_column_size(sample.*)) FROM (SELECT * FROM extents LIMIT 100) AS sample)
     / nullif(pg_relation_size(oid), 0)
-FROM pg_class WHERE oid = to_regclass('pieces')
+FROM pg_class WHERE oid = to_regclass('extents')
 """
 _MOST_IN_USE = 0.75
 

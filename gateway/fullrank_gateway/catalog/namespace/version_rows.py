@@ -1,0 +1,79 @@
+"""Turning a version and its extents into rows and back. No I/O."""
+
+from collections.abc import Sequence
+from operator import attrgetter, itemgetter
+
+from msgspec import msgpack, structs
+
+from fullrank_gateway.catalog.engine.damage import require_hash, row_hash
+from fullrank_gateway.catalog.engine.statement import Row
+from fullrank_gateway.catalog.namespace.entries import Checksum, Extent, Part, Version
+
+_CHECKSUM = msgpack.Decoder(Checksum)
+_PARTS = msgpack.Decoder(tuple[Part, ...])
+_HASHED = (
+    *("id", "bucket", "key", "size", "code", "code_version", "digest", "etag", "modified"),
+    *("headers", "metadata", "tags", "storage_class", "checksum", "parts"),
+)
+_hashed_in_row, _hashed_in_values = attrgetter(*_HASHED), itemgetter(*_HASHED)
+
+
+def verify(row: Row) -> None:
+    require_hash("a file", row.row_hash, *_hashed_in_row(row))
+
+
+def version_of(row: Row) -> Version:
+    verify(row)
+    return decode_verified(row)
+
+
+def decode_verified(row: Row) -> Version:
+    return Version(
+        id=row.id,
+        bucket=row.bucket,
+        key=row.key.decode(),
+        size=row.size,
+        code=row.code,
+        code_version=row.code_version,
+        digest=row.digest,
+        etag=row.etag,
+        modified=row.modified,
+        headers=msgpack.decode(row.headers),
+        metadata=msgpack.decode(row.metadata),
+        tags=msgpack.decode(row.tags) if row.tags else {},
+        storage_class=row.storage_class,
+        checksum=_CHECKSUM.decode(row.checksum) if row.checksum else None,
+        parts=row.parts or 0,
+    )
+
+
+def row_of(version: Version) -> dict[str, object]:
+    """Return all the columns but `layout`, as they are for a file's current version."""
+    row = structs.asdict(version) | {
+        "key": version.key.encode(),
+        "headers": msgpack.encode(version.headers),
+        "metadata": msgpack.encode(version.metadata),
+        "tags": msgpack.encode(version.tags) if version.tags else None,
+        "checksum": msgpack.encode(version.checksum) if version.checksum else None,
+        "collect_after": None,
+        "is_part": False,
+    }
+    row["row_hash"] = row_hash(*_hashed_in_values(row))
+    return row
+
+
+def row_of_parts(version: str, parts: Sequence[Part]) -> dict[str, object]:
+    encoded = msgpack.encode(parts)
+    return {"version": version, "parts": encoded, "row_hash": row_hash(version, encoded)}
+
+
+def parts_in(row: Row) -> tuple[Part, ...]:
+    require_hash("a file's parts", row.row_hash, row.version, row.parts)
+    return _PARTS.decode(row.parts)
+
+
+def extent_hash(version: Version, extent: Extent) -> int:
+    """The hash covers the code too, so that an extent can be trusted without its version."""
+    shape = extent.start, extent.size, extent.row_bytes, extent.digest
+    digests = b"".join(extent.piece_digests)
+    return row_hash(extent.id, version.id, *shape, version.code, version.code_version, digests)

@@ -1,0 +1,1 @@
+"""Kept totals, which answer questions about all files without reading them. Start at `deltas`."""
