@@ -122,6 +122,10 @@ class NodeClient:
         request = wire.ListRecords(after, until, limit, bodies)
         return self._decode(await self._call("list-records", request), list[wire.Record])
 
+    async def range_digests(self) -> wire.RangeDigests:
+        """They include each change that was acknowledged before the call, and maybe later ones."""
+        return self._decode(await self._call("range-digests", None), wire.RangeDigests)
+
     async def drop_records(self, records: list[tuple[bytes, int]]) -> None:
         await self._call("drop-records", wire.DropRecords(records))
 

@@ -11,6 +11,9 @@ RANGES = 256
 # The terms of two billion names still add up within a 64-bit integer.
 _TERM_MASK = (1 << 32) - 1
 
+# A count, and a sum of terms.
+Digest = tuple[int, int]
+
 
 def piece_range(name: str) -> int:
     """It takes an extent's id too."""

@@ -13,6 +13,7 @@ from xxhash import xxh3_64_hexdigest
 from fullrank.pieces import Descriptor, Geometry, Span
 from fullrank.pieces.geometry import MAX_CODED_STRIPE_BYTES
 from fullrank.subspace.transfer import Check
+from fullrank_node.protocol.ranges import RANGES, Digest
 from fullrank_runtime.tls import Validity
 
 # A field with a default needs no new version, since a reader skips those that it does not know.
@@ -293,6 +294,17 @@ class ListRecords(Struct, frozen=True):
     until: bytes
     limit: PageSize
     bodies: bool
+
+
+# None stands for a range that the node is still counting, as after its start.
+EachRange = Annotated[list[Digest | None], Meta(min_length=RANGES, max_length=RANGES)]
+
+
+class RangeDigests(Struct, frozen=True):
+    """The digests of what `ListPieces` and `ListRecords` would give, by range."""
+
+    pieces: EachRange
+    records: EachRange
 
 
 class DropRecords(Struct, frozen=True):
