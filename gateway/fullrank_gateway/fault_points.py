@@ -3,6 +3,7 @@
 Only code in the gateway's own process can arm one. No request, setting or variable does.
 """
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from enum import StrEnum, auto
 
@@ -11,6 +12,8 @@ class FaultPoint(StrEnum):
     # An upload's pieces are on the nodes, and it has yet to check that they are still safe.
     UPLOAD_WRITTEN = auto()
     BEFORE_COMMIT = auto()
+    # A transaction has locked its keys and numbered its changes, and has yet to commit.
+    IN_COMMIT = auto()
     # The catalog has the change, and no node has its record.
     BEFORE_RECORD = auto()
     AFTER_RECORD = auto()
@@ -27,3 +30,8 @@ ARMED: dict[FaultPoint, Callable[..., Awaitable[object]]] = {}
 async def reach(point: FaultPoint, *details: object) -> None:
     if action := ARMED.get(point):
         await action(*details)
+
+
+def reach_from_thread(loop: asyncio.AbstractEventLoop, point: FaultPoint) -> None:
+    if point in ARMED:
+        asyncio.run_coroutine_threadsafe(reach(point), loop).result()

@@ -30,7 +30,7 @@ from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.placement.nodes import by_preference
 from fullrank_gateway.cluster.placement.records import RecordSites
 from fullrank_gateway.errors import ClusterFullError, UnavailableError
-from fullrank_gateway.fault_points import FaultPoint, reach
+from fullrank_gateway.fault_points import FaultPoint, reach, reach_from_thread
 from fullrank_gateway.objects.recorder import Recorder, least_copies, recorders
 from fullrank_node.protocol.errors import DeposedError, NodeError
 from fullrank_node.protocol.wire import Stamp
@@ -103,10 +103,13 @@ class Committer:
         sites = RecordSites(member.node for member in await self._recorders_for(proposal))
         choose_holders = partial(sites.holders, self._seed_for(proposal))
         context = CommitContext(cluster.freshness.own, cluster.garbage_due(), choose_holders)
+        loop = asyncio.get_running_loop()
 
         def write(connection: Connection) -> Change:
             self._require_alive(connection, liveness)
-            return changes.commit(connection, proposal, context)
+            change = changes.commit(connection, proposal, context)
+            reach_from_thread(loop, FaultPoint.IN_COMMIT)
+            return change
 
         submit = cluster.catalog.write_briefly if proposal.is_brief else cluster.catalog.write
         async with self.refusing_safely(proposal.subject):

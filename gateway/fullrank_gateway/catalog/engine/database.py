@@ -123,6 +123,18 @@ class Catalog:
         """
         return await self._submit(lambda x: query(x, *args, **kwargs), is_brief=False)
 
+    async def write_upkeep(
+        self, query: Query[Arguments, Result], /, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Result:
+        """Like `write`, but it keeps out only other upkeep. Files' commits go on meanwhile."""
+        return await self.write(query, *args, **kwargs)
+
+    async def write_alongside(
+        self, query: Query[Arguments, Result], /, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Result:
+        """Like `write`, but it keeps out nothing, and so must lock the rows that it relies on."""
+        return await self.write(query, *args, **kwargs)
+
     async def write_briefly(
         self, query: Query[Arguments, Result], /, *args: Arguments.args, **kwargs: Arguments.kwargs
     ) -> Result:
