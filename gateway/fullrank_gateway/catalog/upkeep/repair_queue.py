@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
 
-from fullrank_gateway.catalog.engine.statement import in_lists
+from fullrank_gateway.catalog.engine.statement import Statement, in_lists
 from fullrank_gateway.catalog.schema import extents, repairs
 
 # The margin of an entry whose author does not know which nodes are up. It is looked at first.
@@ -14,6 +14,14 @@ UNRATED = -2
 # That of an entry which had too little rank. However many there are, they hold up no other.
 HOPELESS = 1_000
 
+_NEW = insert(repairs).values(due=0, attempts=0, ticket=1)
+_AGAIN = (
+    "ON CONFLICT (extent) DO UPDATE SET margin = excluded.margin, due = 0, attempts = 0, "
+    "ticket = repairs.ticket + 1, job = "
+)
+_KEEPING_JOB = "CASE WHEN repairs.job = '' THEN excluded.job ELSE repairs.job END"
+_ADD = Statement(_NEW, "extent", "job", "margin", then=_AGAIN + _KEEPING_JOB)
+_TAKE_OVER = Statement(_NEW, "extent", "job", "margin", then=_AGAIN + "excluded.job")
 _ENTRY = repairs.c.extent == bindparam("of_extent")
 _OF_JOB = repairs.c.job == bindparam("job")
 _KNOWN = select(repairs.c.extent, repairs.c.job, repairs.c.ticket).where(
@@ -53,25 +61,9 @@ def add(
     connection: Connection, margins: Mapping[str, int], job: str = "", *, take_over: bool = False
 ) -> None:
     """Make these extents due now. One that another job waits for stays its, unless `take_over`."""
-    known = _known(connection, list(margins))
-    new, changed = [], []
-    for extent, margin in margins.items():
-        owner, ticket = known.get(extent, ("", 0))
-        row = {
-            "job": job if take_over or not owner else owner,
-            "margin": margin,
-            "due": 0,
-            "attempts": 0,
-            "ticket": ticket + 1,
-        }
-        if extent in known:
-            changed.append(row | {"of_extent": extent})
-        else:
-            new.append(row | {"extent": extent})
-    if new:
-        connection.execute(insert(repairs), new)
-    if changed:
-        connection.execute(update(repairs).where(_ENTRY), changed)
+    # In one order, so that two writes at once cannot deadlock over their entries.
+    rows = ({"extent": x, "job": job, "margin": margins[x]} for x in sorted(margins))
+    (_TAKE_OVER if take_over else _ADD).run_each(connection, rows)
 
 
 def first_due(
