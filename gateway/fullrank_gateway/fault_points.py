@@ -20,6 +20,8 @@ class FaultPoint(StrEnum):
     BEFORE_JOB = auto()
     BEFORE_SWEEP = auto()
     BEFORE_SCRUB_PAGE = auto()
+    # One more transaction of a migration has been committed.
+    MIGRATION_STEP = auto()
     # `catalog move` has filled the new catalog, and has yet to set the old one aside.
     CATALOG_COPIED = auto()
 

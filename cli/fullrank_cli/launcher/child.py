@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from fullrank.errors import SetupError
+from fullrank_gateway.log_lines import CONVERTING
 
 # Generous, as dozens of interpreters may be starting on one core.
 _START_SECONDS = 180
@@ -42,6 +43,8 @@ class Child:
         self._log = log
         self._lock = threading.Lock()
         self._early_lines: list[str] | None = []
+        # That takes as long as the catalog is large, so its progress is passed on at once.
+        self._is_converting = False
         self._listener = threading.Thread(target=self._listen, args=(on_exit,), daemon=True)
         self._listener.start()
 
@@ -65,9 +68,10 @@ class Child:
         assert self._process.stdout
         poll = select.poll()
         poll.register(self._process.stdout, select.POLLIN)
-        if not poll.poll(_START_SECONDS * 1000):
-            self.kill()
-            raise SetupError(f"The process was not ready after {_START_SECONDS} seconds.")
+        while not poll.poll(_START_SECONDS * 1000):
+            if not self._is_converting:
+                self.kill()
+                raise SetupError(f"The process was not ready after {_START_SECONDS} seconds.")
         if not (line := self._process.stdout.readline()):
             self.wait()
             causes = self._early_lines or [f"The process {self.fate} as it started."]
@@ -103,7 +107,8 @@ class Child:
                 line = raw.decode(errors="surrogateescape").rstrip("\n").removeprefix(_NOTE)
                 # A log that cannot be written must not leave the child blocked on its pipe.
                 with self._lock, suppress(OSError):
-                    if self._early_lines is None:
+                    self._is_converting |= CONVERTING in line
+                    if self._early_lines is None or CONVERTING in line:
                         self._log(line)
                     else:
                         self._early_lines.append(line)

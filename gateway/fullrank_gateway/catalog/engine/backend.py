@@ -1,12 +1,17 @@
 """What the catalog needs of a database."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from itertools import count
+from typing import TypeVar
 
 from sqlalchemy import Connection, Engine
 from sqlalchemy.exc import DBAPIError
 
 from fullrank.errors import FullrankError, SetupError
+
+Result = TypeVar("Result")
 
 
 class Backend(ABC):
@@ -87,6 +92,16 @@ class Backend(ABC):
     def make_room(self, error: DBAPIError, tries: int) -> bool:
         """After a write's `tries`-th failure, return whether another try may find room. Blocks."""
         return False
+
+    def making_room(self, write: Callable[[], Result]) -> Result:
+        """Run a transaction, and again each time that room has been made for it. Blocks."""
+        tries = count(1)
+        while True:
+            try:
+                return write()
+            except DBAPIError as error:
+                if not self.make_room(error, next(tries)):
+                    raise
 
     def open_for_reading(self, error: DBAPIError) -> bool:
         """Return whether the catalog can be read, though this error met its opening. Blocks."""

@@ -5,7 +5,6 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
-from itertools import count
 from pathlib import Path
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
@@ -14,9 +13,9 @@ from sqlalchemy.exc import DBAPIError
 
 from fullrank.errors import FullrankError, SetupError
 from fullrank_gateway.catalog.clock import SYSTEM_CLOCK, Clock, WallClock
-from fullrank_gateway.catalog.engine import versioning
 from fullrank_gateway.catalog.engine.backend import Backend
 from fullrank_gateway.catalog.engine.damage import Damage
+from fullrank_gateway.catalog.engine.opening import open_and_migrate
 from fullrank_gateway.catalog.engine.sqlite import GatewaySQLite, SQLite
 from fullrank_gateway.errors import CatalogDamagedError
 from fullrank_gateway.settings import Tuning
@@ -244,7 +243,7 @@ class Catalog:
                 return self._transact([partial(_in_savepoint, each.run) for each in writes])
 
         self._backend.require_writable()
-        return await self._run_in(self._writer, partial(_making_room, self._backend, apply))
+        return await self._run_in(self._writer, partial(self._backend.making_room, apply))
 
     def _transact(self, writes: list[_Step]) -> list[Any]:
         self.require_present()
@@ -283,16 +282,6 @@ def _in_savepoint(write: _Step, connection: Connection) -> Any:
     return result
 
 
-def _making_room(backend: Backend, write: Callable[[], Result]) -> Result:
-    tries = count(1)
-    while True:
-        try:
-            return write()
-        except DBAPIError as error:
-            if not backend.make_room(error, next(tries)):
-                raise
-
-
 @asynccontextmanager
 async def open_catalog(
     place: Path | str, *, serving: Tuning | None = None, wall_clock: WallClock = SYSTEM_CLOCK
@@ -306,7 +295,7 @@ async def open_catalog(
     async with AsyncExitStack() as stack:
         stack.push_async_callback(in_thread, backend.close)
         try:
-            clock = await in_thread(_prepare, backend, wall_clock)
+            clock = await open_and_migrate(backend, wall_clock)
         except DBAPIError as error:
             raise backend.refusal(error) from None
         except UnicodeDecodeError:
@@ -323,26 +312,6 @@ async def _keep_saving_time(catalog: Catalog) -> None:
     while True:
         await asyncio.sleep(_CLOCK_SECONDS)
         await catalog.save_time()
-
-
-def _prepare(backend: Backend, wall_clock: WallClock) -> Clock:
-    def migrate() -> Clock:
-        with backend.opening(), backend.engine.begin() as connection:
-            backend.begin_migration(connection)
-            versioning.migrate(connection)
-            if (clock := Clock(connection, wall_clock)).is_new:
-                clock.synchronize(connection)
-            return clock
-
-    try:
-        return _making_room(backend, migrate)
-    except DBAPIError as error:
-        if not backend.open_for_reading(error):
-            raise
-        with backend.connect() as connection:
-            if versioning.version_of(connection) < versioning.FORMAT_VERSION:
-                raise
-            return Clock(connection, wall_clock)
 
 
 def _backend_for(place: Path | str, serving: Tuning | None) -> Backend:

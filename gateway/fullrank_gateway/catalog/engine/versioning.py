@@ -17,7 +17,7 @@ from sqlalchemy import (
 
 from fullrank.errors import NewerFormatError, SetupError
 from fullrank_gateway.catalog import schema
-from fullrank_gateway.catalog.upkeep import checks
+from fullrank_gateway.catalog.engine import collation
 
 FORMAT_VERSION = 5
 _OLDEST_VERSION = 4
@@ -29,16 +29,13 @@ _revision = Table(
     Column("version_num", String(32), nullable=False),
     PrimaryKeyConstraint("version_num", name="alembic_version_pkc"),
 )
-_IN_ANOTHER_ORDER = """
-SELECT attrelid::regclass::text, array_agg(quote_ident(attname)) FROM pg_attribute
-WHERE attrelid IN (SELECT to_regclass(name) FROM unnest(%s::text[]) AS name)
-    AND atttypid = 'text'::regtype AND attcollation <> '"C"'::regcollation
-GROUP BY attrelid
-"""
 
 
-def migrate(connection: Connection) -> None:
-    """Runs within the caller's transaction. Raises SetupError or NewerFormatError."""
+def migrate(connection: Connection) -> str | None:
+    """Take the next step, within the caller's transaction. Raises SetupError or NewerFormatError.
+
+    Returns how far it has come, and must then be called again, or None once the catalog is current.
+    """
     found = version_of(connection)
     if not found:
         _create(connection)
@@ -49,6 +46,21 @@ def migrate(connection: Connection) -> None:
         )
     elif found < FORMAT_VERSION:
         _upgrade(connection)
+        return "tables"
+    elif _is_converting(connection):
+        from fullrank_gateway.catalog.migrations import v5_rows
+
+        return v5_rows.advance(connection)
+    return None
+
+
+def is_current(connection: Connection) -> bool:
+    """Raises NewerFormatError."""
+    return version_of(connection) == FORMAT_VERSION and not _is_converting(connection)
+
+
+def _is_converting(connection: Connection) -> bool:
+    return inspect(connection).has_table("conversion")
 
 
 def _create(connection: Connection) -> None:
@@ -56,7 +68,7 @@ def _create(connection: Connection) -> None:
     schema.metadata.create_all(connection, checkfirst=False)
     _revision.create(connection, checkfirst=True)
     connection.execute(insert(_revision).values(version_num=str(FORMAT_VERSION)))
-    _sort_as_bytes(connection)
+    collation.sort_as_bytes(connection, schema.metadata.tables)
 
 
 def _upgrade(connection: Connection) -> None:
@@ -66,8 +78,6 @@ def _upgrade(connection: Connection) -> None:
     config = Config(attributes={"connection": connection})
     config.set_main_option("script_location", "fullrank_gateway.catalog:migrations")
     command.upgrade(config, str(FORMAT_VERSION))
-    _sort_as_bytes(connection)
-    checks.disown_differing_rows(connection)
 
 
 def version_of(connection: Connection) -> int:
@@ -82,16 +92,3 @@ def require_known(revision: str) -> int:
     if not revision.isdecimal() or int(revision) > FORMAT_VERSION:
         raise NewerFormatError("The catalog", revision, FORMAT_VERSION)
     return int(revision)
-
-
-def _sort_as_bytes(connection: Connection) -> None:
-    """Have PostgreSQL sort text as bytes, as SQLite and the nodes do. Call after a schema change.
-
-    Sweeps merge pages of ids from the catalog with pages from the nodes. In a locale that sorts
-    otherwise, as Danish does with "aa", they would take sound pieces for missing.
-    """
-    if connection.dialect.name == "postgresql":
-        tables = list(schema.metadata.tables)
-        for table, columns in connection.exec_driver_sql(_IN_ANOTHER_ORDER, (tables,)).all():
-            changes = ", ".join(f'ALTER {column} TYPE text COLLATE "C"' for column in columns)
-            connection.exec_driver_sql(f"ALTER TABLE {table} {changes}")

@@ -22,6 +22,10 @@ def verify(row: Row) -> None:
     require_hash("a file", row.row_hash, *_hashed_in_row(row))
 
 
+def hash_of(row: Row) -> int:
+    return row_hash(*_hashed_in_row(row))
+
+
 def version_of(row: Row) -> Version:
     verify(row)
     return decode_verified(row)

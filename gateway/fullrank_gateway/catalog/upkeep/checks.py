@@ -4,13 +4,14 @@ The tables and the commit records say the same thing twice, and are reached thro
 indexes. So a row that has gone missing from either shows in the other.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
 from msgspec import structs
 from sqlalchemy import Column, Connection, Table, select, update
 
+from fullrank.errors import FullrankError
 from fullrank_gateway.catalog import schema
 from fullrank_gateway.catalog.engine.damage import UNDECODABLE, LostRowsError
 from fullrank_gateway.catalog.engine.statement import in_lists
@@ -92,32 +93,23 @@ def check_records(connection: Connection, after: bytes) -> bytes | None:
     return page[-1].subject if page else None
 
 
-def disown_differing_rows(connection: Connection) -> None:
+def disown_differing_rows(connection: Connection, bodies: Iterable[bytes]) -> None:
     """Call after a migration has hashed old rows, which would make damage in them look sound.
 
-    A row that differs from its commit record loses its hash again, and then reads as damage.
+    A row that differs from one of these commit records loses its hash again, and reads as damage.
     """
-    after = b""
-    while page := records.page(connection, after, _ROWS_PER_PAGE):
-        found, differing = [], []
-        for placed in page:
-            # What cannot be decoded gives no wrong answer, and the check at the start names it.
-            with suppress(CatalogDamagedError, *UNDECODABLE):
-                entry = entries.decode(placed.record.body)
-                if not _agrees(connection, entry):
-                    differing.append(entry)
-                elif isinstance(entry, File):
-                    found.append(entry)
-        with suppress(CatalogDamagedError, *UNDECODABLE):
-            differing += _with_other_extents(connection, found)
-        for entry in differing:
+    for body in bodies:
+        # What cannot be decoded gives no wrong answer, and a scrub names it.
+        with suppress(FullrankError, *UNDECODABLE):
+            entry = entries.decode(body)
+            is_same = _agrees(connection, entry)
             if isinstance(entry, File):
-                _disown(connection, schema.versions.c.id, entry.version.id)
-            elif isinstance(entry, StoredKey):
+                if not is_same or _with_other_extents(connection, [entry]):
+                    _disown(connection, schema.versions.c.id, entry.version.id)
+            elif isinstance(entry, StoredKey) and not is_same:
                 _disown(connection, schema.access_keys.c.id, entry.id)
-            elif isinstance(entry, Bucket):
+            elif isinstance(entry, Bucket) and not is_same:
                 _disown(connection, schema.buckets.c.name, entry.name)
-        after = page[-1].record.subject
 
 
 def check_versions(connection: Connection, after: str) -> str | None:

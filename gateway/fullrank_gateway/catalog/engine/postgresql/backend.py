@@ -65,15 +65,16 @@ class PostgreSQL(Backend):
 
     def begin_migration(self, connection: Connection) -> None:
         _driver_of(connection).is_writing = True
-        # Another gateway's migration may take a while.
-        connection.exec_driver_sql("SET LOCAL lock_timeout = '30s'")
         encoding = connection.exec_driver_sql("SHOW server_encoding").scalar_one()
         if encoding not in ("UTF8", "SQL_ASCII"):
             raise SetupError(f"The catalog's database has the encoding {encoding}. It needs UTF8.")
         if connection.exec_driver_sql("SHOW transaction_read_only").scalar_one() == "on":
             raise _refusal("it is read-only, or a standby")
-        if versioning.version_of(connection) < versioning.FORMAT_VERSION:
+        if not versioning.is_current(connection):
+            # Another gateway may be building an index, which takes any time.
+            connection.exec_driver_sql("SET LOCAL lock_timeout = 0")
             connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_MIGRATION_LOCK})")
+            connection.exec_driver_sql("SET LOCAL lock_timeout = '30s'")
             if versioning.version_of(connection):
                 connection.exec_driver_sql(WRITE_LOCK)
 

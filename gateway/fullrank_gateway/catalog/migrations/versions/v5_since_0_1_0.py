@@ -1,9 +1,21 @@
-"""From the format of 0.1.0 to today's."""
+"""From the format of 0.1.0 to today's. `v5_rows` then converts the large tables, page by page."""
 
 from alembic import op
-from sqlalchemy import BigInteger, Boolean, Column, Double, LargeBinary, Text, column, false, text
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    Integer,
+    LargeBinary,
+    Text,
+    column,
+    false,
+    text,
+)
 
 from fullrank_gateway.catalog.engine.damage import row_hash
+from fullrank_gateway.catalog.migrations.v5_rows import conversion
 
 revision = "5"
 down_revision = "4"
@@ -14,18 +26,7 @@ _HASHED = {
     "buckets": "name, code, created, region, cors, family",
     "access_keys": "id, document",
     "codes": "name, definition, created",
-    "versions": (
-        "id, bucket, key, size, code, code_version, digest, etag, modified, headers, metadata, "
-        "tags, storage_class, checksum, parts"
-    ),
-    "part_lists": "version, parts",
     "uploads": "id, bucket, key, document",
-    "extents": (
-        "id, version, start, size, row_bytes, digest, "
-        "(SELECT code FROM versions WHERE versions.id = extents.version), "
-        "(SELECT code_version FROM versions WHERE versions.id = extents.version)"
-    ),
-    "records": "subject, number, copies, CASE WHEN tombstone THEN 1 ELSE 0 END, body",
 }
 _ROWS_PER_PAGE = 500
 # A rebuild by 0.1.0 numbered its changes from this far above the highest that it had seen.
@@ -43,7 +44,9 @@ def upgrade() -> None:
     op.add_column("buckets", Column("family", Text))
     _hash_rows()
     _hash_parts()
-    _index_files_twice()
+    _keep_totals()
+    _widen_large_tables()
+    _begin_conversion()
 
 
 def _add_epochs() -> None:
@@ -76,7 +79,6 @@ def _track_records() -> None:
         Column("failed", Boolean, nullable=False),
     )
     op.create_index("unrecorded_by_replaced", "unrecorded", ["replaced"])
-    # The first sweep finds out who holds each record.
     op.add_column("records", Column("holders", Text, nullable=False, server_default=""))
     op.add_column("records", Column("outdated", Text, nullable=False, server_default=""))
     op.add_column("state", Column("horizon", BigInteger, nullable=False, server_default="0"))
@@ -141,36 +143,66 @@ def _track_gateways() -> None:
     op.add_column("gateways", Column("corrupting", Text, nullable=False, server_default=""))
 
 
-def _index_files_twice() -> None:
+def _keep_totals() -> None:
+    op.create_table(
+        "totals",
+        Column("kind", Integer, primary_key=True, autoincrement=False),
+        Column("id", LargeBinary, primary_key=True),
+        Column("key", Text, nullable=False),
+        Column("flags", Integer),
+        *(Column(name, BigInteger, nullable=False) for name in ("items", "bytes", "extra")),
+        sqlite_with_rowid=False,
+    )
+    rows = column("flags").is_not(None)
+    op.create_index(
+        "totals_by_flags", "totals", ["kind", "flags"], sqlite_where=rows, postgresql_where=rows
+    )
+    op.create_table(
+        "total_deltas",
+        Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
+        Column("document", LargeBinary, nullable=False),
+        _number("row_hash"),
+    )
+
+
+def _widen_large_tables() -> None:
+    """Neither database rewrites a table for a new column."""
+    for table in ("versions", "part_lists", "extents", "records"):
+        op.add_column(table, _number("row_hash"))
     op.add_column("versions", Column("is_part", Boolean, nullable=False, server_default=false()))
     op.execute("UPDATE versions SET is_part = TRUE WHERE id IN (SELECT version FROM parts)")
+    op.add_column("versions", Column("layout", LargeBinary))
+    # It comes back without the current versions.
     op.drop_index("versions_by_collect_after")
-    due = column("collect_after", Double)
-    for name, columns, rows in (
-        ("versions_by_name", ["bucket", "key"], due.is_(None) & ~column("is_part", Boolean)),
-        ("versions_by_collect_after", ["collect_after"], due.is_not(None)),
-    ):
-        op.create_index(name, "versions", columns, sqlite_where=rows, postgresql_where=rows)
+    op.add_column(
+        "extents", Column("piece_digests", LargeBinary, nullable=False, server_default="")
+    )
+    op.add_column("extents", Column("nodes", Text, nullable=False, server_default=""))
+    op.add_column("extents", Column("copies", LargeBinary))
+    op.add_column("extents", _number("node_set"))
+    op.add_column("records", _number("holder_set"))
+
+
+def _begin_conversion() -> None:
+    conversion.create(op.get_bind())
+    op.execute("INSERT INTO conversion SELECT 0, NULL, 0, count(*) FROM versions")
+
+
+def _number(name: str) -> Column[int]:
+    return Column(name, BigInteger, nullable=False, server_default="0")
 
 
 def _hash_parts() -> None:
     op.add_column(
         "uploads", Column("progress_hash", BigInteger, nullable=False, server_default="0")
     )
-    op.add_column("parts", Column("pieces_hash", BigInteger, nullable=False, server_default="0"))
     run = op.get_bind().execute
     parts = text("SELECT number, version FROM parts WHERE upload = :id")
-    digests = text(
-        "SELECT pieces.digest FROM extents JOIN pieces ON pieces.extent = extents.id "
-        "WHERE version = :id ORDER BY start, position"
-    )
-    store_part = text("UPDATE parts SET pieces_hash = :hash WHERE version = :id")
     store_upload = text("UPDATE uploads SET progress_hash = :hash WHERE id = :id")
     for upload, etag in run(text("SELECT id, completed FROM uploads")).all():
         progress = row_hash(etag) if etag else 0
         for number, part in run(parts, {"id": upload}).all():
             progress ^= row_hash(number, part)
-            run(store_part, {"id": part, "hash": row_hash(*run(digests, {"id": part}).scalars())})
         run(store_upload, {"id": upload, "hash": progress})
 
 
@@ -178,7 +210,7 @@ def _hash_rows() -> None:
     connection = op.get_bind()
     for table, columns in _HASHED.items():
         op.add_column(table, Column("row_hash", BigInteger, nullable=False, server_default="0"))
-        key, after = columns.partition(",")[0], b"" if table == "records" else ""
+        key, after = columns.partition(",")[0], ""
         page = text(
             f"SELECT {columns} FROM {table} WHERE {key} > :after ORDER BY {key} LIMIT :rows"
         )

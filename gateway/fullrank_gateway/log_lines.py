@@ -1,0 +1,3 @@
+"""Words in a gateway's log that the program which started it looks for."""
+
+CONVERTING = "Converting the catalog"
