@@ -198,6 +198,7 @@ def forget(connection: Connection, node: str) -> None:
     for table in (garbage, strays):
         connection.execute(delete(table).where(table.c.node == node))
     connection.execute(delete(nodes).where(nodes.c.id == node))
+    folding.flag_anew(connection, node)
 
 
 def _node_of(row: Row) -> Node:
