@@ -24,6 +24,8 @@ BENCHMARKS = (
     "healing",
     "catalog",
     "sizing",
+    "gateways",
+    "rebuilds",
     "links",
     "s3",
     "memory",

@@ -16,14 +16,21 @@ _VARIABLE = "FULLRANK_RELEASE"
 class Release(Fullrank):
     name = "Release"
 
-    def _program(self) -> list[str]:
-        return [os.environ[_VARIABLE]]
+    def command(self, *arguments: str) -> list[str]:
+        return [os.environ[_VARIABLE], *arguments]
+
+
+def missing(what: str) -> Figure | None:
+    """Return the figure that says why `what` cannot be measured, if that is so."""
+    if sys.platform != "linux":
+        return left_out(what, "needs Linux")
+    if _VARIABLE not in os.environ:
+        return left_out(what, f"{_VARIABLE} names no other `fullrank` command")
+    return None
 
 
 def run(options: Options) -> list[Figure]:
-    if sys.platform != "linux":
-        return [left_out("Everything", "needs Linux")]
-    if _VARIABLE not in os.environ:
-        return [left_out("Everything", f"{_VARIABLE} names no other `fullrank` command")]
+    if figure := missing("Everything"):
+        return [figure]
     options, notes = minio.within_reach(options)
     return [*notes, *minio.measure([Fullrank, Release], options)]

@@ -125,10 +125,10 @@ class Fullrank(Store):
         self, directory: Path, leftovers: ExitStack, nodes: int = NODES, flags: Sequence[str] = ()
     ) -> None:
         super().__init__(leftovers)
-        self._directory, self._log = directory / self.name, directory / f"{self.name}.log"
-        usual = [f"--data={self._directory}", f"--nodes={nodes}", "--port=0", "--garbage-delay=1s"]
+        self.directory, self._log = directory / self.name, directory / f"{self.name}.log"
+        usual = [f"--data={self.directory}", f"--nodes={nodes}", "--port=0", "--garbage-delay=1s"]
         self._launcher = self._launch("up", *usual, *flags)["pid"]
-        description = json.loads((self._directory / "cluster.json").read_bytes())
+        description = json.loads((self.directory / "cluster.json").read_bytes())
         self._nodes, self._gateway = description["nodes"], description["gateway_pid"]
         self.drives = [Path(node["dir"]) for node in self._nodes]
         self.endpoint = Endpoint.of(description)
@@ -139,6 +139,23 @@ class Fullrank(Store):
 
     def node_id(self, node: int) -> str:
         return self._nodes[node]["id"]
+
+    def gateway_cpu_seconds(self) -> float:
+        return processes.own_cpu_seconds(self._gateway)
+
+    def add_gateway(self, catalog: str) -> Endpoint:
+        """Start another gateway on the cluster's PostgreSQL database."""
+        kept = load_credentials(self.directory / "gateway")
+        data = self.directory.with_name(f"{self.name}-{len(self._started)}")
+        ready = self._launch(
+            *("gateway", f"--data={data}", f"--catalog={catalog}", "--port=0", "--s3-port=0"),
+            FULLRANK_SECRET=" ".join(kept.access.secrets),
+            FULLRANK_TOKEN=kept.token,
+        )
+        return Endpoint(ready["s3_url"], kept.access_key, kept.secret_key)
+
+    def command(self, *arguments: str) -> list[str]:
+        return module_command("fullrank_cli", *arguments)
 
     def names(self) -> dict[int, str]:
         """Name every process."""
@@ -177,7 +194,7 @@ class Fullrank(Store):
         self.kill(node)
         shutil.rmtree(self.drives[node])
         os.sync()
-        old, secrets = self._nodes[node], load_credentials(self._directory / "gateway").access
+        old, secrets = self._nodes[node], load_credentials(self.directory / "gateway").access
         flags = [f"--data={self.drives[node]}", f"--port={urlsplit(old['url']).port}", "--init"]
         ready = self._launch("node", *flags, FULLRANK_SECRET=" ".join(secrets.secrets))
         began = time.perf_counter()
@@ -187,11 +204,8 @@ class Fullrank(Store):
         wait_until(lambda: not self.client.status()["degraded_files"], "every file to be whole")
         return time.perf_counter() - began
 
-    def _program(self) -> list[str]:
-        return module_command("fullrank_cli")
-
     def _launch(self, *arguments: str, **environment: str) -> dict[str, Any]:
-        command = [*self._program(), *arguments, "--json"]
+        command = self.command(*arguments, "--json")
         process = self._spawn(command, environment, self._log, stdout=subprocess.PIPE)
         if not (line := process.stdout.readline()):
             raise AssertionError(f"Fullrank did not start:\n{self._log.read_text()}")

@@ -1,8 +1,10 @@
 """Moving generated files through a real cluster."""
 
+import asyncio
 import glob
+import secrets
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -38,6 +40,27 @@ def upload(client: BlockingClient, code: str, size: int) -> float:
     began = time.perf_counter()
     client.put(BUCKET, code, content(size), size, code=code)
     return time.perf_counter() - began
+
+
+def put_files(
+    client: BlockingClient, bucket: str, numbers: Iterable[int], size: int, code: str
+) -> None:
+    """Store a file of random bytes for each number, 16 at a time. Its key has 40 characters."""
+    remaining, body = iter(numbers), secrets.token_bytes(size)
+
+    async def put_some() -> None:
+        for number in remaining:
+            chunks = iter([body])
+
+            async def read(chunks: Iterator[bytes] = chunks) -> bytes:
+                return next(chunks, b"")
+
+            await client.client.put(bucket, f"files/{number:034}", read, size, code=code)
+
+    async def put_all() -> None:
+        await asyncio.gather(*(put_some() for _ in range(16)))
+
+    client.run(put_all)
 
 
 def download(client: BlockingClient, code: str, size: int) -> float:
