@@ -32,7 +32,7 @@ state = Table(
     "state",
     metadata,
     Column("cluster", Text, primary_key=True),
-    # The number of the latest change.
+    # New changes are numbered above this, and above the last change of every run.
     Column("counter", BigInteger, nullable=False),
     # Changes up to this number came from the nodes, in a rebuild.
     Column("floor", BigInteger, nullable=False),
@@ -72,6 +72,9 @@ runs = Table(
     metadata,
     Column("id", Text, primary_key=True),
     Column("last_number", BigInteger, nullable=False),
+    # Its changes are numbered above this. All up to it were settled before the run made any.
+    Column("first_number", BigInteger, nullable=False, server_default="0"),
+    Index("runs_by_last_number", "last_number"),
 )
 
 nodes = Table(

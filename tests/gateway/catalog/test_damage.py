@@ -285,7 +285,10 @@ async def test_damage_costs_no_piece_and_no_record(launch, damage):
         "due": ["UPDATE versions SET collect_after = 0"],
         "no extent": ["DELETE FROM extents"],
         "no file": ["DELETE FROM files", "UPDATE versions SET collect_after = 0"],
-        "no record": ["DELETE FROM records", "UPDATE state SET horizon = counter"],
+        "no record": [
+            "DELETE FROM records",
+            "UPDATE state SET horizon = (SELECT max(last_number) FROM runs)",
+        ],
     }.get(damage, []):
         await change(cluster, statement)
     if damage == "garbage":

@@ -115,12 +115,10 @@ async def test_a_database_that_loses_changes_under_a_gateway_is_refused(
     """As when a replica that lags takes over."""
     cluster, name = await launch(2, **LIVELY), catalog_url.rpartition("/")[2]
     await cluster.put("file", b"old", "rep-2")
-    postgresql.execute("CREATE TABLE saved AS SELECT counter FROM state", name)
+    postgresql.execute("CREATE TABLE saved AS SELECT max(last_number) FROM runs", name)
     await cluster.put("file", b"new", "rep-2")
     postgresql.execute(
-        "UPDATE state SET counter = (SELECT counter FROM saved);"
-        "UPDATE runs SET last_number = least(last_number, (SELECT counter FROM saved))",
-        name,
+        "UPDATE runs SET last_number = least(last_number, (SELECT max FROM saved))", name
     )
     await eventually(lambda: cluster.cluster.behind)
     assert await answers(cluster, "/readyz", 503)

@@ -6,6 +6,7 @@ from pathlib import Path
 from msgspec import Struct
 from sqlalchemy import Connection, delete, insert, select, update
 
+from fullrank_gateway.catalog.journal import history
 from fullrank_gateway.catalog.schema import epoch, state
 from fullrank_node.protocol.wire import Epoch
 
@@ -52,7 +53,7 @@ def advance(connection: Connection, known: Epoch, seen: Epoch, *, leap: bool) ->
     """Take an epoch above the nodes' highest, `seen`, unless another gateway has since `known`."""
     if (current := status(connection).epoch) != known:
         return current
-    counter = connection.execute(select(state.c.counter)).scalar_one()
+    counter = history.highest(connection)
     highest = max(known.number, seen.number, -(-counter // CHANGES_PER_EPOCH))
     new, here = Epoch(highest + (_LEAP if leap else 1), secrets.token_hex(8)), _location(connection)
     connection.execute(delete(epoch))

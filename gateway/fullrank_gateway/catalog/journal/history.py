@@ -1,13 +1,24 @@
-"""The cluster's id and the numbering of its changes, which show when a catalog is behind."""
+"""The cluster's id and the numbering of its changes, which show when a catalog is behind.
+
+One counter would have every gateway wait for every other's commit. So each *run* of a gateway
+counts in a row of its own, as in a Lamport clock: a change is numbered above all that had been
+committed when it took its number. Unlike a sequence, the rows are part of each transaction, and so
+of each backup and standby. It follows that:
+
+- The changes of one subject have rising numbers, since each takes its number under the subject's
+  lock. So do the changes of one run, which keeps its row locked until it commits.
+- Other changes do not commit in the order of their numbers, and two may have the same number. That
+  the catalog has change 101 says nothing of change 100. Only a `settled` number does.
+"""
 
 import secrets
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from msgspec import Struct, structs
-from sqlalchemy import Connection, bindparam, insert, select, update
+from sqlalchemy import Connection, bindparam, func, insert, select, union_all, update
 
-from fullrank_gateway.catalog import clock
-from fullrank_gateway.catalog.engine.statement import Statement
+from fullrank_gateway.catalog import Catalog, clock
+from fullrank_gateway.catalog.engine.statement import Row, Statement
 from fullrank_gateway.catalog.namespace.entries import Bucket
 from fullrank_gateway.catalog.namespace.files import row_of_bucket
 from fullrank_gateway.catalog.schema import buckets, runs, state
@@ -16,17 +27,30 @@ from fullrank_node.protocol.wire import Stamp
 
 DEFAULT_BUCKET = "default"
 
-# Two statements, since RETURNING takes SQLite ten times as long as both.
-_COUNTER = Statement(select(state.c.counter))
-_SET_COUNTER = Statement(update(state), "counter")
-_NOTE_NUMBER = Statement(
-    update(runs).where(runs.c.id == bindparam("run"), runs.c.last_number >= bindparam("before")),
-    "last_number",
+_ALL_RUNS = runs.alias("all_runs")
+_CANDIDATES = union_all(
+    select(state.c.counter), select(func.max(_ALL_RUNS.c.last_number))
+).subquery()
+_HIGHEST = select(func.max(_CANDIDATES.c.counter)).scalar_subquery()
+_OWN_RUN = runs.c.id == bindparam("run"), runs.c.last_number >= bindparam("before")
+# For PostgreSQL. It needs a snapshot from after the subjects were locked, and so must be a later
+# statement. See `take_numbers`.
+TAKE_NUMBERS = Statement(
+    update(runs)
+    .where(*_OWN_RUN)
+    # The row may be newer than the snapshot, if the statement has waited for it.
+    .values(last_number=func.greatest(_HIGHEST, runs.c.last_number) + bindparam("count"))
+    .returning(runs.c.last_number)
 )
+# Two statements for SQLite, since RETURNING takes it ten times as long as both.
+_READ_HIGHEST = Statement(select(_HIGHEST.label("number")))
+_NOTE_NUMBER = Statement(update(runs).where(*_OWN_RUN), "last_number")
+_LOST_CHANGES = "The catalog has lost changes that this gateway made."
 
 
 class State(Struct, frozen=True):
     cluster: str
+    # No committed change has a higher number. Lower ones may be yet to commit: see `settled`.
     counter: int
     floor: int
     behind: str | None
@@ -35,7 +59,22 @@ class State(Struct, frozen=True):
 
 
 def current(connection: Connection) -> State:
-    return State(*connection.execute(select(*state.c[State.__struct_fields__])).one())
+    columns = (_HIGHEST if x == "counter" else state.c[x] for x in State.__struct_fields__)
+    return State(*connection.execute(select(*columns)).one())
+
+
+def highest(connection: Connection) -> int:
+    """Return `State.counter`."""
+    return _READ_HIGHEST.rows(connection)[0].number or 0
+
+
+async def settled(catalog: Catalog) -> int:
+    """Return a number up to which every change has been committed, or never will be.
+
+    It covers each change that was committed before the call, and every later read sees them all.
+    """
+    # A write waits for the commits in flight. A catalog with one gateway commits in order.
+    return await (catalog.write if catalog.shared else catalog.read)(highest)
 
 
 def found_cluster(connection: Connection, first: State, created: int = 0) -> None:
@@ -59,18 +98,33 @@ def plan_run(connection: Connection) -> tuple[State, Stamp]:
 
 
 def add_run(connection: Connection, start: Stamp) -> None:
+    """Needs an exclusive write, so that a catalog which knows the run has all up to its start."""
     if not reach(connection, [start.run])[1]:
-        connection.execute(insert(runs).values(id=start.run, last_number=start.number))
+        row = {"id": start.run, "first_number": start.number, "last_number": start.number}
+        connection.execute(insert(runs).values(row))
+
+
+def take_numbers(connection: Connection, last: Stamp, count: int) -> range:
+    """`last` is the latest change of the run that makes these. Lock their subjects first."""
+    own = {"run": last.run, "before": last.number}
+    if connection.dialect.name == "postgresql":
+        return numbers_in(TAKE_NUMBERS.rows(connection, **own, count=count), count)
+    first = highest(connection) + 1
+    if not _NOTE_NUMBER.run(connection, **own, last_number=first + count - 1):
+        raise UnavailableError(_LOST_CHANGES)
+    return range(first, first + count)
+
+
+def numbers_in(taken: Sequence[Row], count: int) -> range:
+    """Read the answer to `TAKE_NUMBERS`."""
+    if not taken:
+        # Going on would hide that from the nodes' stamps.
+        raise UnavailableError(_LOST_CHANGES)
+    return range(taken[0].last_number + 1 - count, taken[0].last_number + 1)
 
 
 def next_number(connection: Connection, last: Stamp) -> int:
-    """`last` is the latest change of the run that makes this one."""
-    number: int = _COUNTER.rows(connection)[0].counter + 1
-    _SET_COUNTER.run(connection, counter=number)
-    if not _NOTE_NUMBER.run(connection, run=last.run, before=last.number, last_number=number):
-        # Going on would hide that from the nodes' stamps.
-        raise UnavailableError("The catalog has lost changes that this gateway made.")
-    return number
+    return take_numbers(connection, last, 1)[0]
 
 
 def latest(connection: Connection) -> Stamp:
@@ -90,7 +144,7 @@ def includes(connection: Connection, change: Stamp) -> bool:
 
 def is_blank(connection: Connection) -> bool:
     """Whether no change has ever been made."""
-    return not connection.scalar(select(state.c.counter))
+    return not highest(connection)
 
 
 def mark_behind(connection: Connection, evidence: str) -> None:

@@ -61,11 +61,11 @@ class RecordSync:
 
 
 async def sync_records(cluster: Cluster, keyring: Keyring) -> RecordSync:
+    # Before any page, so that a record which a page lacks is later than this, or foreign.
+    settled = await history.settled(cluster.catalog)
     asked, expiry = await tombstones.clean_returning_nodes(cluster, keyring)
     after, result = b"", RecordSync(asked, expiry)
     while after != LAST_SUBJECT and not cluster.behind:
-        # Before the page, so that a record which the page lacks is later than this, or foreign.
-        state = await cluster.catalog.read(history.current)
         page = await cluster.catalog.read(records.page, after, cluster.tuning.record_page)
         until = page[-1].record.subject if page else LAST_SUBJECT
         # The page may hold another gateway's changes, or one whose commit was cancelled.
@@ -75,16 +75,18 @@ async def sync_records(cluster: Cluster, keyring: Keyring) -> RecordSync:
             holdings[member] = expiry.distrust(holdings[member])
         refusing = await _top_up(cluster, page, holdings, result)
         result.refusing |= refusing
-        result.unexplained += _count_unexplained(page, holdings, state)
+        result.unexplained += _count_unexplained(page, holdings, settled)
         result.irreplaceable.update(
             member
             for member, held in holdings.items()
-            if member.node.role == Role.DRAINING and _count_unexplained(page, {member: held}, state)
+            if member.node.role == Role.DRAINING
+            and _count_unexplained(page, {member: held}, settled)
         )
         passed_on = _judge(cluster, page, holdings, result)
         await _note_holders(cluster, page, holdings, passed_on)
         await _relieve_leavers(cluster, holdings, passed_on, result)
-        expiry.spent = max(expiry.spent, tombstones.latest_spent(cluster, page))
+        # A deletion above the settled number may commit behind the sweep, which never sees it.
+        expiry.spent = max(expiry.spent, min(tombstones.latest_spent(cluster, page), settled))
         expiry.outdated.update(x for x in refusing if _lacks_a_tombstone(page, holdings[x]))
         result.answering, after = set(holdings), until
     result.complete &= not cluster.behind
@@ -242,7 +244,7 @@ def _is_leaving(member: Member) -> bool:
     return member.node.role in (Role.DRAINING, Role.DRAINED)
 
 
-def _count_unexplained(page: list[PlacedRecord], holdings: Holdings, state: history.State) -> int:
+def _count_unexplained(page: list[PlacedRecord], holdings: Holdings, settled: int) -> int:
     """Count the subjects with a change that the catalog lacks, and that is not under way."""
     known = {placed.record.subject: placed.record.number for placed in page}
     return len(
@@ -250,6 +252,6 @@ def _count_unexplained(page: list[PlacedRecord], holdings: Holdings, state: hist
             subject
             for held in holdings.values()
             for subject, number in held.items()
-            if known.get(subject, -1) < number <= state.counter
+            if known.get(subject, -1) < number <= settled
         }
     )

@@ -22,7 +22,10 @@ _ROLE = """
 SELECT pg_is_in_recovery(), current_setting('transaction_read_only') = 'on',
     to_regclass('alembic_version') IS NOT NULL, pg_postmaster_start_time()
 """
-_STATE = "SELECT version_num, (SELECT max(counter) FROM state) FROM alembic_version"
+_STATE = """
+SELECT version_num, greatest((SELECT max(counter) FROM state), (SELECT max(last_number) FROM runs))
+FROM alembic_version
+"""
 # Reading a table, a backup and a vacuum take the two modes that are left out, and hold up nothing.
 # Nor do the gateways that queue for the write lock.
 _LOCKS = """

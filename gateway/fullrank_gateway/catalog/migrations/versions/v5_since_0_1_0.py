@@ -35,6 +35,7 @@ _REBUILD_GAP = 1 << 32
 
 def upgrade() -> None:
     _add_epochs()
+    _number_by_run()
     _track_records()
     _track_disks()
     _guard_secrets()
@@ -57,6 +58,13 @@ def _add_epochs() -> None:
         Column("place", Text, nullable=False),
         Column("session", Text, nullable=False),
     )
+
+
+def _number_by_run() -> None:
+    op.add_column("runs", Column("first_number", BigInteger, nullable=False, server_default="0"))
+    # 0.1.0 committed its changes in order.
+    op.execute("UPDATE runs SET first_number = last_number")
+    op.create_index("runs_by_last_number", "runs", ["last_number"])
 
 
 def _add_clock() -> None:
