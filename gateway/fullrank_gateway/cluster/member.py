@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
@@ -31,6 +32,7 @@ class Member:
         tuning: Tuning,
         stamp: Callable[[], Stamp],
         clock: Callable[[], float],
+        on_change: Callable[[], None],
     ) -> None:
         self.node = node
         self.client = client
@@ -54,6 +56,9 @@ class Member:
         # The latest stamp that it has synced, and the boot in which it did.
         self._synced = Stamp(), ""
         self._clock = clock
+        # Called whenever its `standing` has changed.
+        self._on_change = on_change
+        self._standing = self.standing
         self._avoided_until = 0.0
         # Each wait's timer, and when it ends if the node stays up.
         self._waits: dict[asyncio.Timeout, float] = {}
@@ -148,6 +153,18 @@ class Member:
         return self.info.free_bytes if self.info else 0
 
     @property
+    def weight(self) -> int:
+        """Its disk's size, or 0 if that is unknown. It is coarse, as some file systems' varies."""
+        size = self.info.total_bytes if self.info else 0
+        return round(2 ** (round(4 * math.log2(size)) / 4)) if size > 0 else 0
+
+    @property
+    def standing(self) -> tuple[object, ...]:
+        """All that a `Snapshot` may rely on. Of the free space, that is the order of magnitude."""
+        states = self.usable, self.writable, self.is_full, self.node.role
+        return *states, self.zone, self.host, self.weight, self.free_bytes.bit_length()
+
+    @property
     def in_maintenance(self) -> bool:
         return self._clock() < self.node.maintenance_until
 
@@ -171,6 +188,7 @@ class Member:
         if node.fails_listings:
             self._begin_absence()
         self.node, self.client = node, client
+        self._note_standing()
 
     def mark_up(self, info: Info) -> None:
         if not self.up and self.info:
@@ -180,6 +198,7 @@ class Member:
         if info.damage and info.damage != (self.info and self.info.damage):
             log.warning("Node %s has met damage. %s", self.id, info.damage)
         was_up, self.up, self.problem, self.info = self.up, True, "", info
+        self._note_standing()
         if not was_up:
             self._resume_waits()
 
@@ -188,6 +207,7 @@ class Member:
             log.warning("Node %s is down: %s", self.id, problem)
         self._begin_absence()
         self.up, self.problem = False, problem
+        self._note_standing()
         soon = asyncio.get_running_loop().time() + self.tuning.least_patience
         for timer in self._waits:
             _end_by(timer, soon)
@@ -201,7 +221,9 @@ class Member:
                 _end_by(timer, deadline - self.tuning.most_patience + self.tuning.least_patience)
         elif self.is_stalled and not is_stalled and self.up:
             self._resume_waits()
-        self.is_stalled = is_stalled
+        if is_stalled != self.is_stalled:
+            self.is_stalled = is_stalled
+            self._note_standing()
 
     async def list_records(
         self, after: bytes, until: bytes = LAST_SUBJECT, *, bodies: bool = False
@@ -248,6 +270,11 @@ class Member:
     def _require_moving(self) -> None:
         if self.is_stalled:
             raise NodeError(f"The disk of {self.node.url} does not answer.", self.id)
+
+    def _note_standing(self) -> None:
+        if (standing := self.standing) != self._standing:
+            self._standing = standing
+            self._on_change()
 
     def _begin_absence(self) -> None:
         if not self.is_absent:

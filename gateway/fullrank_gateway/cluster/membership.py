@@ -16,6 +16,7 @@ from fullrank_gateway.cluster.freshness import CatalogFreshness
 from fullrank_gateway.cluster.known_nodes import KnownNodes
 from fullrank_gateway.cluster.member import Finder, Member
 from fullrank_gateway.cluster.placement.records import fewest_copies
+from fullrank_gateway.cluster.snapshot import Snapshot
 from fullrank_gateway.cluster.stalls import StallDetector
 from fullrank_gateway.errors import BadRequestError, NotFoundError
 from fullrank_gateway.settings import Tuning
@@ -56,12 +57,13 @@ class Membership:
         # Held from reading or writing the catalog's nodes until the members match them.
         self.changing = asyncio.Lock()
         self._session = session
+        # It is replaced at each change, so ask for it again after a wait.
+        self.snapshot = Snapshot((), len(self.urls))
 
     @property
     def size(self) -> int:
         """The nodes that there should be: all that are staying, and those not met yet."""
-        staying = [member.node.role for member in self.members.values()].count(Role.MEMBER)
-        return max(staying, len(self.urls) - (len(self.members) - staying))
+        return self.snapshot.size
 
     @property
     def fewest_copies(self) -> int:
@@ -69,10 +71,10 @@ class Membership:
         return fewest_copies([x.node for x in self.members.values() if not x.node.retired])
 
     def usable(self) -> list[Member]:
-        return [member for member in self.members.values() if member.usable]
+        return list(self.snapshot.usable)
 
     def writable(self) -> list[Member]:
-        return [member for member in self.members.values() if member.writable]
+        return list(self.snapshot.writable)
 
     def out_of_reach(self) -> list[str]:
         """Name the nodes whose pieces do not count."""
@@ -164,6 +166,7 @@ class Membership:
         news = [x for x in known if x.id not in self.members or self.members[x.id].node != x]
         if self.known_nodes:
             await self.known_nodes.note(*(structs.replace(node, writes=0) for node in news))
+        has_grown = any(node.id not in self.members for node in news)
         for node in news:
             client = self.client(Address(node.url, node.id))
             if member := self.members.get(node.id):
@@ -172,12 +175,23 @@ class Membership:
                 member.update(node, client)
             else:
                 self.members[node.id] = Member(
-                    node, client, self.tuning, lambda: self.freshness.stamp, self.catalog.time
+                    node,
+                    client,
+                    self.tuning,
+                    lambda: self.freshness.stamp,
+                    self.catalog.time,
+                    self._take_snapshot,
                 )
+        if has_grown:
+            self._take_snapshot()
         for gone in self.members.keys() - {node.id for node in known}:
             del self.members[gone]
+            self._take_snapshot()
             if self.known_nodes:
                 await self.known_nodes.remove(gone)
+
+    def _take_snapshot(self) -> None:
+        self.snapshot = Snapshot(self.members.values(), len(self.urls))
 
 
 def whereabouts(node: Node) -> tuple[str, ...]:

@@ -253,7 +253,7 @@ async def test_the_default_is_refused_if_full_disks_would_leave_it_on_one_machin
 async def test_a_disk_that_is_known_to_be_full_is_no_outage(launch):
     cluster = await launch(layout(2, 1))
     member = cluster.cluster.members[cluster.nodes[2].id]
-    member.info = structs.replace(member.info, problem="Its disk is full.", free_bytes=0)
+    member.mark_up(structs.replace(member.info, problem="Its disk is full.", free_bytes=0))
     assert (member.is_full, member.writable) == (True, False)
     assert (await cluster.http.put(path_of("new"), content=b"data")).status_code == 507
 

@@ -1,11 +1,12 @@
 """Choosing nodes. Pure functions."""
 
-import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
+import numpy as np
 from msgspec import Struct, field
+from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest
 
 from fullrank.codes.topology import Site
@@ -21,6 +22,41 @@ class Located(Protocol):
 
 
 Place = TypeVar("Place", bound=Located)
+
+
+class Location(NamedTuple):
+    """A node, as a value that a cache can be keyed by."""
+
+    id: str
+    zone: str = ""
+    host: str = ""
+
+
+class Rendezvous(Generic[Place]):
+    """Rendezvous hashing: each seed has its own distance to each node, and prefers the nearest.
+
+    A seed keeps its order of the nodes whichever others come and go. Different seeds load the nodes
+    by their `weights`.
+    """
+
+    def __init__(self, nodes: Iterable[Place], weights: Mapping[str, int] | None = None) -> None:
+        self.nodes = list(nodes)
+        self._keys = _hashes(node.id for node in self.nodes)
+        given = np.array([max(1, (weights or {}).get(node.id, 1)) for node in self.nodes], float)
+        self._weights = given / given.max(initial=1)
+
+    def distances(self, seeds: Iterable[str]) -> NDArray[np.float64]:
+        """Return a row for each seed, with a column for each node."""
+        mixed = _hashes(seeds)[:, None] ^ self._keys
+        # The finaliser of SplitMix64.
+        mixed = (mixed ^ mixed >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+        mixed = (mixed ^ mixed >> 27) * np.uint64(0x94D049BB133111EB)
+        draws = (((mixed ^ mixed >> 31) >> 12) + 0.5) / 2**52
+        distances: NDArray[np.float64] = -np.log(draws) / self._weights
+        return distances
+
+    def order(self, seed: str) -> list[Place]:
+        return [self.nodes[index] for index in self.distances([seed])[0].argsort().tolist()]
 
 
 class Demand(Struct, frozen=True):
@@ -53,17 +89,7 @@ def choose(
 def by_preference(
     nodes: Iterable[Place], seed: str, weights: Mapping[str, int] | None = None
 ) -> list[Place]:
-    """Order the nodes by rendezvous hashing.
-
-    One seed keeps choosing the same nodes while they are there, so a file's extents share their
-    nodes, and different seeds load the nodes by their `weights`.
-    """
-
-    def distance(node: Place) -> float:
-        draw = (xxh3_64_intdigest(f"{seed}/{node.id}".encode()) + 1) / 2**64
-        return -math.log(draw) / max(1, weights.get(node.id, 1)) if weights else -math.log(draw)
-
-    return sorted(nodes, key=distance)
+    return Rendezvous(nodes, weights).order(seed)
 
 
 def spread(
@@ -101,3 +127,7 @@ def _are_alike(nodes: Sequence[Located]) -> bool:
     """Whether every choice among them is as even as any other."""
     shapes = len({node.zone for node in nodes}), len({node.host for node in nodes})
     return shapes in ((1, 1), (1, len(nodes)), (len(nodes), len(nodes)))
+
+
+def _hashes(texts: Iterable[str]) -> NDArray[np.uint64]:
+    return np.array([xxh3_64_intdigest(text.encode()) for text in texts], np.uint64)

@@ -85,7 +85,7 @@ async def test_a_spare_takes_the_piece_of_a_node_that_cannot(launch, node_reques
     member = cluster.cluster.members[victim.id]
     # With the spare out of room as far as the gateway knows, the victim is sure to be chosen.
     spare = cluster.cluster.members[cluster.nodes[3].id]
-    spare.info = structs.replace(spare.info, free_bytes=0)
+    spare.mark_up(structs.replace(spare.info, free_bytes=0))
     if fault == "stopped":
         await victim.stop()
     else:

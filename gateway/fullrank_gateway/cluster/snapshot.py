@@ -1,0 +1,51 @@
+"""What follows from the members' states, worked out once after each change.
+
+Every upload asks several times which nodes are up and where they are. With a thousand nodes, to
+look at each for every answer would cost more than the rest of the upload.
+"""
+
+from collections.abc import Collection
+from functools import cached_property
+
+from fullrank.codes.topology import Site, Topology
+from fullrank_gateway.catalog.layout.nodes import Role
+from fullrank_gateway.cluster.member import Member
+from fullrank_gateway.cluster.placement.nodes import site_of
+from fullrank_gateway.cluster.placement.records import RecordSites
+
+
+class Snapshot:
+    """It is valid until a member comes or goes, or changes in its `Member.standing`."""
+
+    def __init__(self, members: Collection[Member], addresses: int) -> None:
+        self.usable = tuple(member for member in members if member.usable)
+        self.writable = tuple(member for member in members if member.writable)
+        # The nodes that are meant to hold pieces, whether or not they can take one now.
+        self.staying = tuple(member for member in members if member.node.role == Role.MEMBER)
+        self.full = tuple(member for member in self.staying if member.is_full)
+        # The nodes that there should be: all that are staying, and those not met yet.
+        self.size = len(self.staying) + max(0, addresses - len(members))
+        self._tight: dict[int, list[Member]] = {}
+
+    @cached_property
+    def topology(self) -> Topology:
+        """Counts the nodes that are staying, up or down, so that an outage changes no choice.
+
+        Nobody knows where a node is that has never answered. It counts only while all the others
+        share one machine and zone, and is then taken to share those too.
+        """
+        known = Topology.of(map(site_of, self.staying))
+        if known.kinds or known.nodes == self.size:
+            return known
+        return Topology(((known.sites[0][0] if known.sites else Site(), self.size),))
+
+    @cached_property
+    def record_sites(self) -> RecordSites:
+        """Of the writable nodes."""
+        return RecordSites(self.writable)
+
+    def short_of(self, size: int) -> frozenset[str]:
+        """Name the writable nodes that now have fewer free bytes than this."""
+        if (bits := size.bit_length()) not in self._tight:
+            self._tight[bits] = [x for x in self.writable if x.free_bytes.bit_length() <= bits]
+        return frozenset(member.id for member in self._tight[bits] if member.free_bytes < size)
