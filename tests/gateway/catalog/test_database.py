@@ -17,7 +17,7 @@ def place(tmp_path, catalog_url):
     return catalog_url or tmp_path / "odd ?#% name.db"
 
 
-ADD_RUN = Statement(insert(schema.runs))
+ADD_RUN = Statement(insert(schema.runs), "id", "last_number")
 
 
 @pytest.fixture(params=["write", "write_briefly"])
@@ -129,3 +129,18 @@ async def test_a_read_sees_one_snapshot(place):
     async with open_catalog(place) as catalog:
         assert await catalog.read(read_twice) == ([], [])
         assert await catalog.read(runs) == ["between"]
+
+
+@pytest.mark.parametrize("reading", ["read", "look_up"])
+async def test_a_query_that_fails_halfway_leaves_no_old_snapshot_behind(place, reading):
+    def fail_halfway(connection):
+        rows = connection.execute(select(schema.runs))
+        raise ConflictError(next(rows).id)
+
+    async with open_catalog(place) as catalog:
+        for name in "abc":
+            await catalog.write(add_run, name)
+        with pytest.raises(ConflictError) as kept:
+            await getattr(catalog, reading)(fail_halfway)
+        await catalog.write(add_run, "d")
+        assert await getattr(catalog, reading)(runs) == [*"abcd"], kept

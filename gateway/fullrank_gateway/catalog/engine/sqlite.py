@@ -8,8 +8,9 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
+from weakref import WeakSet
 
 from sqlalchemy import Connection, Engine, NullPool, Pool, QueuePool, StaticPool, create_engine
 from sqlalchemy.exc import DBAPIError
@@ -378,6 +379,28 @@ def move(database: Path, to: Path | None) -> None:
                 path.replace(f"{to}{suffix}")
 
 
+class _Connection(sqlite3.Connection):
+    """A rollback also ends the queries that were not read to their end.
+
+    The driver leaves them open, and each holds on to its snapshot. A query that an error has cut
+    short lives as long as the traceback, and the connection's next reads would be out of date.
+    """
+
+    @cached_property
+    def _cursors(self) -> WeakSet[sqlite3.Cursor]:
+        return WeakSet()
+
+    def cursor(self) -> sqlite3.Cursor:  # type: ignore[override]
+        self._cursors.add(cursor := super().cursor())
+        return cursor
+
+    def rollback(self) -> None:
+        for cursor in list(self._cursors):
+            cursor.close()
+        self._cursors.clear()
+        super().rollback()
+
+
 def _engine(path: Path, options: str, pool: type[Pool], *, statements: int) -> Engine:
     connect = partial(_open, path, options, statements, _SETTINGS)
     return create_engine("sqlite://", creator=connect, poolclass=pool)
@@ -394,6 +417,7 @@ def _open(
         isolation_level=None,
         check_same_thread=False,
         cached_statements=statements,
+        factory=_Connection,
     )
     try:
         for setting in settings:
