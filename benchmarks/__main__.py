@@ -31,8 +31,8 @@ BENCHMARKS = (
     "memory",
     "interpolation",
 )
-# It takes so long that it runs only when it is named.
-NAMES = (*BENCHMARKS, "hold")
+# These take so long that they run only when they are named.
+NAMES = (*BENCHMARKS, "hold", "scale")
 RESULTS = Path("build/bench")
 
 

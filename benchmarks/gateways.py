@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -22,8 +23,9 @@ from benchmarks.stores import BUCKET, Fullrank
 from benchmarks.traffic import in_turns
 from tests.postgresql import running_postgresql
 
-USUAL = Options(rounds=5, seconds=5, clients=32)
+USUAL = Options(rounds=3, seconds=5, clients=32)
 DELAY_SECONDS = 0.004
+_FAR_FACTOR = 4
 _BODY = bytes(range(256)) * 16
 # URLs are signed ahead, for a few times the last turn's rate.
 _FIRST_RATE, _SPARE = 1_500, 2
@@ -53,7 +55,9 @@ def run(options: Options = USUAL) -> Iterator[Figure]:
             with ExitStack() as stack:
                 ours = side(stack, "Fullrank", Fullrank, far_port)
                 theirs = side(stack, "Release", release.Release, far_port)
-                yield compared(far, *_take_turns([ours, theirs], options))
+                # Longer turns, as the release answers in waves that are seconds apart.
+                longer = replace(options, seconds=_FAR_FACTOR * options.seconds)
+                yield compared(far, *_take_turns([ours, theirs], longer))
         with ExitStack() as stack:
             ours = side(stack, "PostgreSQL", Fullrank, server.port)
             alone = side(stack, "One gateway on SQLite", Fullrank, None)
@@ -97,7 +101,7 @@ class _Side:
 def _take_turns(sides: Sequence[_Side], options: Options) -> list[Samples]:
     rates: dict[_Side, list[float]] = {side: [] for side in sides}
     for side in sides:
-        side.turn(options.clients, 2)
+        side.turn(options.clients, options.seconds)
     for order in in_turns(sides, options.rounds):
         for side in order:
             rates[side].append(side.turn(options.clients, options.seconds))

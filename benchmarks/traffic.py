@@ -25,11 +25,16 @@ Side = TypeVar("Side")
 
 @contextmanager
 def throwaway_cluster(
-    nodes: int, catalog: str | None = None, tuning: Tuning | None = None
+    nodes: int,
+    catalog: str | None = None,
+    tuning: Tuning | None = None,
+    sites: Sequence[tuple[str, str]] = (),
 ) -> Iterator[tuple[LocalCluster, BlockingClient]]:
     with (
         TemporaryDirectory(prefix="fullrank-bench-") as directory,
-        LocalCluster(Path(directory), nodes=nodes, catalog=catalog, tuning=tuning) as cluster,
+        LocalCluster(
+            Path(directory), nodes=nodes, catalog=catalog, tuning=tuning, sites=sites
+        ) as cluster,
         BlockingClient.of(cluster) as client,
     ):
         yield cluster, client
@@ -50,12 +55,7 @@ def put_files(
 
     async def put_some() -> None:
         for number in remaining:
-            chunks = iter([body])
-
-            async def read(chunks: Iterator[bytes] = chunks) -> bytes:
-                return next(chunks, b"")
-
-            await client.client.put(bucket, f"files/{number:034}", read, size, code=code)
+            await client.client.put_bytes(bucket, f"files/{number:034}", body, code=code)
 
     async def put_all() -> None:
         await asyncio.gather(*(put_some() for _ in range(16)))
