@@ -57,8 +57,8 @@ class Monitor:
         self._options = options
         self._server: Options = {}
         self._probe: Probe | None = None
-        # The number of the latest change that the chosen server has shown.
-        self._counter = 0
+        # How far the changes on the chosen server have been seen to go.
+        self._progress = 0, 0
         self._open: set[Connection] = set()
         self._locks: _Persistence[Lock] = _Persistence()
         self._stalls: _Persistence[Writer] = _Persistence()
@@ -197,7 +197,7 @@ class Monitor:
     def _check_chosen(self) -> None:
         known = self.problem
         probe, found = self._ping()
-        self._counter = probe.counter
+        self._progress = probe.progress
         if not (found and found.stops_reads):
             self._end_stalled_write(probe)
             if self._has_unanswered_wait(probe):
@@ -283,7 +283,7 @@ class Monitor:
             if probe is None:
                 continue
             # While the chosen server answers, one that lacks its changes is a former primary.
-            is_current = known.kind == Kind.AWAY or probe.counter >= self._counter
+            is_current = known.kind == Kind.AWAY or probe.progress >= self._progress
             if problem is None and probe.has_tables and is_current:
                 self._move_to(probe)
                 return

@@ -23,7 +23,8 @@ SELECT pg_is_in_recovery(), current_setting('transaction_read_only') = 'on',
     to_regclass('alembic_version') IS NOT NULL, pg_postmaster_start_time()
 """
 _STATE = """
-SELECT version_num, greatest((SELECT max(counter) FROM state), (SELECT max(last_number) FROM runs))
+SELECT version_num, greatest((SELECT max(counter) FROM state), (SELECT max(last_number) FROM runs)),
+    (SELECT sum(last_number) FROM runs)
 FROM alembic_version
 """
 # Reading a table, a backup and a vacuum take the two modes that are left out, and hold up nothing.
@@ -95,8 +96,9 @@ class Probe:
     def __init__(self, server: Options) -> None:
         self.server = server
         self._connection = Connection.open(server)
-        # The number of the catalog's latest change, at the last ping.
-        self.counter = 0
+        # At the last ping: the highest number of a change, and the sum of all runs' last ones. The
+        # second also rises with a change that commits after a higher one.
+        self.progress = 0, 0
         self.has_tables = False
         # It tells apart two servers behind one address.
         self.started: object = None
@@ -120,9 +122,9 @@ class Probe:
             return Problem(Kind.AWAY, "the server is a standby")
         # A lock that keeps this out is found by `locks`.
         with suppress(errors.LockNotAvailable):
-            for revision, counter in self._ask(_STATE) if self.has_tables else ():
+            for revision, highest, counted in self._ask(_STATE) if self.has_tables else ():
                 versioning.require_known(revision)
-                self.counter = counter or 0
+                self.progress = highest or 0, counted or 0
         return problems.READ_ONLY if is_read_only else None
 
     def try_writing(self, suspected: Kind | None) -> Problem | None:
