@@ -189,6 +189,8 @@ class Guard:
             store.watermarks.count_write()
 
     async def _inject_faults(self, operation: str) -> None:
+        if operation == "range-digests":
+            operation = "list-records"
         while operation in self._faults.stall:
             await self._faults_changed.wait()
         if operation in self._faults.fail:

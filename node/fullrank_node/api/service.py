@@ -14,7 +14,7 @@ from fullrank_node.api.piece_routes import PieceRoutes
 from fullrank_node.api.probes import Probes
 from fullrank_node.api.repair_routes import RepairRoutes
 from fullrank_node.client.session import Session
-from fullrank_node.protocol import ranges, wire
+from fullrank_node.protocol import wire
 from fullrank_node.protocol.access import Access
 from fullrank_node.protocol.errors import NodeError
 from fullrank_node.settings import NodeSettings
@@ -126,18 +126,7 @@ class Service:
 
     async def _range_digests(self, exchange: Exchange) -> Parts:
         await exchange.read()
-        pieces, records = [[(0, 0)] * ranges.RANGES for _ in range(2)]
-        after, subject, most = "", b"", wire.MAX_PAGE
-        while names := await self._store.pieces.names(wire.ListPieces(after, "g", most)):
-            for after in names:
-                count, total = pieces[index := ranges.piece_range(after)]
-                pieces[index] = count + 1, total + ranges.piece_term(after)
-        page = self._store.records.page
-        while found := await page(wire.ListRecords(subject, b"\xff" * 16, most, False)):
-            for record in found:
-                count, total = records[index := ranges.record_range(subject := record.subject)]
-                records[index] = count + 1, total + ranges.record_term(subject, record.number)
-        return answer_of(wire.RangeDigests([*pieces], [*records]))
+        return answer_of(await self._store.digests.digests())
 
     async def _drop_records(self, exchange: Exchange) -> Parts:
         await self._store.records.drop(await exchange.message(wire.DropRecords))

@@ -13,6 +13,16 @@ _TERM_MASK = (1 << 32) - 1
 
 # A count, and a sum of terms.
 Digest = tuple[int, int]
+NOTHING: Digest = (0, 0)
+
+
+def with_term(digest: Digest, term: int, sign: int = 1) -> Digest:
+    """Add a name, or take one away if `sign` is -1."""
+    return digest[0] + sign, digest[1] + sign * term
+
+
+def sum_of(first: Digest, second: Digest) -> Digest:
+    return first[0] + second[0], first[1] + second[1]
 
 
 def piece_range(name: str) -> int:

@@ -91,7 +91,8 @@ class ClearKeys:
             table, column = self._unwritten[0]
             query = f"SELECT total(length({column})) FROM {table}"
             ((size,),) = await in_thread(database.query, query)
-            await database.write(partial(_rewrite_table, table), room=int(size * _ROOM_FACTOR))
+            rewrite = partial(_rewrite_table, database, table)
+            await database.write(rewrite, room=int(size * _ROOM_FACTOR))
             ((is_busy, *_),) = await in_thread(database.query, "PRAGMA wal_checkpoint(TRUNCATE)")
             if is_busy:
                 raise sqlite3.OperationalError("the journal is in use")
@@ -126,7 +127,7 @@ def _zeroes_freed_pages() -> bool:
         return bool(connection.execute("PRAGMA secure_delete").fetchone()[0] == 1)
 
 
-def _rewrite_table(table: str, connection: sqlite3.Connection) -> None:
+def _rewrite_table(database: Database, table: str, connection: sqlite3.Connection) -> None:
     """VACUUM would always copy the whole store, twice, and needs room outside the node's disk."""
     connection.execute("PRAGMA secure_delete = ON")
     definitions = connection.execute("SELECT sql FROM sqlite_master WHERE name = ?", (table,))
@@ -135,3 +136,5 @@ def _rewrite_table(table: str, connection: sqlite3.Connection) -> None:
     connection.execute(definition)
     connection.execute(f"INSERT INTO {table} SELECT * FROM old_rows")
     connection.execute("DROP TABLE old_rows")
+    # A count goes by the rows' ids, which have changed.
+    database.record_tally.reset()

@@ -8,15 +8,18 @@ import sqlite3
 import struct
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import ExitStack, asynccontextmanager, closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from fullrank.errors import DamagedPieceError
 from fullrank.pieces import Descriptor, PieceReader, PieceWriter
 from fullrank.pieces.geometry import MAX_CODED_STRIPE_BYTES, MIN_BLOCK_BYTES
 from fullrank_node.protocol.errors import NodeFullError, PieceMissingError
+from fullrank_node.protocol.ranges import piece_range, piece_term
 from fullrank_node.protocol.wire import MAX_BATCHED_BYTES, NAME_PATTERN, ListPieces, PieceId, Put
 from fullrank_node.store import identity
 from fullrank_node.store.database.database import Database
+from fullrank_node.store.database.tally import Page
 from fullrank_node.store.disk_threads import DiskThreads
 from fullrank_node.store.os_errors import cause_of, concerns_process
 from fullrank_node.store.piece_files import PieceFiles
@@ -24,7 +27,8 @@ from fullrank_node.store.reserve import Reserve
 from fullrank_node.store.spool import SMALL_PIECE_BYTES, Spool
 from fullrank_runtime.buffers import Buffer
 
-_INSERT = "INSERT OR REPLACE INTO pieces VALUES (?, ?)"
+_COUNTED_AT_ONCE = 2_000
+_ABOVE_ALL_NAMES = "g"
 _NAME = re.compile(NAME_PATTERN)
 
 
@@ -37,9 +41,9 @@ class PieceStore:
     def __init__(self, directory: Path, database: Database) -> None:
         self._directory = directory
         self._database = database
-        self._files = PieceFiles(directory)
+        self.files = PieceFiles(directory)
         self._reserve = Reserve(directory)
-        self.bad_folders = self._files.bad_folders
+        self.bad_folders = self.files.bad_folders
         self.readers = database.readers
         self.writers = DiskThreads()
         self.incoming = directory / "incoming"
@@ -85,7 +89,7 @@ class PieceStore:
             room = sum(len(stored) for _, stored in chosen)
             room += max(pieces[number].reserve for number in numbers)
             try:
-                await self._database.write(lambda own: own.executemany(_INSERT, chosen), room=room)
+                await self._database.write(partial(self._insert, chosen), room=room)
             except NodeFullError as error:
                 if len(numbers) == 1:
                     errors[numbers[0]] = error
@@ -112,23 +116,26 @@ class PieceStore:
         after, until, limit = request.after, request.until, request.limit
 
         def names() -> list[str]:
-            statement = "SELECT name FROM pieces WHERE name > ? AND name <= ? ORDER BY name LIMIT ?"
-            small = [name for (name,) in self._database.query(statement, after, until, limit)]
-            if not all(isinstance(x, str) and _NAME.fullmatch(x) and after < x for x in small):
-                raise sqlite3.DatabaseError("The index of small pieces is damaged.")
-            return sorted({*self._files.names(after, until, limit), *small})[:limit]
+            small = self._small_names(after, until, limit)
+            end = small[-1] if len(small) == limit else until
+            return sorted({*self.files.names(after, end, limit), *small})[:limit]
 
         return await self._database.read(names)
+
+    def terms_after(self, name: str) -> Page[str]:
+        """Return the next page for a count of the small pieces."""
+        names = self._small_names(name, _ABOVE_ALL_NAMES, _COUNTED_AT_ONCE)
+        terms = [(piece_range(each), piece_term(each)) for each in names]
+        return Page(terms, names[-1] if len(names) == _COUNTED_AT_ONCE else None)
 
     async def delete(self, names: list[str]) -> None:
         """A deletion that a crash undoes leaves a stray piece, which the gateway finds."""
 
-        def delete_files() -> list[tuple[str]]:
-            return [(name,) for name in names if not self._files.delete(name)]
+        def delete_files() -> list[str]:
+            return [name for name in names if not self.files.delete(name)]
 
         if small := await self.writers.run(delete_files):
-            statement = "DELETE FROM pieces WHERE name = ?"
-            await self._database.delete(lambda rows, own: own.executemany(statement, rows), small)
+            await self._database.delete(self._remove, small)
 
     @asynccontextmanager
     async def receiving(
@@ -156,11 +163,33 @@ class PieceStore:
             await self.writers.run(self._keep_file, name, spool)
         else:
             row, room = (name, spool.memory), len(spool.memory) + reserve
-            await self._database.write(lambda own: own.execute(_INSERT, row), room=room)
+            await self._database.write(partial(self._insert, [row]), room=room)
+
+    def _insert(self, rows: list[tuple[str, bytearray]], connection: sqlite3.Connection) -> None:
+        for row in rows:
+            if connection.execute("INSERT OR IGNORE INTO pieces VALUES (?, ?)", row).rowcount:
+                self._tally(row[0], 1)
+            else:
+                connection.execute("REPLACE INTO pieces VALUES (?, ?)", row)
+
+    def _remove(self, names: list[str], connection: sqlite3.Connection) -> None:
+        for name in names:
+            if connection.execute("DELETE FROM pieces WHERE name = ?", (name,)).rowcount:
+                self._tally(name, -1)
+
+    def _tally(self, name: str, sign: int) -> None:
+        self._database.piece_tally.note(name, piece_range(name), piece_term(name), sign)
+
+    def _small_names(self, after: str, until: str, limit: int) -> list[str]:
+        statement = "SELECT name FROM pieces WHERE name > ? AND name <= ? ORDER BY name LIMIT ?"
+        names = [name for (name,) in self._database.query(statement, after, until, limit)]
+        if not all(isinstance(x, str) and _NAME.fullmatch(x) and after < x for x in names):
+            raise sqlite3.DatabaseError("The index of small pieces is damaged.")
+        return names
 
     def _keep_file(self, name: str, spool: Spool) -> None:
         identity.require_present(self._directory)
-        self._files.keep(name, spool)
+        self.files.keep(name, spool)
         spool.discard()
 
     def _require_room(self, size: int) -> None:
@@ -169,7 +198,7 @@ class PieceStore:
 
     def _open(self, name: str, stack: ExitStack) -> PieceReader:
         label, failure = f"Piece {name}", None
-        for path in self._files.paths(name):
+        for path in self.files.paths(name):
             try:
                 return stack.enter_context(PieceReader.of_file(path, label))
             except FileNotFoundError:
@@ -191,7 +220,7 @@ class PieceStore:
 
     def _uncache(self, name: str) -> None:
         """Drop the piece from the page cache, where it would hide a bad disk and take up room."""
-        for path in self._files.paths(name) if hasattr(os, "posix_fadvise") else ():
+        for path in self.files.paths(name) if hasattr(os, "posix_fadvise") else ():
             with suppress(OSError), path.open("rb", buffering=0) as file:
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 

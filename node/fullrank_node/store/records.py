@@ -2,21 +2,38 @@
 
 import sqlite3
 from functools import partial
+from typing import NamedTuple
 
 from fullrank_node.protocol.errors import NodeFullError
+from fullrank_node.protocol.ranges import record_range, record_term
 from fullrank_node.protocol.wire import DropRecords, ListRecords, PutRecords, Record, Stamp
 from fullrank_node.store.clear_keys import ClearKeys, mark_erased
 from fullrank_node.store.database.database import Database
 from fullrank_node.store.database.schema import record_checksum
+from fullrank_node.store.database.tally import Page
 
 _PAGE_BYTES = 4 << 20
 _ROWS_PER_QUERY = 64
+_COUNTED_AT_ONCE = 1_000
 # One flipped bit can change the type of a stored value, and that must fail only its checksum.
 _SELECT = (
-    "SELECT CAST(checksum AS BLOB), subject, CAST(IFNULL(number, 0) AS INTEGER),"
+    "SELECT rowid, CAST(checksum AS BLOB), subject, CAST(IFNULL(number, 0) AS INTEGER),"
     " CAST(IFNULL(body, '') AS BLOB) FROM records"
 )
-_REPLACE = "UPDATE records SET checksum = ?, body = ? WHERE subject = ? AND number = ?"
+
+
+class _Row(NamedTuple):
+    id: int
+    checksum: bytes
+    subject: bytes
+    number: int
+    body: bytes
+
+    @property
+    def is_sound(self) -> bool:
+        if not isinstance(self.subject, bytes):
+            return False
+        return self.checksum == record_checksum(self.subject, self.number, self.body)
 
 
 class RecordStore:
@@ -51,15 +68,9 @@ class RecordStore:
 
         def write(records: list[Record], connection: sqlite3.Connection) -> None:
             for record in records:
-                newer = connection.execute(
-                    f"{_SELECT} WHERE subject = ? AND number > ?",
-                    (record.subject, record.number),
-                ).fetchone()
-                if not newer or newer[0] != _checksum(Record(*newer[1:])):
-                    connection.execute(
-                        "INSERT OR REPLACE INTO records VALUES (?, ?, ?, ?)",
-                        (record.subject, record.number, _checksum(record), record.body),
-                    )
+                old = _row_of(record.subject, connection)
+                if not (old and old.number > record.number and old.is_sound):
+                    self._store(record, old, connection)
             _save_stamp(connection, stamp)
 
         deletions = [record for record in request.records if record.is_deletion]
@@ -78,44 +89,94 @@ class RecordStore:
     async def replace(self, request: PutRecords) -> None:
         """Give the records that are here under these numbers their new bodies."""
         self.stamp = max(self.stamp, request.stamp, key=lambda stamp: stamp.number)
-        rows = [(_checksum(x), x.body, x.subject, x.number) for x in request.records]
 
         def write(connection: sqlite3.Connection) -> None:
-            connection.executemany(_REPLACE, rows)
+            for record in request.records:
+                if (old := _row_of(record.subject, connection)) and old.number == record.number:
+                    self._store(record, old, connection)
             _save_stamp(connection, request.stamp)
 
         await self._database.write(write)
 
     async def drop(self, request: DropRecords) -> None:
-        statement = "DELETE FROM records WHERE subject = ? AND number <= ?"
-        await self._database.delete(
-            lambda rows, connection: connection.executemany(statement, rows), request.records
-        )
+        def drop(records: list[tuple[bytes, int]], connection: sqlite3.Connection) -> None:
+            for subject, number in records:
+                if (old := _row_of(subject, connection)) and old.number <= number:
+                    connection.execute("DELETE FROM records WHERE subject = ?", (subject,))
+                    self._uncount(old)
+
+        await self._database.delete(drop, request.records)
 
     async def page(self, request: ListRecords) -> list[Record]:
         """Leaves out a damaged record, so that the gateway sends it again."""
-        return await self._database.read(partial(self._page, request))
+        page, has_met_damage = await self._database.read(partial(self._page, request))
+        if has_met_damage:
+            self._database.doubt_tallies()
+        return page
 
-    def _page(self, request: ListRecords) -> list[Record]:
+    def terms_after(self, row_id: int) -> Page[int]:
+        """Return the next page for a count. It goes in the order of the file, to spare seeks."""
+        terms: list[tuple[int, int]] = []
+        statement, size = f"{_SELECT} WHERE rowid > ? ORDER BY rowid LIMIT {_ROWS_PER_QUERY}", 0
+        while len(terms) < _COUNTED_AT_ONCE and size < _PAGE_BYTES:
+            if not (rows := self._database.query(statement, row_id)):
+                return Page(terms, None)
+            for row in map(_Row._make, rows):
+                if row.id <= row_id:
+                    raise sqlite3.DatabaseError("The table of records is damaged.")
+                row_id, size = row.id, size + len(row.body)
+                if row.subject and row.is_sound:
+                    terms.append((record_range(row.subject), record_term(row.subject, row.number)))
+        return Page(terms, row_id)
+
+    def _page(self, request: ListRecords) -> tuple[list[Record], bool]:
         page: list[Record] = []
-        after, size = request.after, 0
+        after, size, has_met_damage = request.after, 0, False
         while rows := self._database.query(
             f"{_SELECT} WHERE subject > ? AND subject <= ? ORDER BY subject LIMIT ?",
             after,
             request.until,
             _ROWS_PER_QUERY,
         ):
-            for checksum, subject, number, body in rows:
+            for row in map(_Row._make, rows):
                 # Or the listing could go round in a circle.
-                if not (isinstance(subject, bytes) and subject > after):
+                if not (isinstance(row.subject, bytes) and row.subject > after):
                     raise sqlite3.DatabaseError("The index of records is damaged.")
-                after = subject
-                if checksum == _checksum(Record(after, number, body)):
-                    page.append(Record(after, number, body if request.bodies else b""))
-                    size += len(page[-1].body)
-                    if len(page) == request.limit or size >= _PAGE_BYTES:
-                        return page
-        return page
+                after = row.subject
+                if not row.is_sound:
+                    has_met_damage = True
+                    continue
+                page.append(Record(after, row.number, row.body if request.bodies else b""))
+                size += len(page[-1].body)
+                if len(page) == request.limit or size >= _PAGE_BYTES:
+                    return page, has_met_damage
+        return page, has_met_damage
+
+    def _store(self, record: Record, old: _Row | None, connection: sqlite3.Connection) -> None:
+        subject, number = record.subject, record.number
+        row = subject, number, record_checksum(subject, number, record.body), record.body
+        row_id = connection.execute("REPLACE INTO records VALUES (?, ?, ?, ?)", row).lastrowid
+        if old:
+            self._uncount(old)
+        self._tally(row_id or 0, subject, number, 1)
+
+    def _uncount(self, row: _Row) -> None:
+        if row.is_sound:
+            self._tally(row.id, row.subject, row.number, -1)
+        else:
+            # It may have been sound when it was counted.
+            self._database.record_tally.reset()
+
+    def _tally(self, row_id: int, subject: bytes, number: int, sign: int) -> None:
+        # No listing reaches an empty subject.
+        if subject:
+            term = record_term(subject, number)
+            self._database.record_tally.note(row_id, record_range(subject), term, sign)
+
+
+def _row_of(subject: bytes, connection: sqlite3.Connection) -> _Row | None:
+    row = connection.execute(f"{_SELECT} WHERE subject = ?", (subject,)).fetchone()
+    return _Row._make(row) if row else None
 
 
 def _save_stamp(connection: sqlite3.Connection, stamp: Stamp) -> None:
@@ -123,7 +184,3 @@ def _save_stamp(connection: sqlite3.Connection, stamp: Stamp) -> None:
         "UPDATE state SET number = ?, run = ? WHERE number < ?",
         (stamp.number, stamp.run, stamp.number),
     )
-
-
-def _checksum(record: Record) -> bytes:
-    return record_checksum(record.subject, record.number, record.body)

@@ -3,7 +3,7 @@
 import errno
 import fcntl
 import os
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 
 from fullrank_runtime.buffers import PAGE_BYTES, page_aligned
@@ -47,12 +47,16 @@ class Spool:
         assert self._descriptor is not None
         os.fsync(self._descriptor)
 
-    def move(self, path: Path) -> None:
-        """Call `sync` first. If this fails before it `has_moved`, another path may be tried."""
+    def move(self, path: Path, renaming: AbstractContextManager[None] | None = None) -> None:
+        """Call `sync` first. If this fails before it `has_moved`, another path may be tried.
+
+        `renaming` is entered for the change of the folder, and left before its sync.
+        """
         folder = os.open(path.parent, os.O_RDONLY)
         try:
-            self._path.replace(path)
-            self.has_moved = True
+            with renaming or nullcontext():
+                self._path.replace(path)
+                self.has_moved = True
             os.fsync(folder)
         finally:
             os.close(folder)

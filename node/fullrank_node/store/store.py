@@ -10,6 +10,7 @@ from fullrank.disk import owning
 from fullrank.errors import SetupError
 from fullrank_node.store import identity
 from fullrank_node.store.database.database import Database
+from fullrank_node.store.digests import DigestKeeper
 from fullrank_node.store.health import DiskHealth
 from fullrank_node.store.pieces import PieceStore
 from fullrank_node.store.records import RecordStore
@@ -23,6 +24,7 @@ class Store:
     database: Database
     pieces: PieceStore
     records: RecordStore
+    digests: DigestKeeper
     watermarks: WatermarkStore
     health: DiskHealth
     peers: PeerStore
@@ -38,6 +40,7 @@ class Store:
         return [
             self.health.watch(probe_interval),
             self.database.keep_checking(),
+            self.digests.keep_recounting(),
             self.watermarks.keep_saving(),
             self.records.clear_keys.keep_erased(),
         ]
@@ -70,12 +73,16 @@ async def open_store(directory: Path, *, init: bool, shared: bool = False) -> As
         health = DiskHealth(directory, database, pieces)
         stack.push_async_callback(health.close)
         await health.start()
+        records = RecordStore(database)
+        digests = DigestKeeper(database, pieces, records)
+        stack.push_async_callback(digests.close)
         yield Store(
             directory,
             node,
             database,
             pieces,
-            RecordStore(database),
+            records,
+            digests,
             watermarks,
             health,
             PeerStore(directory),

@@ -24,6 +24,7 @@ from fullrank_node.store import identity
 from fullrank_node.store.database import salvage, schema, state
 from fullrank_node.store.database.file import DatabaseFile
 from fullrank_node.store.database.state import Loss, State
+from fullrank_node.store.database.tally import Tally
 from fullrank_node.store.disk_threads import DiskThreads
 from fullrank_node.store.os_errors import (
     cause_of,
@@ -90,6 +91,12 @@ class Database:
         self._retry_due = 0.0
         # What a journal may take, as of the last `look`.
         self._room = 0
+        # Invariant: a write notes here each small piece and sound record that it adds or removes.
+        self.piece_tally, self.record_tally = self._tallies = Tally(""), Tally(0)
+        # As the node last saw them. Another program's commit changes the first.
+        self._data_version: int | None = None
+        self._last_change: int | None = None
+        self._is_in_doubt = False
         self._checking: asyncio.Task[None] | None = None
         self._batcher: Batcher[_Request, None] = Batcher(
             lambda requests: self.writer.run(self._commit, requests),
@@ -132,6 +139,27 @@ class Database:
         step = max(_LEAST_DELETIONS, self._room // _ROOM_PER_DELETION)
         for start in range(0, len(items) or 1, step):
             await self.write(partial(delete, items[start : start + step]))
+
+    def doubt_tallies(self) -> None:
+        """Have the next `verify_tallies` reset them."""
+        self._is_in_doubt = True
+
+    async def verify_tallies(self) -> None:
+        """Reset them if the file may have changed behind the node's back."""
+
+        def verify() -> None:
+            is_in_doubt, self._is_in_doubt = self._is_in_doubt, False
+            known, self._data_version = self._data_version, None
+            try:
+                self._notice_overwrite()
+                if writer := self._file.writer:
+                    ((self._data_version,),) = writer.execute("PRAGMA data_version").fetchall()
+            except _FAILURES:
+                is_in_doubt = True
+            if is_in_doubt or known != self._data_version:
+                self._reset_tallies()
+
+        await self.writer.run(verify)
 
     @property
     def needs_probe(self) -> bool:
@@ -220,6 +248,9 @@ class Database:
             if is_disk_full(self.failure):
                 raise NodeFullError("The disk is full.")
             raise NodeError(f"{FILE_NAME} cannot be written: {cause_of(self.failure)}.")
+        self._notice_overwrite()
+        for tally in self._tallies:
+            tally.begin()
         with writer:
             writer.execute("BEGIN IMMEDIATE")
             state.require_unchanged(writer, self.state)
@@ -227,9 +258,22 @@ class Database:
                 write(writer)
             after = state.update_copy(writer, self.state)
         self.state = after
+        for tally in self._tallies:
+            tally.commit()
+        self._last_change = self._file.last_change()
         # Invariant: acknowledged means durable, which a write to a deleted file is not.
         identity.require_present(self._directory)
         self._file.require_in_place()
+
+    def _notice_overwrite(self) -> None:
+        """For a program that writes to the file without SQLite, and so takes no lock."""
+        if (changed := self._file.last_change()) != self._last_change:
+            self._last_change = changed
+            self._reset_tallies()
+
+    def _reset_tallies(self) -> None:
+        for tally in self._tallies:
+            tally.reset()
 
     def _with_reserve(self, work: Callable[[], Result]) -> Result:
         steps = self._ways_to_make_room()
@@ -270,7 +314,8 @@ class Database:
     def _reopen(self) -> None:
         """Leave the file open for writing if it can be, and something to read in any case."""
         began = time.monotonic()
-        with self._reopening:
+        with self._reopening, ExitStack() as afterwards:
+            afterwards.callback(self._reset_tallies)
             if not self.damage or self.is_unopened:
                 self._open()
             if self.damage:

@@ -102,6 +102,11 @@ class DatabaseFile:
                     continue
             raise sqlite3.DatabaseError(f"{path.name} has gone")
 
+    def last_change(self) -> int | None:
+        """Return the time of the last write to the file itself, as opposed to its journal."""
+        descriptor = self._descriptors.get(self.path)
+        return None if descriptor is None else os.fstat(descriptor).st_mtime_ns
+
     def check(self) -> None:
         """Read the whole database from the disk, past every cache, and raise if it is damaged."""
         self.require_in_place()
