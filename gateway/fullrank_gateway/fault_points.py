@@ -19,6 +19,8 @@ class FaultPoint(StrEnum):
     AFTER_RECORD = auto()
     BEFORE_JOB = auto()
     BEFORE_SWEEP = auto()
+    # A sweep has read a page of the catalog's records, and has yet to ask the nodes for theirs.
+    BEFORE_RECORD_LISTING = auto()
     BEFORE_SCRUB_PAGE = auto()
     # One more transaction of a migration has been committed.
     MIGRATION_STEP = auto()

@@ -17,6 +17,7 @@ from sqlalchemy import (
     Table,
     Text,
     false,
+    true,
 )
 
 metadata = MetaData()
@@ -292,6 +293,9 @@ scrub = Table(
     Column("ended", Double),
 )
 
+# One row, while the regular scrub has the nodes list everything: the next range of names.
+full_listing = Table("full_listing", metadata, Column("position", Integer, nullable=False))
+
 # Pieces to delete from their nodes.
 garbage = Table(
     "garbage",
@@ -299,6 +303,7 @@ garbage = Table(
     Column("node", Text, primary_key=True),
     Column("name", Text, primary_key=True),
     Column("due", Double, nullable=False),
+    Index("garbage_in_order", "node", "due", "name"),
 )
 
 # Pieces that nothing explains, in quarantine.
@@ -342,6 +347,14 @@ records = Table(
     Column("holder_set", BigInteger, nullable=False, server_default="0"),
     _row_hash(),
     Index("records_by_holder_set", "holder_set", "subject"),
+)
+# SQLite uses a partial index only for a query that spells its condition the same way.
+IS_TOMBSTONE = records.c.tombstone == true()
+Index(
+    "tombstones_by_age",
+    *records.c["saved", "number"],
+    sqlite_where=IS_TOMBSTONE,
+    postgresql_where=IS_TOMBSTONE,
 )
 
 # The changes whose records are not yet known to be safe on the nodes.

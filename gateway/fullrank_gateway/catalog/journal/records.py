@@ -89,6 +89,14 @@ def head(connection: Connection, subject: bytes) -> Head | None:
     return head_of(row) if row else None
 
 
+def heads_of(connection: Connection, subjects: Iterable[bytes]) -> dict[bytes, Head]:
+    return {
+        row.subject: head_of(row)
+        for some in in_lists(subjects)
+        for row in connection.execute(select(records).where(records.c.subject.in_(some))).all()
+    }
+
+
 def find(connection: Connection, subject: bytes) -> PlacedRecord | None:
     found = head(connection, subject)
     return with_bodies(connection, [found])[0] if found else None
@@ -148,7 +156,7 @@ def save(connection: Connection, new: Head, earlier: Head | None, deltas: Deltas
 
 def save_holders(connection: Connection, found: Sequence[Head]) -> None:
     """Save who holds these records. If a subject has changed since, they count as outdated."""
-    stored, deltas = _locked(connection, [each.subject for each in found]), Deltas()
+    stored, changes = _locked(connection, [each.subject for each in found]), []
     for seen in found:
         if (old := stored.get(seen.subject)) is None:
             continue
@@ -157,13 +165,28 @@ def save_holders(connection: Connection, found: Sequence[Head]) -> None:
         else:
             outdated = (old.outdated | seen.holders | seen.outdated) - old.holders
             new = structs.replace(old, outdated=outdated)
-        old.count(deltas, -1)
-        new.count(deltas, 1)
+        changes.append((old, new))
         stored[seen.subject] = new
-    _SET_HOLDERS.run_each(
-        connection, ({"of_subject": x.subject, **_whereabouts(x)} for x in stored.values())
-    )
-    ledger.append(connection, deltas)
+    _set_holders(connection, changes)
+
+
+def move_holders(connection: Connection, moves: Sequence[tuple[Head, Head]]) -> None:
+    """Like `save_holders`, but save only how each second head differs from the first.
+
+    So whatever a gateway has meanwhile learnt of the other holders stays.
+    """
+    stored, changes = _locked(connection, [before.subject for before, _ in moves]), []
+    for before, after in moves:
+        if (old := stored.get(before.subject)) is None:
+            continue
+        holders, outdated = old.holders, old.outdated | (after.outdated - before.outdated)
+        if old.number == before.number:
+            holders = holders - (before.holders - after.holders) | (after.holders - before.holders)
+            outdated -= before.outdated - after.outdated
+        else:
+            outdated |= after.holders
+        changes.append((old, structs.replace(old, holders=holders, outdated=outdated - holders)))
+    _set_holders(connection, changes)
 
 
 def heads_after(connection: Connection, after: bytes, limit: int) -> list[Head]:
@@ -272,6 +295,17 @@ def _locked(connection: Connection, subjects: Collection[bytes]) -> dict[bytes, 
         for some in in_lists(sorted(subjects))
         for row in connection.execute(query.where(records.c.subject.in_(some))).all()
     }
+
+
+def _set_holders(connection: Connection, changes: Sequence[tuple[Head, Head]]) -> None:
+    deltas = Deltas()
+    for old, new in changes:
+        old.count(deltas, -1)
+        new.count(deltas, 1)
+    _SET_HOLDERS.run_each(
+        connection, ({"of_subject": new.subject, **_whereabouts(new)} for _, new in changes)
+    )
+    ledger.append(connection, deltas)
 
 
 def _whereabouts(placed: Head) -> dict[str, object]:

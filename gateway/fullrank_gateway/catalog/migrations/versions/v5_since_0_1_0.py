@@ -46,6 +46,7 @@ def upgrade() -> None:
     _hash_rows()
     _hash_parts()
     _keep_totals()
+    _track_sweeps()
     _widen_large_tables()
     _begin_conversion()
 
@@ -171,6 +172,11 @@ def _keep_totals() -> None:
         Column("document", LargeBinary, nullable=False),
         _number("row_hash"),
     )
+
+
+def _track_sweeps() -> None:
+    op.create_table("full_listing", Column("position", Integer, nullable=False))
+    op.create_index("garbage_in_order", "garbage", ["node", "due", "name"])
 
 
 def _widen_large_tables() -> None:
