@@ -26,7 +26,7 @@ from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.errors import CatalogDamagedError, CatalogStalledError, UnavailableError
 from fullrank_node.protocol.errors import NodeError
-from fullrank_node.protocol.wire import Record, Stamp
+from fullrank_node.protocol.wire import Record, Stamp, Stamps
 from fullrank_runtime.tasks import together
 from fullrank_runtime.threads import in_thread
 
@@ -56,7 +56,7 @@ class Resealer:
         # The seals that each run of a node has been given.
         self._delivered: dict[tuple[str, str], frozenset[SealedKey]] = {}
         # Of its latest reseal. That of the gateway's start would make every backup look behind.
-        self._stamp = Stamp()
+        self._stamps = Stamps()
         self._erase_after = 0.0
         self._has_seen_old_catalogs = False
         self._lock = asyncio.Lock()
@@ -172,8 +172,8 @@ class Resealer:
             is_settled = on_nodes == set(held) and of_gateways <= {sealer.labels}
             if is_due := any(_resealed(key, sealer, is_settled) for key in stored):
                 own = cluster.freshness.own
-                self._stamp = await cluster.catalog.write(_save, sealer, is_settled, own)
-                cluster.freshness.note(self._stamp)
+                cluster.freshness.note(await cluster.catalog.write(_save, sealer, is_settled, own))
+                self._stamps = cluster.freshness.stamps
             again = situation != self._passed
             is_due |= again or not self._is_delivered(set(filter(sealer.open, stored)))
             if is_due and not await self._deliver(sealer, self._recipients(), again=again):
@@ -191,7 +191,7 @@ class Resealer:
             run = _run(member)
             has = frozenset() if again else self._delivered.get(run, frozenset())
             try:
-                await _replace(member, [records[key] for key in wanted - has], self._stamp)
+                await _replace(member, [records[key] for key in wanted - has], self._stamps)
             except NodeError:
                 return False
             self._delivered[run] = wanted
@@ -216,10 +216,10 @@ async def erase_from_old_catalogs(directory: Path, keyring: Keyring) -> None:
         await in_thread(clear_copies.erase_from_old_catalog, path, await keyring.sealer())
 
 
-async def _replace(member: Member, records: list[Record], stamp: Stamp) -> None:
+async def _replace(member: Member, records: list[Record], stamps: Stamps) -> None:
     for first in range(0, len(records), _RECORDS_PER_REQUEST):
         async with node_timeout(member):
-            await member.client.replace_records(records[first:][:_RECORDS_PER_REQUEST], stamp)
+            await member.client.replace_records(records[first:][:_RECORDS_PER_REQUEST], stamps)
 
 
 def _save(connection: Connection, sealer: Sealer, is_settled: bool, last: Stamp) -> Stamp:

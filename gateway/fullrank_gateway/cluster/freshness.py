@@ -3,24 +3,31 @@
 A catalog that is restored from a backup, a snapshot or a lagging standby looks sound. But it would
 answer 404 for newer files, and take their pieces for strays. Nothing inside it shows that.
 
-So changes are numbered, and each node keeps a *stamp*: the latest change that it has heard of.
-Comparing numbers alone would fail, since an old catalog that takes new changes uses the same
-numbers again. A stamp therefore also names the *run* that it came from, which is one gateway
-process from its start to its stop. The catalog notes each run's last change. It is *behind* if a
-node or a gateway has seen a later change of any run, and the gateway then refuses to serve from it.
+So changes are numbered, and each node keeps *stamps*: the latest change that it has heard of from
+each *run*, which is one gateway process from its start to its stop. One highest number would not
+do. An old catalog that takes new changes uses the same numbers again, and a backup may hold one
+gateway's change 101 without another's change 100. The catalog notes each run's last change. It is
+*behind* if a node or a gateway has seen a later change of any run, and the gateway then refuses to
+serve from it.
+
+Runs pile up over the years, and stamps must not. A run starts in an exclusive write, so a catalog
+that knows the run has every change up to the run's start. Its stamp therefore replaces all the
+stamps up to that number (see `Stamps`).
 """
 
 import asyncio
 import logging
 from collections.abc import Collection
 from contextlib import suppress
+from functools import reduce
+from operator import or_
 
 from fullrank_gateway.catalog import Catalog
 from fullrank_gateway.catalog.journal import history
 from fullrank_gateway.cluster.member import Member
 from fullrank_gateway.errors import CatalogAwayError, CatalogUnwritableError, UnavailableError
 from fullrank_node.protocol.errors import NodeError
-from fullrank_node.protocol.wire import Stamp
+from fullrank_node.protocol.wire import Stamp, Stamps
 from fullrank_runtime.tasks import stop
 
 log = logging.getLogger("fullrank.cluster")
@@ -38,10 +45,13 @@ class CatalogFreshness:
         self._catalog = catalog
         self.cluster_id = state.cluster
         self.run = start.run
-        # The latest change that it knows of, which goes to the nodes with each record.
-        self.stamp = start
+        self._start = start.number
+        # The changes that it has made or passed on. They go to the nodes with each record.
+        self.stamps = Stamps()
         # For each run, the latest change that the catalog is known to have had.
         self._seen = {start.run: start.number}
+        # The runs that ended by this number have been dropped from those.
+        self._settled = 0
         # For each run, a later change that a node has seen, and which node that is.
         self._heard: dict[str, tuple[int, str]] = {}
         # The generation of the database that the last check found current, if any. What comes back
@@ -60,13 +70,24 @@ class CatalogFreshness:
         return Stamp(self._seen[self.run], self.run)
 
     @property
+    def stamp(self) -> Stamp:
+        """The highest of the changes that it has made or passed on, or else its start."""
+        return max(self.own, self.stamps.latest)
+
+    @property
     def _is_checked(self) -> bool:
         return self._checked == self._catalog.generation()
 
     def note(self, stamp: Stamp) -> None:
-        """Note a change that the catalog is known to have."""
-        self._seen[stamp.run] = max(stamp.number, self._seen.get(stamp.run, 0))
-        self.stamp = max(self.stamp, stamp)
+        """Note a change that this run has committed."""
+        self._note(Stamps({stamp.run: stamp.number}, self._start))
+
+    async def note_catalog(self) -> None:
+        """Call between reading records and sending them, since the stamps must cover them.
+
+        They may be another run's changes, or ones whose commit this gateway gave up waiting for.
+        """
+        self._note(await self._catalog.read(history.stamps))
 
     def require_current(self) -> None:
         if self.behind:
@@ -84,13 +105,17 @@ class CatalogFreshness:
             await self._catalog.write(history.add_run, self.own)
             self._is_registered = True
 
-    async def hear(self, node: str, stamp: Stamp) -> None:
-        """Check the latest change that a node has seen."""
-        if stamp.number > self._seen.get(stamp.run, 0):
-            news = stamp.number, f"Node {node}"
-            self._heard[stamp.run] = max(news, self._heard.get(stamp.run, news))
+    async def hear(self, node: str, stamps: Stamps) -> None:
+        """Check the latest changes that a node has seen."""
+        for run, number in stamps.runs.items():
+            if number > self._seen.get(run, 0):
+                news = number, f"Node {node}"
+                self._heard[run] = max(news, self._heard.get(run, news))
         if self._heard or not self._is_checked:
             await self.review()
+        if stamps.settled > self._settled and not self.behind:
+            self._settled = settled = stamps.settled
+            self._seen = {x: at for x, at in self._seen.items() if at > settled or x == self.run}
 
     async def review(self) -> None:
         """Check again: a shared catalog can be restored, or found behind, under this gateway."""
@@ -121,6 +146,11 @@ class CatalogFreshness:
         if not self.behind:
             self.behind = reason
             log.error("%s", reason)
+
+    def _note(self, stamps: Stamps) -> None:
+        self.stamps |= stamps
+        for run, number in stamps.runs.items():
+            self._seen[run] = max(number, self._seen.get(run, 0))
 
     async def _check(self, generation: int) -> None:
         seen = ((run, (number, "A gateway")) for run, number in self._seen.items())
@@ -154,7 +184,7 @@ async def begin_run(catalog: Catalog) -> CatalogFreshness:
 
 
 class StampRelay:
-    """Passes the latest stamp on to the nodes that got no record of that change.
+    """Passes the latest stamps on to the nodes that got no record of those changes.
 
     A commit record takes the stamp only to its few holders, and those may be down when an old
     snapshot of the catalog is started. The relay works in the background. It sends only a stamp
@@ -165,21 +195,22 @@ class StampRelay:
         self._members = members
         # A node that hangs holds up no other.
         self._sending: dict[Member, asyncio.Task[None]] = {}
-        self._owed = Stamp()
+        self._owed = Stamps()
 
-    def owe(self, stamp: Stamp) -> None:
+    def owe(self, stamps: Stamps) -> None:
         """Pass on the stamp of a change that has no commit record to carry it."""
-        self._owed = max(self._owed, stamp)
+        self._owed |= stamps
 
     def start(self) -> None:
         self._sending = sending = {x: task for x, task in self._sending.items() if not task.done()}
-        latest = max([self._owed, *(member.stamp for member in self._members)])
-        for member in self._members:
-            if member.usable and member.stamp.number < latest.number and member not in sending:
+        held = {member: member.stamps for member in self._members}
+        latest = reduce(or_, held.values(), self._owed)
+        for member, stamps in held.items():
+            if member.usable and not stamps.covers(latest) and member not in sending:
                 self._sending[member] = asyncio.create_task(_send(member, latest))
 
     async def close(self, patience: float) -> None:
-        """Send the latest stamp once more, if there is time."""
+        """Send the latest stamps once more, if there is time."""
         await stop(self._sending.values())
         if patience:
             self.start()
@@ -190,7 +221,7 @@ class StampRelay:
             await stop(self._sending.values())
 
 
-async def _send(member: Member, stamp: Stamp) -> None:
+async def _send(member: Member, stamps: Stamps) -> None:
     # The next `start` tries again.
     with suppress(NodeError):
-        await member.put_with_stamp([], stamp)
+        await member.put_with_stamps([], stamps)

@@ -12,7 +12,7 @@ from fullrank_gateway.catalog.layout.nodes import Node, Role
 from fullrank_gateway.settings import Tuning
 from fullrank_node.client.node_client import LAST_SUBJECT, NodeClient
 from fullrank_node.protocol.errors import NodeDownError, NodeError, NodeRefusedError
-from fullrank_node.protocol.wire import Info, Put, Read, Record, Stamp
+from fullrank_node.protocol.wire import Info, Put, Read, Record, Stamps
 from fullrank_runtime.batching import Batcher
 
 log = logging.getLogger("fullrank.cluster")
@@ -30,7 +30,7 @@ class Member:
         node: Node,
         client: NodeClient,
         tuning: Tuning,
-        stamp: Callable[[], Stamp],
+        stamps: Callable[[], Stamps],
         clock: Callable[[], float],
         on_change: Callable[[], None],
     ) -> None:
@@ -52,9 +52,9 @@ class Member:
         self.uploads: dict[str, float] = {}
         # The bad pieces that this gateway has found on it, by their state and their finder.
         self.bad_pieces: Counter[tuple[str, Finder]] = Counter()
-        self._stamp = stamp
-        # The latest stamp that it has synced, and the boot in which it did.
-        self._synced = Stamp(), ""
+        self._stamps = stamps
+        # The stamps that it has synced, and the boot in which it did.
+        self._synced = Stamps(), ""
         self._clock = clock
         # Called whenever its `standing` has changed.
         self._on_change = on_change
@@ -123,18 +123,20 @@ class Member:
         return max(self.node.writes, self.info.writes if self.info and is_current else 0)
 
     @property
-    def stamp(self) -> Stamp:
-        """The latest change that it is known to have heard of."""
-        return max(self._synced_stamp, self.info.stamp if self.info else Stamp())
+    def stamps(self) -> Stamps:
+        """The latest changes that it is known to have heard of."""
+        return self._synced_stamps | (self.info.all_stamps if self.info else Stamps())
 
     @property
-    def _synced_stamp(self) -> Stamp:
-        stamp, boot = self._synced
-        return stamp if boot == self.node.boot else Stamp()
+    def _synced_stamps(self) -> Stamps:
+        stamps, boot = self._synced
+        return stamps if boot == self.node.boot else Stamps()
 
     def is_ahead_of(self, disk: Info) -> bool:
-        """Whether that disk is an older copy. The stamp covers writes since the last probe."""
-        return disk.writes < self.writes or disk.stamp.number < self._synced_stamp.number
+        """Whether that disk is an older copy. The stamps cover writes since the last probe."""
+        # A node of 0.1.0 keeps only its highest stamp, which then stands for all.
+        held = disk.all_stamps if disk.stamps.runs else Stamps(settled=disk.stamp.number)
+        return disk.writes < self.writes or not held.covers(self._synced_stamps)
 
     @property
     def disk_problem(self) -> str:
@@ -236,12 +238,12 @@ class Member:
         """It is done once the node has synced it, along with the others that were waiting."""
         return self._records.submit(record)
 
-    async def put_with_stamp(self, records: list[Record], stamp: Stamp) -> None:
+    async def put_with_stamps(self, records: list[Record], stamps: Stamps) -> None:
         self._require_moving()
         boot = self.node.boot
         async with node_timeout(self):
-            await self.client.put_records(records, stamp)
-        self._synced = max(stamp, self._synced_stamp), boot
+            await self.client.put_records(records, stamps)
+        self._synced = stamps | self._synced_stamps, boot
 
     async def drain(self) -> None:
         await self._records.drain()
@@ -257,7 +259,7 @@ class Member:
 
     async def _send_records(self, records: list[Record]) -> list[NodeError | None]:
         try:
-            await self.put_with_stamp(records, self._stamp())
+            await self.put_with_stamps(records, self._stamps())
         except NodeError as error:
             deletions = [record for record in records if record.is_deletion]
             if isinstance(error, NodeDownError) or len(deletions) in (0, len(records)):

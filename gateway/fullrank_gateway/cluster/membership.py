@@ -178,7 +178,7 @@ class Membership:
                     node,
                     client,
                     self.tuning,
-                    lambda: self.freshness.stamp,
+                    lambda: self.freshness.stamps,
                     self.catalog.time,
                     self._take_snapshot,
                 )

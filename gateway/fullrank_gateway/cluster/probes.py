@@ -143,7 +143,7 @@ class Prober:
         if info.url not in ("", url) and not is_expected:
             # As when a name still resolves to an address that has gone to another container.
             raise NodeError(f"{url} reaches node {info.node}, whose address is {info.url}.")
-        await cluster.freshness.hear(info.node, info.stamp)
+        await cluster.freshness.hear(info.node, info.all_stamps)
         known = member and member.node
         if known and found.rollback:
             log.warning("Node %s at %s has another disk, or an older one.", info.node, url)

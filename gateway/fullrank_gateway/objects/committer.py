@@ -70,14 +70,14 @@ async def change_uploads(cluster: Cluster, step: Callable[[Connection], bool]) -
     if (stamp := await cluster.catalog.write(write)) is None:
         return
     cluster.freshness.note(stamp)
-    cluster.stamps.owe(stamp)
+    cluster.stamps.owe(cluster.freshness.stamps)
     willing = iter(by_preference(recorders(cluster, is_deletion=True), str(stamp.number)))
     failures: list[NodeError] = []
 
     async def stamp_one_node() -> None:
         for member in willing:
             try:
-                await member.put_with_stamp([], stamp)
+                await member.put_with_stamps([], cluster.freshness.stamps)
                 return
             except NodeError as failure:
                 failures.append(failure)

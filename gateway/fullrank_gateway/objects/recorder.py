@@ -12,14 +12,13 @@ from msgspec import structs
 from sqlalchemy import Connection
 
 from fullrank.errors import FullrankError
-from fullrank_gateway.catalog.journal import history, records, unrecorded
+from fullrank_gateway.catalog.journal import records, unrecorded
 from fullrank_gateway.catalog.journal.records import PlacedRecord
 from fullrank_gateway.catalog.namespace.changes import LEAST_COPIES
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.placement.records import RecordSites
 from fullrank_gateway.errors import UnavailableError
 from fullrank_node.protocol.errors import DeposedError, NodeError
-from fullrank_node.protocol.wire import Stamp
 from fullrank_runtime.tasks import stop, together
 
 # Changes are struck off the list together, so that this adds no sync to any of them.
@@ -114,13 +113,8 @@ class Recorder:
             await self.require_recorded(subject)
 
     async def _record_again(self, subject: bytes) -> None:
-        def read(connection: Connection) -> tuple[PlacedRecord | None, Stamp]:
-            return records.find(connection, subject), history.latest(connection)
-
-        placed, stamp = await self._catalog.read(read)
-        # It may be another run's change, and the nodes' stamps must cover it.
-        self._cluster.freshness.note(stamp)
-        if placed:
+        if placed := await self._catalog.read(records.find, subject):
+            await self._cluster.freshness.note_catalog()
             await self.record(placed)
 
     async def _send(self, placed: PlacedRecord) -> tuple[frozenset[str], list[NodeError]]:

@@ -105,6 +105,7 @@ class Service:
                 longest_disk_wait=health.longest_wait,
                 damage=health.damage,
                 peers=store.peers.digest,
+                stamps=store.database.stamps | store.database.state.stamps,
             )
         )
 

@@ -103,12 +103,16 @@ class NodeClient:
         request = wire.ListPieces(after, until, limit)
         return self._decode(await self._call("list", request), list[str])
 
-    async def put_records(self, records: list[wire.Record], stamp: wire.Stamp) -> None:
-        await self._call("put-records", wire.PutRecords(records, stamp))
+    async def put_records(
+        self, records: list[wire.Record], stamps: wire.Stamp | wire.Stamps
+    ) -> None:
+        await self._call("put-records", _with_stamps(records, stamps))
 
-    async def replace_records(self, records: list[wire.Record], stamp: wire.Stamp) -> None:
+    async def replace_records(
+        self, records: list[wire.Record], stamps: wire.Stamp | wire.Stamps
+    ) -> None:
         """Change the bodies of those that the node holds under the same numbers. Adds none."""
-        await self._call("replace-records", wire.PutRecords(records, stamp))
+        await self._call("replace-records", _with_stamps(records, stamps))
 
     async def records(
         self,
@@ -286,3 +290,10 @@ async def within(seconds: float, address: Address) -> AsyncIterator[asyncio.Time
 
 def _put_route(name: str, alpha: int, row_bytes: int, reserve: int) -> str:
     return f"put/{name}?alpha={alpha}&row_bytes={row_bytes}&reserve={reserve}"
+
+
+def _with_stamps(records: list[wire.Record], stamps: wire.Stamp | wire.Stamps) -> wire.PutRecords:
+    """A single stamp is kept only for as long as it is the node's highest."""
+    if isinstance(stamps, wire.Stamp):
+        return wire.PutRecords(records, stamps)
+    return wire.PutRecords(records, stamps.latest, stamps)

@@ -83,10 +83,33 @@ class Address(Struct, frozen=True):
 
 
 class Stamp(Struct, frozen=True, order=True):
-    """A change's number, and the run of a gateway that made or passed on the change."""
+    """A change's number, and the run of a gateway that made the change."""
 
     number: Number = 0
     run: str = ""
+
+
+class Stamps(Struct, frozen=True):
+    """The latest change of each run, since only the changes of one run commit in order.
+
+    A catalog that has all of these also has every change up to `settled`, so the runs that ended
+    by then are left out. What stays is about one run for each gateway.
+    """
+
+    runs: dict[str, Number] = {}
+    settled: Number = 0
+
+    @property
+    def latest(self) -> Stamp:
+        return max((Stamp(number, run) for run, number in self.runs.items()), default=Stamp())
+
+    def covers(self, other: "Stamps") -> bool:
+        return all(at <= self.runs.get(run, self.settled) for run, at in other.runs.items())
+
+    def __or__(self, other: "Stamps") -> "Stamps":
+        settled = max(self.settled, other.settled)
+        runs = self.runs | {x: at for x, at in other.runs.items() if at > self.runs.get(x, 0)}
+        return Stamps({run: at for run, at in runs.items() if at > settled}, settled)
 
 
 class Epoch(Struct, frozen=True, order=True):
@@ -113,6 +136,7 @@ class Info(Struct, frozen=True):
     boot: str
     # Empty until the first write.
     cluster: str
+    # The highest. A gateway of 0.1.0 sends and reads no other.
     stamp: Stamp
     zone: str
     host: str
@@ -143,6 +167,11 @@ class Info(Struct, frozen=True):
     damage: str = ""
     # The digest of the `Peers` that it keeps.
     peers: str = ""
+    stamps: Stamps = Stamps()
+
+    @property
+    def all_stamps(self) -> Stamps:
+        return self.stamps | Stamps({self.stamp.run: self.stamp.number})
 
 
 class Peers(Struct, frozen=True):
@@ -284,7 +313,9 @@ class Record(Struct, frozen=True, omit_defaults=True):
 
 class PutRecords(Struct, frozen=True):
     records: list[Record]
+    # As in `Info`.
     stamp: Stamp
+    stamps: Stamps = Stamps()
 
 
 class ListRecords(Struct, frozen=True):

@@ -65,6 +65,7 @@ class RecordStore:
         # Before the write, so that a catalog which takes the node over meanwhile hears of it.
         if stamp.number > self.stamp.number:
             self.stamp = stamp
+        self._database.stamps |= request.stamps
 
         def write(records: list[Record], connection: sqlite3.Connection) -> None:
             for record in records:
@@ -89,6 +90,7 @@ class RecordStore:
     async def replace(self, request: PutRecords) -> None:
         """Give the records that are here under these numbers their new bodies."""
         self.stamp = max(self.stamp, request.stamp, key=lambda stamp: stamp.number)
+        self._database.stamps |= request.stamps
 
         def write(connection: sqlite3.Connection) -> None:
             for record in request.records:

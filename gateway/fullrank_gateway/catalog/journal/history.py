@@ -23,7 +23,7 @@ from fullrank_gateway.catalog.namespace.entries import Bucket
 from fullrank_gateway.catalog.namespace.files import row_of_bucket
 from fullrank_gateway.catalog.schema import buckets, runs, state
 from fullrank_gateway.errors import UnavailableError
-from fullrank_node.protocol.wire import Stamp
+from fullrank_node.protocol.wire import Stamp, Stamps
 
 DEFAULT_BUCKET = "default"
 
@@ -138,8 +138,20 @@ def reach(connection: Connection, ids: Collection[str]) -> tuple[State, dict[str
     return current(connection), {row.id: row.last_number for row in rows}
 
 
-def includes(connection: Connection, change: Stamp) -> bool:
-    return reach(connection, [change.run])[1].get(change.run, -1) >= change.number
+def stamps(connection: Connection) -> Stamps:
+    """Return stamps that only a catalog with all of this one's changes would pass."""
+    has_changes = runs.c.last_number > runs.c.first_number
+    newest_start = select(func.max(runs.c.first_number)).where(has_changes)
+    start = connection.scalar(newest_start) or 0
+    rows = connection.execute(select(runs).where(has_changes, runs.c.last_number > start))
+    return Stamps({row.id: row.last_number for row in rows}, start)
+
+
+def includes(connection: Connection, other: Connection) -> bool:
+    """Whether this catalog has every run and every change of the other."""
+    query = select(runs.c.id, runs.c.last_number)
+    own = {row.id: row.last_number for row in connection.execute(query)}
+    return all(own.get(row.id, -1) >= row.last_number for row in other.execute(query))
 
 
 def is_blank(connection: Connection) -> bool:

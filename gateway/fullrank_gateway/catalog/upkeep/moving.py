@@ -79,7 +79,7 @@ async def move_catalog(directory: Path, url: str, gateway_timeout: float) -> Mov
             def require_replaceable(there: Connection, here: Connection) -> None:
                 require_unused(there, target.time() - gateway_timeout)
                 # So a move that was interrupted can be made again.
-                if not (history.is_blank(there) or history.includes(here, history.latest(there))):
+                if not (history.is_blank(there) or history.includes(here, there)):
                     raise SetupError(
                         f"The database holds a catalog with changes that {place} lacks, so it is "
                         "left as it is. Name an empty database."

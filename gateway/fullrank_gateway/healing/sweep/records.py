@@ -68,8 +68,7 @@ async def sync_records(cluster: Cluster, keyring: Keyring) -> RecordSync:
     while after != LAST_SUBJECT and not cluster.behind:
         page = await cluster.catalog.read(records.page, after, cluster.tuning.record_page)
         until = page[-1].record.subject if page else LAST_SUBJECT
-        # The page may hold another gateway's changes, or one whose commit was cancelled.
-        cluster.freshness.note(await cluster.catalog.read(history.latest))
+        await cluster.freshness.note_catalog()
         holdings = await _survey(cluster, result.answering, after, until)
         for member in expiry.uncleaned & holdings.keys():
             holdings[member] = expiry.distrust(holdings[member])
@@ -147,7 +146,7 @@ async def _top_up(
             for is_deletion in (True, False):
                 if some := [record for record in parcel if record.is_deletion == is_deletion]:
                     async with node_timeout(member):
-                        await member.client.put_records(some, cluster.freshness.stamp)
+                        await member.client.put_records(some, cluster.freshness.stamps)
                     holdings[member].update((record.subject, record.number) for record in some)
         except NodeError as error:
             refusing.add(member)

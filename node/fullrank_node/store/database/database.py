@@ -20,6 +20,7 @@ from typing import Any, NamedTuple, TypeVar
 from msgspec import structs
 
 from fullrank_node.protocol.errors import NodeError, NodeFullError
+from fullrank_node.protocol.wire import Stamps
 from fullrank_node.store import identity
 from fullrank_node.store.database import salvage, schema, state
 from fullrank_node.store.database.file import DatabaseFile
@@ -71,6 +72,8 @@ class Database:
         self._file = DatabaseFile(directory / FILE_NAME, shared=shared)
         self._reserve = Reserve(directory)
         self.state = State(cluster)
+        # Those heard since the start. Each write adds them to the state.
+        self.stamps = Stamps()
         # Why the last write failed, if the disk is to blame.
         self.failure: BaseException | None = None
         # What is wrong with the file, until it has been salvaged.
@@ -256,7 +259,7 @@ class Database:
             state.require_unchanged(writer, self.state)
             for write in writes:
                 write(writer)
-            after = state.update_copy(writer, self.state)
+            after = state.update_copy(writer, self.state, self.stamps)
         self.state = after
         for tally in self._tallies:
             tally.commit()

@@ -232,7 +232,7 @@ def _with_state_in(row: list[Value], known: State) -> State:
 
 def _later(known: State, found: State) -> State:
     later = max(known, found, key=lambda each: (each.cluster != "", each.number))
-    return State(later.cluster, later.number, later.run, known.loss)
+    return State(later.cluster, later.number, later.run, known.loss, known.stamps | found.stamps)
 
 
 def _is_sound_piece(name: str, stored: bytes) -> bool:

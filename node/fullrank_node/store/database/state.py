@@ -11,6 +11,8 @@ import time
 from msgspec import Struct, msgpack, structs
 from xxhash import xxh3_64_digest
 
+from fullrank_node.protocol.wire import Stamps
+
 # Tells this checksum from that of the table `standing`, whose rows look alike.
 _SEED = 1
 
@@ -32,7 +34,9 @@ class State(Struct, frozen=True):
     cluster: str = ""
     number: int = 0
     run: str = ""
+    # Only the copy has these.
     loss: Loss = Loss()
+    stamps: Stamps = Stamps()
 
 
 def decode(checksum: object, body: object) -> State | None:
@@ -48,7 +52,7 @@ def load(connection: sqlite3.Connection) -> State:
     if not (rows := connection.execute("SELECT checksum, body FROM state_copy").fetchall()):
         return plain
     if copy := decode(*rows[0]):
-        plain = structs.replace(plain, loss=copy.loss)
+        plain = structs.replace(plain, loss=copy.loss, stamps=copy.stamps)
         # Release 0.1.0 does not keep the copy up. Its gateway brings a new run with a new number.
         is_later = plain.number > copy.number and plain.run != copy.run
         if plain == copy or (is_later and copy.cluster in ("", plain.cluster)):
@@ -62,9 +66,9 @@ def require_unchanged(connection: sqlite3.Connection, known: State) -> None:
         raise sqlite3.DatabaseError("its state has changed by itself")
 
 
-def update_copy(connection: sqlite3.Connection, before: State) -> State:
+def update_copy(connection: sqlite3.Connection, before: State, heard: Stamps) -> State:
     """Bring the copy up to date with a transaction's changes, and return the new state."""
-    after = structs.replace(_plain(connection), loss=before.loss)
+    after = structs.replace(_plain(connection), loss=before.loss, stamps=before.stamps | heard)
     if after != before:
         save_copy(connection, after)
     return after
