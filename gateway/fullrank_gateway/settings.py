@@ -111,6 +111,10 @@ class Tuning:
     delete_page: int = 500
     # All the pieces of the versions that are collected together are in memory at once.
     collect_page_bytes: int = 64 << 30
+    # A rebuild of the catalog asks all nodes together for this many names at a time, and keeps
+    # this many bytes of the commit records that come with them.
+    rebuild_listing: int = 64_000
+    rebuild_listing_bytes: int = 64 << 20
 
     probe_interval: float = 1.0
     probe_timeout: float = 3.0

@@ -52,11 +52,11 @@ def slots_in(text: str) -> tuple[Slot, ...]:
 
 def columns_of(pieces: Sequence[Piece]) -> dict[str, object]:
     """Return the columns that say where the pieces are."""
-    copies = [piece.id.copy for piece in pieces]
-    return {
-        "nodes": text_of(pieces),
-        "copies": struct.pack(f">{len(copies)}I", *copies) if any(copies) else None,
-    }
+    return {"nodes": text_of(pieces), "copies": packed_copies([x.id.copy for x in pieces])}
+
+
+def packed_copies(copies: Sequence[int]) -> bytes | None:
+    return struct.pack(f">{len(copies)}I", *copies) if any(copies) else None
 
 
 def pieces_in(row: Row) -> tuple[Piece, ...]:

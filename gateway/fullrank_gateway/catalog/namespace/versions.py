@@ -1,6 +1,6 @@
 """Adding and retiring versions: a file's or a part's, with its extents and its totals."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 from msgspec import Struct, structs
 from sqlalchemy import Connection, bindparam, insert, select, update
@@ -21,6 +21,8 @@ from fullrank_node.protocol.wire import PieceId
 
 # Each new extent's nodes, by piece index.
 Placement = Mapping[str, Mapping[int, str]]
+# Each piece's `PieceId.copy`, for the extents that a rebuild of the catalog finds repaired.
+Copies = Mapping[str, Sequence[int]]
 
 _UPDATE = update(versions).where(versions.c.id == bindparam("version"))
 _RETIRE = Statement(_UPDATE, "collect_after")
@@ -134,7 +136,13 @@ def assemble(connection: Connection, file: File, deltas: Deltas) -> None:
 
 
 def new_rows(
-    file: File, code: Code, placement: Placement, deltas: Deltas, *, is_part: bool = False
+    file: File,
+    code: Code,
+    placement: Placement,
+    deltas: Deltas,
+    *,
+    is_part: bool = False,
+    copies: Copies | None = None,
 ) -> NewRows:
     """Make a new version's rows, and count it in `deltas`."""
     version, rows, shares = file.version, [], []
@@ -145,16 +153,16 @@ def new_rows(
         places = " ".join(pieces.word_of(holders.get(x), PieceState.OK) for x in range(code.n))
         text = node_sets.text_of(code, places)
         shares.append((text, footprints.piece_bytes(code, extent.row_bytes, extent.size)))
-        deltas.count_pieces(
-            ((node, PieceId(extent.id, x).name, PieceState.OK) for x, node in holders.items()), 1
-        )
+        own = (copies and copies.get(extent.id)) or (0,) * code.n
+        names = ((node, PieceId(extent.id, x, own[x]).name) for x, node in holders.items())
+        deltas.count_pieces(((node, name, PieceState.OK) for node, name in names), 1)
         rows.append(
             structs.asdict(extent)
             | {
                 "version": version.id,
                 "piece_digests": b"".join(extent.piece_digests),
                 "nodes": places,
-                "copies": None,
+                "copies": pieces.packed_copies(own),
                 "node_set": node_sets.number_of(text),
                 "row_hash": version_rows.extent_hash(version, extent),
             }
