@@ -60,7 +60,7 @@ class Child:
             return f"was killed by {signal.Signals(-status).name}"
         return f"exited with status {status}"
 
-    def ready(self, *, quiet: bool = False) -> dict[str, Any]:
+    def ready(self, *, quiet: bool = False, seconds: float = _START_SECONDS) -> dict[str, Any]:
         """Wait for its ready line. Raises SetupError with the cause that it gave.
 
         With `quiet`, what it has logged so far is dropped.
@@ -68,10 +68,10 @@ class Child:
         assert self._process.stdout
         poll = select.poll()
         poll.register(self._process.stdout, select.POLLIN)
-        while not poll.poll(_START_SECONDS * 1000):
+        while not poll.poll(seconds * 1000):
             if not self._is_converting:
                 self.kill()
-                raise SetupError(f"The process was not ready after {_START_SECONDS} seconds.")
+                raise SetupError(f"The process was not ready after {seconds:g} seconds.")
         if not (line := self._process.stdout.readline()):
             self.wait()
             causes = self._early_lines or [f"The process {self.fate} as it started."]

@@ -20,6 +20,7 @@ from fullrank_gateway.catalog.namespace.entries import AccessKey
 from fullrank_gateway.catalog.namespace.sealing import Sealer
 from fullrank_gateway.catalog.schema import clear_copies
 from fullrank_gateway.errors import UnavailableError
+from fullrank_gateway.log_lines import CONVERTING
 
 log = logging.getLogger("fullrank.catalog")
 
@@ -48,6 +49,7 @@ def may_remain(connection: Connection) -> bool:
 
 async def erase(catalog: Catalog, sealer: Sealer) -> None:
     """Seal the keys that are in the clear, and leave no trace of those or of revoked ones."""
+    log.warning("%s: writing its tables afresh, which erases the old keys.", CONVERTING)
     await catalog.write(_seal_all, sealer)
     await catalog.write_outside_transaction(_rewrite)
     await catalog.write(lambda connection: connection.execute(delete(clear_copies)).close())
