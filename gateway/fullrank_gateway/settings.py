@@ -97,6 +97,12 @@ class Tuning:
     )
 
     extent_bytes: int = 128 << 20
+    # A file stays on one node set for so many bytes.
+    set_bytes: int = 8 << 30
+    # A node is in about so many of a code's planned sets, and so is rebuilt onto as many targets.
+    sets_per_node: int = 64
+    # Up to so many node sets of a code cost too little to be worth regrouping.
+    harmless_sets: int = 1_000
     # S3's limit for every part of an upload but the last.
     min_part_bytes: int = 5 << 20
     # Uploads leave at least this free on each node, so that a new cluster has room for a repair.

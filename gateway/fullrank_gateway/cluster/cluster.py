@@ -16,6 +16,7 @@ from fullrank_gateway.cluster.freshness import CatalogFreshness, StampRelay, beg
 from fullrank_gateway.cluster.known_nodes import KnownNodes
 from fullrank_gateway.cluster.links import LinkPolicy
 from fullrank_gateway.cluster.membership import Membership
+from fullrank_gateway.cluster.placement.planner import Planner
 from fullrank_gateway.cluster.probes import Prober
 from fullrank_gateway.errors import CatalogUnwritableError, UnavailableError
 from fullrank_gateway.settings import Tuning
@@ -42,6 +43,7 @@ class Cluster(Membership):
     ) -> None:
         super().__init__(catalog, session, urls, tuning, freshness, known_nodes, on_return)
         self.ids = ids
+        self.planner = Planner(self)
         self.prober = Prober(self)
         self.authority = Authority(self, self.prober)
         # The bytes that uploads leave free on each node, for repairs. The leader keeps it current.

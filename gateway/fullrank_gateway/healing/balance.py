@@ -1,14 +1,18 @@
-"""Which pieces to move so that nodes fill evenly and extents are spread well. No I/O."""
+"""Which pieces to move so that nodes fill evenly and extents are spread well. No I/O.
+
+It plans on node sets. A set moves whole if it can, since to move a part of it makes two of it.
+"""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from fullrank.codes import Code
 from fullrank.codes.assignment import fatal_domains
 from fullrank.codes.topology import Topology
-from fullrank_gateway.cluster.placement.nodes import Demand, site_of
-from fullrank_gateway.cluster.placement.pieces import respread
+from fullrank_gateway.catalog.layout.set_pages import StoredSet
+from fullrank_gateway.cluster.placement.nodes import site_of
 
 # Random placement is never even, so nodes within this much of the mean fill are left alone.
 _TOLERANCE = 0.1
@@ -24,96 +28,182 @@ class Bin:
     used: int
     capacity: int
 
+    @property
+    def room(self) -> int:
+        return self.capacity - self.used
+
     def fill(self, more: float = 0) -> float:
         return (self.used + more) / self.capacity if self.capacity else 1.0
 
 
+class Transfer(NamedTuple):
+    """Moves for the extents of a node set."""
+
+    source: StoredSet
+    # Each node that gives up its piece, and the node that takes it.
+    moves: Mapping[str, str]
+    # How much each move is to carry, or None for the whole set.
+    piece_bytes: int | None = None
+
+    @property
+    def total_bytes(self) -> int:
+        return len(self.moves) * (self.piece_bytes or self.source.piece_bytes)
+
+
 class Balance:
-    """Proposes moves, and assumes that each is made.
+    """Proposes transfers, and assumes that each is made. None makes a further loss fatal."""
 
-    Without `evening`, it proposes only moves that make a machine's or a zone's loss survivable.
-    """
-
-    def __init__(self, bins: Iterable[Bin], *, evening: bool = True) -> None:
-        self._evening = evening
+    def __init__(self, bins: Iterable[Bin]) -> None:
         self.bins = {each.id: each for each in bins}
         self._kinds = Topology.of(map(site_of, self.bins.values())).kinds
+        self._zones = len({each.zone for each in self.bins.values()})
         capacity = sum(each.capacity for each in self.bins.values())
         self._mean = sum(each.used for each in self.bins.values()) / (capacity or 1)
+        self._off = {each.id for each in self.bins.values() if self._is_off(each)}
+
+    @property
+    def is_even(self) -> bool:
+        return not self._off
 
     def may_move(self) -> bool:
-        """Whether any extent could gain from a move."""
-        return bool(self._kinds) or (self._evening and any(map(self._is_off, self.bins.values())))
+        """Whether any set could gain from a move."""
+        return bool(self._kinds or self._off)
 
-    def with_room(self, size: int) -> list[Bin]:
-        return [each for each in self.bins.values() if each.capacity - each.used >= size]
+    def transfers(self, stored: StoredSet, towards: Collection[str] = ()) -> list[Transfer]:
+        """Plan for one set. With `towards`, only for moves that bring it nearer to those nodes."""
+        if not self.bins.keys() >= set(stored.nodes):
+            return []
+        placed, found = [self.bins[node] for node in stored.nodes], []
+        size, piece = stored.piece_bytes, -(-stored.piece_bytes // stored.extents)
+        while size:
+            if moves := self._moves(stored.code, placed, size, towards, is_divisible=size > piece):
+                return [*found, Transfer(stored, moves)]
+            if towards or not (best := self._best(stored.code, placed, piece, (), ())):
+                break
+            source, target = placed[best[0]], best[1]
+            part = min(size, max(piece, self._share(source, target, placed)))
+            self.assume(moves := {source.id: target.id}, part)
+            found.append(Transfer(stored, moves, part if part < size else None))
+            size -= part
+        return found
 
-    def moves(self, code: Code, holders: Sequence[str], size: int, seed: str) -> dict[int, str]:
-        """Return new nodes by piece index, for pieces of `size` bytes on these nodes."""
-        placed = [self.bins[node] for node in holders]
-        free = [each for each in self.with_room(size) if each.id not in holders]
-        moves: dict[int, str] = {}
+    def assume(self, moves: Mapping[str, str], size: int) -> None:
+        for source, target in moves.items():
+            for node, change in ((self.bins[source], -size), (self.bins[target], size)):
+                node.used += change
+                (self._off.add if self._is_off(node) else self._off.discard)(node.id)
 
-        def move(index: int, target: Bin) -> None:
-            placed[index].used -= size
-            target.used += size
-            placed[index], moves[index] = target, target.id
-            free.remove(target)
-
-        if self._fatal(code, placed):
-            demand = Demand(seed, {each.id: each.capacity - each.used for each in free}, size)
-            for index, target in respread(code, dict(enumerate(placed)), free, demand).items():
-                move(index, target)
-        while self._evening and (best := self._best(code, placed, free, size, moves.keys())):
-            move(*best)
-        return moves
-
-    def _fatal(self, code: Code, placed: Sequence[Bin]) -> Counter[str]:
-        """Count the domains of each kind whose loss the extent would not survive."""
+    def _fatal(self, code: Code, placed: Iterable[Bin]) -> Counter[str]:
+        """Count the domains of each kind whose loss an extent on these nodes would not survive."""
         sites = dict(enumerate(map(site_of, placed)))
         return Counter(domain.kind for domain in fatal_domains(code, sites, self._kinds))
+
+    def _moves(
+        self,
+        code: Code,
+        nodes: Sequence[Bin],
+        size: int,
+        towards: Collection[str],
+        *,
+        is_divisible: bool,
+    ) -> dict[str, str]:
+        """Move pieces of `size` bytes for as long as that gains anything."""
+        placed, moves = list(nodes), dict[str, str]()
+        while best := self._best(code, placed, size, towards, moves.items(), is_divisible):
+            index, target = best
+            self.assume(move := {placed[index].id: target.id}, size)
+            moves |= move
+            placed[index] = target
+        return moves
 
     def _best(
         self,
         code: Code,
         placed: Sequence[Bin],
-        free: Sequence[Bin],
         size: int,
-        moved: Iterable[int],
+        towards: Collection[str],
+        made: Iterable[tuple[str, str]],
+        is_divisible: bool = False,
     ) -> tuple[int, Bin] | None:
-        zones = Counter(each.zone for each in placed)
-        hosts = Counter(each.host for each in placed)
-        sources = sorted(set(range(len(placed))).difference(moved))
-        # Of nodes that are alike but for their fill, only the emptiest is worth a look.
-        targets = {
-            (each.zone, each.host): each for each in sorted(free, key=Bin.fill, reverse=True)
-        }
-        fatal = self._fatal(code, placed)
-        best, best_gain = None, (0, 0, 0.0)
-        for index in sources:
-            source = placed[index]
-            for target in targets.values():
-                gain = (
+        """Return the index of a piece, and its new node. No node takes part in two moves."""
+        zones, hosts = Counter(x.zone for x in placed), Counter(x.host for x in placed)
+        least = min(zones.values()) if len(zones) == self._zones else 0
+        is_spread = max(zones.values()) <= least + 1 and len(hosts) == len(placed)
+        if (is_spread or not self._kinds) and not self._off:
+            return None
+        moved = {node for move in made for node in move}
+        gains = []
+        for target in self._targets(placed, size, towards, moved, is_spread or not self._kinds):
+            for index, source in enumerate(placed):
+                spread = (
                     _spread_gain(zones, source.zone, target.zone),
                     _spread_gain(hosts, source.host, target.host),
-                    source.fill() - target.fill(),
                 )
                 if (
-                    gain > best_gain
-                    and (any(gain[:2]) or self._evens_out(source, target, size))
-                    # Even counts are not everything: the rank has the last word.
-                    and self._fatal(code, [*placed[:index], target, *placed[index + 1 :]]) <= fatal
+                    spread >= (0, 0)
+                    and source.id not in moved
+                    and source.id not in towards
+                    and (any(spread) or self._evens_out(source, target, size, bool(towards)))
+                    and (
+                        any(spread) or not (is_divisible and self._overshoots(source, target, size))
+                    )
                 ):
-                    best, best_gain = (index, target), gain
-        return best
+                    gains.append((*spread, source.fill() - target.fill(), index, target.id))
+        for *_, index, node in sorted(gains, reverse=True):
+            after = [*placed[:index], self.bins[node], *placed[index + 1 :]]
+            # Even counts are not everything: the rank has the last word.
+            if self._fatal(code, after) <= self._fatal(code, placed):
+                return index, self.bins[node]
+        return None
 
-    def _evens_out(self, source: Bin, target: Bin, size: int) -> bool:
+    def _targets(
+        self,
+        placed: Sequence[Bin],
+        size: int,
+        towards: Collection[str],
+        moved: Collection[str],
+        only_evening: bool,
+    ) -> Iterator[Bin]:
+        taken = {each.id for each in placed}
+        nodes: Iterable[str] = self.bins
+        if towards:
+            nodes = self.bins.keys() & set(towards)
+        elif only_evening and not any(x.id in self._off and x.fill() > self._mean for x in placed):
+            nodes = self._off
+        free = (self.bins[node] for node in nodes if node not in taken and node not in moved)
+        # Of nodes that are alike but for their fill, only the emptiest is worth a look.
+        sites = set()
+        for each in sorted(free, key=lambda x: (x.fill(), x.id)):
+            if only_evening and each.fill() >= self._mean:
+                return
+            if each.room >= size and (site := site_of(each)) not in sites:
+                sites.add(site)
+                yield each
+
+    def _evens_out(self, source: Bin, target: Bin, size: int, is_planned: bool) -> bool:
+        # A move to a planned set saves a set, so a source just under the mean will do for it.
+        floor = self._mean * (1 - is_planned * _TOLERANCE / 2)
         # With half a piece to spare, or noise in the free space could send it back.
         return (
-            (self._is_off(source) or self._is_off(target))
-            and source.fill() > self._mean > target.fill()
+            (source.id in self._off or target.id in self._off)
+            and source.fill() > floor
+            and target.fill() < self._mean
             and target.fill(size) <= source.fill(-size / 2)
         )
+
+    def _overshoots(self, source: Bin, target: Bin, size: int) -> bool:
+        low, high = self._mean * (1 - _TOLERANCE / 2), self._mean * (1 + _TOLERANCE / 2)
+        return source.fill(-size) < low or target.fill(size) > high
+
+    def _share(self, source: Bin, target: Bin, placed: Sequence[Bin]) -> int:
+        """Return how many bytes to move of a set that is too large to move whole."""
+        spreads = _spread_gain(Counter(x.zone for x in placed), source.zone, target.zone) or (
+            _spread_gain(Counter(x.host for x in placed), source.host, target.host)
+        )
+        if spreads:
+            return target.room
+        excess = source.used - self._mean * source.capacity
+        return round(min(excess, self._mean * target.capacity - target.used))
 
     def _is_off(self, node: Bin) -> bool:
         return abs(node.fill() - self._mean) > _TOLERANCE * self._mean

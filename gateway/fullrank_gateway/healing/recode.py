@@ -8,7 +8,6 @@ from fullrank.codes import Code
 from fullrank.codes.assignment import survivable_kinds
 from fullrank.errors import DamagedPieceError, NotDecodableError
 from fullrank_gateway.catalog.layout import statistics
-from fullrank_gateway.catalog.namespace import files
 from fullrank_gateway.catalog.namespace.entries import Version
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.cluster.placement.topology import topology_of
@@ -21,7 +20,7 @@ from fullrank_runtime.tasks import ahead
 from fullrank_runtime.threads import in_thread
 
 # Small files mostly wait for syncs, which they can share. A large one takes a stream's memory.
-_FILES_AT_ONCE = 16
+FILES_AT_ONCE = 16
 _LARGE_BYTES = 1 << 20
 
 
@@ -60,16 +59,19 @@ class Recode:
 
         counts = await in_thread(weaker)
         self._report.total_files = self._report.recoded_files + sum(counts.values())
-        for bucket in await cluster.catalog.read(files.all_buckets) if counts else ():
+        usage = await cluster.catalog.read(statistics.usage)
+        for bucket in sorted({x.bucket for x in usage if x.code in counts and not x.is_part}):
             with suppress(NoBucketError):
-                await self._walk(bucket.name, "", counts.keys())
+                await self._walk(bucket, "", counts.keys())
 
     async def again(self, bucket: str, key: str, *, version: str) -> None:
         """Store the file again although it has the code, if it is still this version."""
         with suppress(NotFoundError, PreconditionError):
             async with self._files.open(bucket, key) as current:
                 if current.version.id == version:
-                    await self._files.recode(current, self._code, self._pace)
+                    is_large = current.version.size > _LARGE_BYTES
+                    async with self._one_large_file if is_large else nullcontext():
+                        await self._files.recode(current, self._code, self._pace)
                     self._report.recoded_files += 1
 
     async def _walk(self, bucket: str, prefix: str, codes: Collection[str] | None = None) -> None:
@@ -84,7 +86,7 @@ class Recode:
     async def _each(self, versions: Iterable[Version]) -> None:
         report = self._report
         work = (self._recode(x.bucket, x.key, is_large=x.size > _LARGE_BYTES) for x in versions)
-        async with aclosing(ahead(work, _FILES_AT_ONCE)) as results:
+        async with aclosing(ahead(work, FILES_AT_ONCE)) as results:
             async for _ in results:
                 done = report.recoded_files + report.skipped_files + report.lost_files
                 report.advance(done, report.total_files)

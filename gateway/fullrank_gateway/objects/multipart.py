@@ -18,7 +18,6 @@ from fullrank_gateway.catalog.namespace.entries import FileDeleted, Version
 from fullrank_gateway.catalog.namespace.listing import Listing, Query
 from fullrank_gateway.catalog.namespace.multipart import MultipartUpload, OutdatedError
 from fullrank_gateway.cluster import Cluster
-from fullrank_gateway.cluster.placement.nodes import Demand
 from fullrank_gateway.errors import NoUploadError, UnavailableError
 from fullrank_gateway.objects import limits, margins
 from fullrank_gateway.objects.committer import Committer, change_uploads
@@ -89,9 +88,10 @@ class Multipart:
         committer = self._committer
         code = await self._catalog.read(codes.named, upload.code, upload.code_version)
         said = Upload(bucket=upload.bucket, key=upload.key, checksum=upload.algorithm)
-        # All parts go to the same nodes. Otherwise nearly any few failures would lose some part.
+        # The parts share their nodes. Otherwise nearly any few failures would lose some part.
+        seed, offset = _seed(upload.id), (number - 1) * (body.size or 0)
         async with VersionWriter(
-            self._cluster, code, committer.liveness, seed=_seed(upload.id)
+            self._cluster, code, committer.liveness, seed=seed, offset=offset
         ) as writer:
             part = await writer.write(said, body)
             digests = {algorithm: value.hex() for algorithm, value in body.digests.items()}
@@ -135,7 +135,7 @@ class Multipart:
 
         while new := await self._catalog.read(prepare, self._cluster.ids.new()):
             wanted.approve(new.file.version)
-            await self._make_safe(upload, new.code, new.extents)
+            await self._make_safe(new.code, new.extents)
             copies = new.code.survives() + 1
             with suppress(OutdatedError):
                 await self._committer.commit(
@@ -146,7 +146,7 @@ class Multipart:
         await self._committer.require_recorded(entries.subject_of(FileDeleted(bucket, key)))
         return await self._catalog.read(repeat)
 
-    async def _make_safe(self, upload: str, code: Code, extents: Sequence[PlacedExtent]) -> None:
+    async def _make_safe(self, code: Code, extents: Sequence[PlacedExtent]) -> None:
         """Rebuild pieces where parts have outlived their nodes, or raise UnavailableError."""
         cluster, promised = self._cluster, await promised_kinds(self._cluster, code)
 
@@ -168,7 +168,7 @@ class Multipart:
             for each in await unsafe(extents):
                 # A repair may be at work on the same extents.
                 for extent in await if_still_unsafe(each.id):
-                    await self._replace_lost_pieces(upload, extent, least())
+                    await self._replace_lost_pieces(extent, least())
                 if await if_still_unsafe(each.id):
                     raise UnavailableError(
                         "Some of the parts have pieces on nodes that are down, and would not "
@@ -176,13 +176,11 @@ class Multipart:
                         "upload again."
                     )
 
-    async def _replace_lost_pieces(self, upload: str, extent: PlacedExtent, margin: int) -> None:
+    async def _replace_lost_pieces(self, extent: PlacedExtent, margin: int) -> None:
         cluster, candidates = self._cluster, self._cluster.writable()
-        room = {member.id: member.free_bytes - cluster.reserve for member in candidates}
-        demand = Demand(_seed(upload), room, extent.shape[1].piece_bytes)
         rebuild = SpareRebuild(cluster, extent, new_names=True)
         try:
-            holders, _ = await rebuild.run(candidates, demand, margin)
+            holders, _ = await rebuild.run(candidates, margin)
             made = [
                 Replacement(extent.pieces[piece.index], piece, member.id)
                 for member, piece in rebuild.sent

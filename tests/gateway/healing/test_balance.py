@@ -4,6 +4,7 @@ from collections import Counter
 import pytest
 
 from fullrank import get_code
+from fullrank_gateway.catalog.layout.set_pages import StoredSet
 from fullrank_gateway.healing.balance import Balance, Bin
 from tests.gateway.healing.support import (
     assert_whole,
@@ -26,13 +27,12 @@ def settle(nodes, extents):
         for holders, size in extents:
             used.update(dict.fromkeys(holders, size))
         balance = Balance(Bin(id, zone, "", used[id], room) for id, zone, room in nodes)
-        moves = [
-            balance.moves(get_code(f"rep-{len(holders)}"), holders, size, "")
-            for holders, size in extents
-        ]
-        for (holders, _), own in zip(extents, moves, strict=True):
-            for index, node in own.items():
-                holders[index] = node
+        moves = []
+        for holders, size in extents:
+            stored = StoredSet("", get_code(f"rep-{len(holders)}"), tuple(holders), 1, size)
+            for transfer in balance.transfers(stored):
+                holders[:] = [transfer.moves.get(node, node) for node in holders]
+                moves.append(transfer.moves)
             assert len(set(holders)) == len(holders)
         if not any(moves):
             return total, used

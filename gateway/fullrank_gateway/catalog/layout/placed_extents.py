@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 from msgspec import Struct
-from sqlalchemy import Connection, Select, bindparam, literal_column, select, tuple_
+from sqlalchemy import Connection, Select, bindparam, literal_column, select
 
 from fullrank.codes import Code, get_code
 from fullrank.codes.own.limits import PREFIX
@@ -150,13 +150,6 @@ def sample(connection: Connection, code: str | None, limit: int) -> list[PlacedE
     """Return some current extents, under this code if one is given."""
     query = _EXTENTS.where(CURRENT).limit(limit)
     return _load(connection, query.where(versions.c.code == code) if code else query)
-
-
-def by_file_after(connection: Connection, after: tuple[str, int], limit: int) -> list[PlacedExtent]:
-    """Page through the current extents by (version, start)."""
-    order = extents.c.version, extents.c.start
-    query = _EXTENTS.where(tuple_(*order) > after, CURRENT)
-    return _load(connection, query.order_by(*order).limit(limit))
 
 
 def file_name(connection: Connection, version: str) -> str | None:

@@ -1,1 +1,1 @@
-"""Which nodes get an extent's `pieces`, and which its commit `records`. Start at `nodes`."""
+"""Which nodes get an extent's `pieces`, and which its commit `records`. Start at `plan`."""

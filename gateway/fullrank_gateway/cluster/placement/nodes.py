@@ -63,12 +63,13 @@ class Demand(Struct, frozen=True):
     """What nodes are chosen for. With the same demand, the same ones are chosen again."""
 
     seed: str
-    # The bytes that each node has to spare. With none given, all nodes are alike.
-    room: Mapping[str, int] = field(default_factory=dict)
-    size: int = 0
+    # With none given, all nodes are alike.
+    weights: Mapping[str, int] = field(default_factory=dict)
+    # The nodes that have too little room.
+    short: frozenset[str] = frozenset()
 
     def fits(self, node: Located) -> bool:
-        return self.room.get(node.id, 0) >= self.size
+        return node.id not in self.short
 
 
 def site_of(node: Located) -> Site:
@@ -78,11 +79,11 @@ def site_of(node: Located) -> Site:
 def choose(
     candidates: Sequence[Place], count: int, demand: Demand, holders: Iterable[Located] = ()
 ) -> list[Place]:
-    """Like `spread`, weighing free space. A node with too little is a last resort."""
-    holders, room = list(holders), demand.room
-    chosen = spread(filter(demand.fits, candidates), count, demand.seed, holders, room)
+    """Like `spread`, but a node with too little room is a last resort."""
+    holders, seed, weights = list(holders), demand.seed, demand.weights
+    chosen = spread(filter(demand.fits, candidates), count, seed, holders, weights)
     if len(chosen) < count:
-        chosen += spread(candidates, count - len(chosen), demand.seed, [*holders, *chosen], room)
+        chosen += spread(candidates, count - len(chosen), seed, [*holders, *chosen], weights)
     return chosen
 
 

@@ -82,11 +82,16 @@ def respread(
     return {}
 
 
-def crowded_kinds(code: Code, held: Mapping[int, Located], topology: Topology) -> set[Kind]:
-    """Return the kinds of domain whose loss the best placement survives, and this one does not."""
+def fatal_kinds(code: Code, held: Mapping[int, Located], topology: Topology) -> set[Kind]:
+    """Return the kinds of domain of which one's loss would take the extent."""
     if not topology.kinds:
         return set()
-    fatal = {domain.kind for domain in fatal_domains(code, _sites(held), topology.kinds)}
+    return {domain.kind for domain in fatal_domains(code, _sites(held), topology.kinds)}
+
+
+def crowded_kinds(code: Code, held: Mapping[int, Located], topology: Topology) -> set[Kind]:
+    """Return the kinds of domain whose loss the best placement survives, and this one does not."""
+    fatal = fatal_kinds(code, held, topology)
     return fatal and fatal.intersection(survivable_kinds(code, topology))
 
 
@@ -102,7 +107,7 @@ def _pools(nodes: Sequence[Place], demand: Demand) -> list[list[Place]]:
     """Return the nodes with room, and then all, each in the order of preference."""
     roomy: list[Place] = []
     full: list[Place] = []
-    for node in by_preference(nodes, demand.seed, demand.room):
+    for node in by_preference(nodes, demand.seed, demand.weights):
         (roomy if demand.fits(node) else full).append(node)
     return [roomy, roomy + full] if full else [roomy]
 

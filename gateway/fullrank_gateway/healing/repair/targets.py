@@ -1,5 +1,9 @@
 """Choosing the nodes on which pieces are rebuilt, and those to which crowded pieces move.
 
+All the extents of a node set get the same answer, from any gateway, so that the sets stay few. It
+is worked out for the first extent, and remembered until the nodes change. Free space has a say only
+once a node has too little.
+
 An extent is *crowded* if a machine's or a zone's loss would take it, though its code could survive
 that. An upload or a repair crowds an extent when the nodes that it should have used are down or
 full. The extent then waits in the repair queue, and is tried again whenever the nodes change.
@@ -9,55 +13,58 @@ A rebalance finds the extents that could be spread better since the cluster has 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
 
+from fullrank.codes import Code
 from fullrank.codes.topology import Topology
-from fullrank_gateway.catalog.layout.pieces import PieceState
+from fullrank_gateway.catalog.layout.node_sets import is_order_free
+from fullrank_gateway.catalog.layout.pieces import PieceState, Slot
 from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.cluster import Cluster, Member
-from fullrank_gateway.cluster.placement.nodes import Demand
 from fullrank_gateway.cluster.placement.pieces import crowded_kinds, place, respread
-from fullrank_gateway.cluster.placement.topology import searching, staying
+from fullrank_gateway.cluster.placement.topology import searching
 from fullrank_runtime.threads import in_thread
-
-# A file's extents rotate among this many choices. More would spread the rebuilding of one
-# large file further, and leave it on more sets of nodes, each of which can fail.
-_STRANDS = 4
-
-
-def strand_of(extent: PlacedExtent, extent_bytes: int) -> str:
-    """Name the extents of a file that are placed alike."""
-    return f"{extent.version}/{extent.start // extent_bytes % _STRANDS}"
-
-
-def demand_of(cluster: Cluster, extent: PlacedExtent, candidates: Iterable[Member]) -> Demand:
-    return Demand(
-        strand_of(extent, cluster.tuning.extent_bytes),
-        {member.id: member.free_bytes for member in candidates},
-        extent.shape[1].piece_bytes,
-    )
 
 
 async def choose_targets(
     cluster: Cluster, extent: PlacedExtent, wanted: Sequence[int], barred: Collection[str]
 ) -> dict[int, Member]:
     """A piece goes to its own node if that takes it, and else to one with no piece, if any."""
-    willing = {each.id: each for each in cluster.writable() if each.id not in barred}
-    chosen = {
-        index: willing[node] for index in wanted if (node := extent.pieces[index].node) in willing
-    }
-    homeless = [index for index in wanted if index not in chosen]
+    chosen, holders, homeless = {}, {}, []
+    for index, piece in enumerate(extent.pieces):
+        member = cluster.members.get(piece.node or "")
+        if index not in wanted:
+            if member and piece.state == PieceState.OK:
+                holders[index] = member
+        elif member and member.writable and member.id not in barred:
+            chosen[index] = holders[index] = member
+        else:
+            homeless.append(index)
     if not homeless:
         return chosen
-    holders = dict(chosen)
-    for index, piece in enumerate(extent.pieces):
-        willing.pop(piece.node or "", None)
-        member = cluster.members.get(piece.node or "")
-        if member and index not in wanted and piece.state == PieceState.OK:
-            holders[index] = member
-    spares = list(willing.values())
-    reachable = [index for index, member in holders.items() if member.usable]
-    code, demand = extent.shape[0], demand_of(cluster, extent, spares)
-    search = partial(place, code, homeless, spares, demand, holders, reachable)
-    return chosen | await searching(code, search)
+    (code, geometry), snapshot = extent.shape, cluster.snapshot
+    order = _set_order(code, holders)
+    held = {at: holders[index] for at, index in enumerate(order) if index in holders}
+    places = tuple(at for at, index in enumerate(order) if index in homeless)
+    nodes = frozenset(piece.node for piece in extent.pieces)
+    full = snapshot.short_of(geometry.piece_bytes)
+    tight = snapshot.short_of(cluster.reserve + geometry.piece_bytes)
+    question = "rebuild", code, tuple(held.items()), places, nodes, frozenset(barred), full, tight
+    if (found := snapshot.targets.get(question)) is None:
+        spares = [x for x in snapshot.writable if x.id not in nodes and x.id not in barred]
+        reachable = [at for at, member in held.items() if member.usable]
+
+        async def search(short: frozenset[str]) -> dict[int, Member]:
+            staying = (member.id for member in held.values())
+            demand = await cluster.planner.demand_near(code, staying, nodes, short)
+            return await searching(
+                code, partial(place, code, places, spares, demand, held, reachable)
+            )
+
+        # The reserve is there for repairs, but a node that has more than that comes first.
+        found = await search(tight)
+        if not full.isdisjoint(member.id for member in found.values()):
+            found = await search(full)
+        snapshot.targets[question] = found
+    return chosen | {order[at]: member for at, member in found.items()}
 
 
 async def crowded_among(
@@ -66,9 +73,22 @@ async def crowded_among(
     """Return the crowded extents, but none that lacks a piece. Nodes that are down count too."""
     if not (extents and topology.kinds):
         return []
-    placed = [(extent, _holders(extent, cluster.members)) for extent in extents]
+    sets = [extent.node_set for extent in extents]
+    examples = dict(zip(sets, extents, strict=True))
+    slots = {text: (extent.shape[0], list(_slots(extent))) for text, extent in examples.items()}
+    crowded = await crowded_sets(cluster, slots, topology)
+    return [extent for text, extent in zip(sets, extents, strict=True) if text in crowded]
+
+
+async def crowded_sets(
+    cluster: Cluster, sets: Mapping[str, tuple[Code, Sequence[Slot]]], topology: Topology
+) -> set[str]:
+    """Like `crowded_among`, for node sets by their texts."""
+    placed = [
+        (text, code, _holders(slots, cluster.members)) for text, (code, slots) in sets.items()
+    ]
     return await in_thread(
-        lambda: [x for x, held in placed if held and crowded_kinds(x.shape[0], held, topology)]
+        lambda: {x for x, code, held in placed if held and crowded_kinds(code, held, topology)}
     )
 
 
@@ -76,12 +96,8 @@ async def spreading_moves(
     cluster: Cluster, extent: PlacedExtent, barred: Collection[str]
 ) -> dict[int, Member]:
     """Return the moves that can be made now, by piece index."""
-    if not (held := _holders(extent, cluster.members)):
-        return {}
-    willing = [member for member in cluster.writable() if member.id not in barred]
-    away = [index for index, member in held.items() if not member.usable]
-    code, demand = extent.shape[0], demand_of(cluster, extent, willing)
-    return await searching(code, partial(respread, code, held, willing, demand, away))
+    full = cluster.snapshot.short_of(extent.shape[1].piece_bytes)
+    return await _respread(cluster, extent, full.union(barred))
 
 
 async def needs_rewriting(cluster: Cluster, extent: PlacedExtent) -> bool:
@@ -90,20 +106,48 @@ async def needs_rewriting(cluster: Cluster, extent: PlacedExtent) -> bool:
     A node holds one piece of an extent, so two pieces cannot swap their nodes. That matters to a
     code whose pieces are not all alike, where there are few nodes to spare.
     """
-    code, nodes, held = extent.shape[0], staying(cluster), _holders(extent, cluster.members)
-    if not all(member.writable for member in nodes):
+    if len(cluster.snapshot.writable) < len(cluster.snapshot.staying):
         return False
-    search = partial(respread, code, held, nodes, Demand(extent.id))
-    moves = await searching(code, search)
-    return not moves
+    return not await _respread(cluster, extent, frozenset())
 
 
-def _holders(extent: PlacedExtent, members: Mapping[str, Member]) -> dict[int, Member]:
+async def _respread(
+    cluster: Cluster, extent: PlacedExtent, barred: frozenset[str]
+) -> dict[int, Member]:
+    code, snapshot = extent.shape[0], cluster.snapshot
+    if not (snapshot.topology.kinds and (holders := _holders(_slots(extent), cluster.members))):
+        return {}
+    order = _set_order(code, holders)
+    held = {at: holders[index] for at, index in enumerate(order)}
+    question = "spread", code, tuple(held.values()), barred
+    if (found := snapshot.targets.get(question)) is None:
+        nodes = [member.id for member in held.values()]
+        demand = await cluster.planner.demand_near(code, nodes, nodes)
+        willing = [member for member in snapshot.writable if member.id not in barred]
+        away = [at for at, member in held.items() if not member.usable]
+        found = await searching(code, partial(respread, code, held, willing, demand, away))
+        snapshot.targets[question] = found
+    return {order[at]: member for at, member in found.items()}
+
+
+def _set_order(code: Code, holders: Mapping[int, Member]) -> Sequence[int]:
+    """Order the piece indices so that every extent of a node set has its nodes in one order."""
+    if not is_order_free(code):
+        return range(code.n)
+    others = (index for index in range(code.n) if index not in holders)
+    return [*sorted(holders, key=lambda index: holders[index].id), *others]
+
+
+def _slots(extent: PlacedExtent) -> Iterable[Slot]:
+    return ((piece.node, piece.state) for piece in extent.pieces)
+
+
+def _holders(slots: Iterable[Slot], members: Mapping[str, Member]) -> dict[int, Member]:
     """Return the node of every piece, or nothing if one is lacking."""
     held = {}
-    for index, piece in enumerate(extent.pieces):
-        member = members.get(piece.node or "")
-        if member is None or member.node.retired or piece.state != PieceState.OK:
+    for index, (node, state) in enumerate(slots):
+        member = members.get(node or "")
+        if member is None or member.node.retired or state != PieceState.OK:
             return {}
         held[index] = member
     return held

@@ -24,8 +24,7 @@ from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.catalog.namespace.entries import Extent
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import node_timeout
-from fullrank_gateway.cluster.placement.nodes import Demand
-from fullrank_gateway.cluster.placement.topology import staying
+from fullrank_gateway.cluster.placement.planner import Choice
 from fullrank_gateway.objects.work import compute
 from fullrank_gateway.objects.write.body import Body
 from fullrank_gateway.objects.write.quorum import WriteQuorum
@@ -57,14 +56,19 @@ class _Streams:
 class ExtentWriter:
     """Stores one version's extents. Its owner commits them, or cleans up what was `sent`."""
 
-    def __init__(self, cluster: Cluster, quorum: WriteQuorum, version: str, seed: str) -> None:
+    def __init__(
+        self, cluster: Cluster, quorum: WriteQuorum, version: str, seed: str, offset: int
+    ) -> None:
         self._cluster = cluster
         self._quorum = quorum
         self._code = quorum.code
         self._version = version
         self._seed = seed
-        # Each node's room when it was first considered, so that all extents choose alike.
-        self._room: dict[str, int] = {}
+        self._offset = offset
+        # The nodes for each of the file's turns, which it keeps for as long as they take pieces.
+        self._choices: dict[int, Choice] = {}
+        # The nodes whose drains wait for this upload.
+        self._reserved: set[Member] = set()
         # The task that waits for the nodes to sync the last extent, and what closes its uploads.
         self._syncing: tuple[asyncio.Task[None], AsyncExitStack] | None = None
         # The name of every piece that a node may have kept, whatever the node answered.
@@ -99,6 +103,11 @@ class ExtentWriter:
     def usable_pieces(self, extent: Extent) -> list[int]:
         return [index for index, member in self.holders[extent.id].items() if member.usable]
 
+    def release(self) -> None:
+        """Let drains go on. Call it once the extents are committed or cleaned up."""
+        for member in self._reserved:
+            member.uploads.pop(self._version, None)
+
     async def _write_extent(self, body: Body, most: int, expected: int) -> None:
         extent = self._cluster.ids.new()
         encoder = ExtentEncoder(self._code, extent)
@@ -130,6 +139,7 @@ class ExtentWriter:
         descriptors = encoder.descriptors()
         async with await self._scatter(len(shares[0])) as scatter:
             while chosen := await scatter.next_nodes():
+                self._reserve(chosen.values())
                 for index, member in chosen.items():
                     self.sent[member].add(name := PieceId(extent, index).name)
                     sender, piece = self._sender(member), (name, shares[index], descriptors[index])
@@ -149,6 +159,7 @@ class ExtentWriter:
         async with AsyncExitStack() as stack:
             async with await self._scatter(size // self._code.k) as scatter:
                 while chosen := await scatter.next_nodes():
+                    self._reserve(chosen.values())
                     for index, member in chosen.items():
                         piece = PieceId(extent, index)
                         scatter.start(index, self._open(streams, piece, member, encoder, stack))
@@ -225,12 +236,21 @@ class ExtentWriter:
 
     async def _scatter(self, piece_bytes: int) -> Scatter:
         pieces = await self._quorum.choose_pieces()
-        candidates = self._cluster.writable()
-        return Scatter(self._code, pieces, candidates, self._demand(candidates, piece_bytes))
+        cluster, turn = self._cluster, self._cluster.planner.turn_at(self._offset + self.size)
+        choice, needed = self._choices.get(turn), cluster.reserve + piece_bytes
+        if not (
+            choice
+            and len(choice.nodes) == len(pieces)
+            and all(x.writable and x.free_bytes >= needed for x in choice.nodes.values())
+        ):
+            choice = self._choices[turn] = await cluster.planner.choose(
+                self._code, self._seed, piece_bytes, cluster.reserve, turn=turn
+            )
+        return Scatter(self._code, pieces, cluster.writable(), choice.demand, planned=choice.nodes)
 
     async def _require_placed(self, scatter: Scatter) -> Holders:
         self._quorum.failures += scatter.failures
-        known_full = [member.id for member in staying(self._cluster) if member.is_full]
+        known_full = [member.id for member in self._cluster.snapshot.full]
         await self._quorum.require_spread(scatter.holders, scatter.failures, known_full)
         self._quorum.require_safe(scatter.holders)
         return scatter.holders
@@ -252,8 +272,8 @@ class ExtentWriter:
         quorum, candidates = self._quorum, self._quorum.candidates()
         rebuild = SpareRebuild(self._cluster, extent, new_names=False)
         try:
-            demand = self._demand(candidates, extent.shape[1].piece_bytes)
-            holders, failures = await rebuild.run(candidates, demand, quorum.losses)
+            self._reserve(candidates)
+            holders, failures = await rebuild.run(candidates, quorum.losses)
         finally:
             for member, piece in rebuild.sent:
                 self.sent[member].add(piece.name)
@@ -276,15 +296,12 @@ class ExtentWriter:
         shape, code = (extent.start, extent.size, extent.row_bytes, extent.digest), self._code
         return PlacedExtent(extent.id, self._version, *shape, code.name, code.version, pieces, code)
 
-    def _demand(self, candidates: Iterable[Member], size: int) -> Demand:
-        """Say what a piece needs, and have a drain of any candidate wait for this upload."""
+    def _reserve(self, members: Iterable[Member]) -> None:
+        """Have a drain of any of these wait for this upload. Call it while they are writable."""
         now = self._cluster.catalog.time()
-        for member in candidates:
+        for member in members:
             member.uploads.setdefault(self._version, now)
-            room = member.free_bytes - self._cluster.reserve
-            if room < size or member.id not in self._room:
-                self._room[member.id] = room
-        return Demand(self._seed, self._room, size)
+            self._reserved.add(member)
 
     def _sender(self, member: Member) -> Sender:
         return Sender(self._cluster.links, member, self._cluster.reserve)

@@ -20,7 +20,7 @@ from fullrank.codes.assignment import margin, most_useful, survivable_kinds
 from fullrank.codes.topology import KINDS, Kind, Topology
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.placement.nodes import site_of
-from fullrank_gateway.cluster.placement.pieces import crowded_kinds
+from fullrank_gateway.cluster.placement.pieces import crowded_kinds, fatal_kinds
 from fullrank_gateway.cluster.placement.topology import searching, staying, topology_of
 from fullrank_gateway.errors import ClusterFullError, UnavailableError
 from fullrank_gateway.objects.code_choice import count, default_code, narrower
@@ -130,6 +130,10 @@ class WriteQuorum:
         full = {failure.node for failure in failures if isinstance(failure, NodeFullError)}
         full.update(known_full)
         if not (full and self._promised):
+            return
+        if not await searching(
+            self.code, partial(fatal_kinds, self.code, holders, topology_of(self._cluster))
+        ):
             return
         # What an outage costs is repaired when it ends, so only the nodes that answer count.
         answering = [

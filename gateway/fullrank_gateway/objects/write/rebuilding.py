@@ -15,7 +15,6 @@ from fullrank.pieces.coding import ExtentEncoder
 from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import node_timeout
-from fullrank_gateway.cluster.placement.nodes import Demand
 from fullrank_gateway.objects.margins import sound_pieces
 from fullrank_gateway.objects.read.reader import ExtentReader
 from fullrank_gateway.objects.work import compute
@@ -88,7 +87,7 @@ class SpareRebuild:
         self.sent: list[tuple[Member, PieceId]] = []
 
     async def run(
-        self, candidates: Sequence[Member], demand: Demand, losses: int | None
+        self, candidates: Sequence[Member], losses: int | None
     ) -> tuple[Holders, list[NodeError]]:
         """Add what `pieces_to_add` asks for, as far as possible. Returns old holders and new."""
         cluster, extent, code = self._cluster, self._extent, self._extent.shape[0]
@@ -97,6 +96,9 @@ class SpareRebuild:
         taken = {piece.node for piece in extent.pieces}
         spares = [member for member in candidates if member.id not in taken]
         if wanted := pieces_to_add(code, held, len(spares), losses):
+            short = cluster.snapshot.short_of(cluster.reserve + extent.shape[1].piece_bytes)
+            staying = (member.id for member in held.values())
+            demand = await cluster.planner.demand_near(code, staying, taken, short)
             with suppress(NotDecodableError):
                 async with Scatter(code, wanted, spares, demand, held) as scatter:
                     while chosen := await scatter.next_nodes():

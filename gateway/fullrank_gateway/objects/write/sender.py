@@ -93,7 +93,8 @@ class Scatter:
                     scatter.start(index, send(index, member))
 
     Afterwards `holders` has the pieces that arrived, and those that were `held` before. A piece is
-    left out when the nodes run out. An error stops whatever is still being sent.
+    left out when the nodes run out. An error stops whatever is still being sent. The `planned`
+    nodes are tried first, if they are for just these pieces.
     """
 
     def __init__(
@@ -103,11 +104,13 @@ class Scatter:
         candidates: Sequence[Member],
         demand: Demand,
         held: Holders | None = None,
+        planned: Holders | None = None,
     ) -> None:
         self._code = code
         self._unplaced = list(pieces)
         self._candidates = list(candidates)
         self._demand = demand
+        self._planned = planned if planned and planned.keys() == set(pieces) else None
         self._under_way: dict[asyncio.Future[None], tuple[int, Retry | None]] = {}
         self.holders = dict(held or {})
         self.failures: list[NodeError] = []
@@ -120,14 +123,21 @@ class Scatter:
             await stop(self._under_way)
 
     async def next_nodes(self) -> Holders:
-        """Wait until pieces need nodes, and choose those. Returns none once all sends are over."""
+        """Wait until pieces need nodes, and choose those. Returns none once all sends are over.
+
+        The nodes are writable as it returns, so no drain has passed them yet.
+        """
         while self._unplaced or self._under_way:
             if wanted := self._unplaced:
-                self._unplaced = []
                 search = partial(
                     place, self._code, wanted, self._candidates, self._demand, self.holders
                 )
-                if chosen := await searching(self._code, search):
+                chosen, self._planned = self._planned or await searching(self._code, search), None
+                if not all(member.writable for member in chosen.values()):
+                    self._candidates = [member for member in self._candidates if member.writable]
+                    continue
+                self._unplaced = []
+                if chosen:
                     self.holders.update(chosen)
                     return chosen
                 continue
@@ -141,7 +151,8 @@ class Scatter:
                         self.start(index, retry())
                         continue
                     self.failures.append(failure)
-                    self._candidates.remove(self.holders.pop(index))
+                    failed = self.holders.pop(index)
+                    self._candidates = [x for x in self._candidates if x is not failed]
                     self._unplaced.append(index)
         return {}
 

@@ -47,7 +47,7 @@ class VersionWriter:
     """Commit the version inside the `async with` block, whose end does the clean-up.
 
     With `whole`, the writer fails rather than leave a piece out. Writers with the same `seed`
-    choose the same nodes.
+    choose the same nodes. `offset` says roughly where in its file a part lies.
     """
 
     def __init__(
@@ -58,13 +58,14 @@ class VersionWriter:
         *,
         whole: bool = False,
         seed: str | None = None,
+        offset: int = 0,
     ) -> None:
         self._cluster = cluster
         self._code = code
         self.began_in = began_in
         self.id = cluster.ids.new()
         self._quorum = WriteQuorum(cluster, code, whole=whole)
-        self._written = ExtentWriter(cluster, self._quorum, self.id, seed or self.id)
+        self._written = ExtentWriter(cluster, self._quorum, self.id, seed or self.id, offset)
         self._may_be_committed = False
         # Uncommitted pieces are safe from the sweep only for so long. The sweep goes by the
         # cluster's clock, which runs on while this machine sleeps. The event loop's does not.
@@ -82,9 +83,7 @@ class VersionWriter:
             else:
                 await self._abandon(is_cancelled=not isinstance(error, Exception | None))
         finally:
-            # Drains no longer need to wait for this upload.
-            for member in self._cluster.members.values():
-                member.uploads.pop(self.id, None)
+            self._written.release()
 
     @property
     def size(self) -> int:

@@ -9,6 +9,7 @@ import pytest
 
 from fullrank import get_code
 from fullrank.codes.topology import Topology
+from fullrank_gateway.catalog.layout.set_pages import StoredSet
 from fullrank_gateway.cluster.placement.nodes import Demand, site_of
 from fullrank_gateway.cluster.placement.pieces import place, respread
 from fullrank_gateway.healing.balance import Balance, Bin
@@ -80,9 +81,12 @@ def test_spreading_and_rebalancing_survive_as_much_as_any_moves_to_free_nodes(se
     assert worth(code, held | moves, nodes) == best
     assert bool(moves) == (best > worth(code, held, nodes))
 
+    spread = held | moves
     bins = [Bin(x.id, x.zone, x.host, chance.randint(10, 900), 1000) for x in nodes]
-    targets = Balance(bins).moves(code, [node.id for node in held.values()], 10, str(seed))
-    assert worth(code, held | {i: nodes[int(node)] for i, node in targets.items()}, nodes) >= best
+    stored = StoredSet("", code, tuple(spread[index].id for index in range(code.n)), 3, 30)
+    for transfer in Balance(bins).transfers(stored):
+        after = [transfer.moves.get(node, node) for node in stored.nodes]
+        assert worth(code, {i: nodes[int(node)] for i, node in enumerate(after)}, nodes) >= best
 
 
 def test_a_zone_of_one_machine_is_not_filled_to_match_a_zone_of_many():
@@ -94,11 +98,11 @@ def test_a_zone_of_one_machine_is_not_filled_to_match_a_zone_of_many():
 
 def test_a_node_with_no_room_is_tried_only_if_a_loss_is_fatal_without_it():
     nodes = [Node(f"{host}{i}", host) for host in "abc" for i in range(3)]
-    room = {node.id: 0 if node.id in ("c0", "c1") else 100 for node in nodes}
+    demand = Demand("", short=frozenset(["c0", "c1"]))
 
     def chosen(name):
         code = get_code(name)
-        return {node.id for node in place(code, range(code.n), nodes, Demand("", room, 1)).values()}
+        return {node.id for node in place(code, range(code.n), nodes, demand).values()}
 
     assert not chosen("mds-3-2") & {"c0", "c1"}
     assert len(chosen("mds-4-2") & {"c0", "c1"}) == 1

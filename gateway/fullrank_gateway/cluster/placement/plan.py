@@ -1,0 +1,153 @@
+"""The *planned* node sets of a code: the few that new files go to. No I/O.
+
+If each file drew its own nodes, the sets would grow with the files, and in a large cluster almost
+any few failures would lose something. So a plan has a fixed number of *groups*, like Ceph's
+placement groups. A group is a seed, from which rendezvous hashing chooses a node set. That depends
+only on the nodes' ids, places and disk sizes, so all gateways make the same plan, and a node that
+comes or goes changes only the sets that it is in.
+
+Free space has no say in what the sets are, or they would drift. It only decides how often each is
+drawn. That also makes up for the chance that puts some nodes into more sets than others.
+"""
+
+import math
+from collections.abc import Collection, Iterable, Mapping
+from functools import lru_cache
+
+import numpy as np
+from blake3 import blake3
+from numpy.typing import NDArray
+
+from fullrank.codes import Code
+from fullrank.codes.topology import Topology
+from fullrank_gateway.cluster.placement.nodes import Demand, Location, Rendezvous, site_of
+from fullrank_gateway.cluster.placement.pieces import crowded_kinds, place
+
+_GROUPS_AT_ONCE = 128
+# An upload chooses among so many groups. No group gets more than so many times the average.
+_DRAWN_GROUPS = 32
+# Each round of steering corrects this part of a node's error. Neighbours' corrections add up.
+_STEERING_ROUNDS, _STEERING_GAIN = 16, 0.4
+_LEAST_ROOM = 1e-3
+
+
+class Pool:
+    """The nodes that a plan chooses from."""
+
+    def __init__(self, weights: Mapping[Location, int]) -> None:
+        """A weight of 0 is not known, and is taken to be the usual one."""
+        known = sorted(filter(None, weights.values())) or [1]
+        self.nodes = sorted(weights)
+        self.weights = {node.id: weights[node] or known[len(known) // 2] for node in self.nodes}
+        self.columns = {node.id: column for column, node in enumerate(self.nodes)}
+        self.topology = Topology.of(map(site_of, self.nodes))
+
+
+@lru_cache(8)
+def pool_of(weights: frozenset[tuple[Location, int]]) -> Pool:
+    """Return the same object for the same nodes, so that it is a cheap key to their plans."""
+    return Pool(dict(weights))
+
+
+def group_count(code: Code, nodes: int, sets_per_node: int) -> int:
+    return math.ceil(sets_per_node * max(1, nodes / code.n))
+
+
+class Plan:
+    """Making one takes time in proportion to the square of the nodes: a second for a thousand.
+
+    The `short` nodes have too little room, and are a last resort.
+    """
+
+    def __init__(
+        self, code: Code, pool: Pool, sets_per_node: int, short: frozenset[str] = frozenset()
+    ) -> None:
+        self.code = code
+        self.pool = pool
+        self.groups = range(group_count(code, len(pool.nodes), sets_per_node))
+        self._short = short
+        # Each group's nodes in an even spread. `nodes_of` departs from it if rank demands that.
+        self._table = _even_spreads(pool, self.groups, min(code.n, len(pool.nodes)), short)
+        self._shares = np.ones(len(self.groups))
+        self._placed: dict[int, dict[int, str]] = {}
+
+    def demand(self, group: int, short: frozenset[str]) -> Demand:
+        """With this, a set that lacks a node gets the one that a plan without that node has."""
+        return Demand(str(group), self.pool.weights, short)
+
+    def is_known(self, group: int) -> bool:
+        """Whether `nodes_of` needs no search."""
+        return group in self._placed
+
+    def nodes_of(self, group: int) -> dict[int, str]:
+        """Return the node of each piece. With too few nodes, the least useful are left out."""
+        if group not in self._placed:
+            code, demand = self.code, self.demand(group, self._short)
+            placed = place(code, range(code.n), self.even_nodes(group), demand)
+            if crowded_kinds(code, placed, self.pool.topology):
+                placed = place(code, range(code.n), self.pool.nodes, demand)
+            self._placed[group] = {index: placed[index].id for index in sorted(placed)}
+        return self._placed[group]
+
+    def even_nodes(self, group: int) -> list[Location]:
+        """Return what are nearly always the group's nodes, without a search."""
+        return [self.pool.nodes[column] for column in self._table[group].tolist()]
+
+    def steer(self, room: Mapping[str, int]) -> None:
+        """Have `draw` load the nodes in proportion to their room, as far as the sets allow.
+
+        This is iterative proportional fitting. A node that is left out has the average room.
+        """
+        if not (room and self._table.size):
+            return
+        usual = sum(room.values()) / len(room)
+        wanted = np.array([room.get(node.id, usual) for node in self.pool.nodes], float)
+        wanted = wanted.clip(min=max(1, _LEAST_ROOM * wanted.max()))
+        shares, columns = np.ones(len(self.groups)), self._table.ravel()
+        for _ in range(_STEERING_ROUNDS):
+            loads = np.bincount(columns, shares.repeat(self._table.shape[1]), len(wanted))
+            errors = np.log(wanted / wanted.sum() / (loads / loads.sum()).clip(min=1e-12))
+            steps = _STEERING_GAIN * errors.clip(-2, 2)[self._table].sum(axis=1)
+            shares *= np.exp(steps - steps.max())
+            shares = (shares / shares.max()).clip(min=1e-12)
+        self._shares = shares
+
+    def draw(self, seed: str) -> list[int]:
+        """Return groups for an upload, the best first. Small changes in room seldom alter that."""
+        numbers = np.frombuffer(blake3(seed.encode()).digest(8 * _DRAWN_GROUPS), "<u4")
+        groups, draws = numbers[::2] % len(self.groups), (numbers[1::2] + 0.5) / 2**32
+        drawn: list[int] = groups[(-np.log(draws) / self._shares[groups]).argsort()].tolist()
+        return drawn
+
+    def nearest(self, nodes: Iterable[str], seed: str) -> int:
+        """Return the group that has most of these nodes. The seed breaks ties."""
+        wanted = np.zeros(len(self.pool.nodes), np.int16)
+        wanted[[self.pool.columns[node] for node in nodes if node in self.pool.columns]] = 1
+        shared = wanted[self._table].sum(axis=1)
+        tied: list[int] = np.flatnonzero(shared == shared.max()).tolist()
+        return min(tied, key=lambda group: blake3(f"{seed}/{group}".encode()).digest(8))
+
+
+def _even_spreads(
+    pool: Pool, groups: range, width: int, short: Collection[str]
+) -> NDArray[np.intp]:
+    """Do what `nodes.choose` does, for many seeds at once. Return the nodes' columns."""
+    rendezvous, table = (
+        Rendezvous(pool.nodes, pool.weights),
+        np.empty((len(groups), width), np.intp),
+    )
+    zones = np.unique([node.zone for node in pool.nodes], return_inverse=True)[1]
+    hosts = np.unique([node.host for node in pool.nodes], return_inverse=True)[1]
+    is_short = np.array([node.id in short for node in pool.nodes])
+    base = width + 1
+    # What choosing the row's node adds to the cost of the column's.
+    crowding = ((zones[:, None] == zones) * base + (hosts[:, None] == hosts)).astype(np.float32)
+    np.fill_diagonal(crowding, np.inf)
+    for start in groups[::_GROUPS_AT_ONCE]:
+        distances = rendezvous.distances(map(str, groups[start : start + _GROUPS_AT_ONCE]))
+        # One number sorts by lack of room, pieces in the zone, pieces on the host, and distance.
+        costs = is_short * base**2 + distances / (1 + distances)
+        for position in range(width):
+            table[start : start + _GROUPS_AT_ONCE, position] = chosen = costs.argmin(axis=1)
+            costs += crowding[chosen]
+    return table

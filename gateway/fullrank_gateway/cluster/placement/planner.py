@@ -1,0 +1,129 @@
+"""Keeping each code's `Plan`, and choosing from it the nodes of an upload.
+
+The plan is made for the nodes that are staying, up or down. While a node is away or full, uploads
+pass over its sets, so an outage or a rolling restart adds no sets. Only when hardly any set is
+whole, as when a zone is down, do they follow a second plan, made for the writable nodes.
+"""
+
+import asyncio
+import math
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+from cachetools import LRUCache
+from xxhash import xxh3_64_intdigest
+
+from fullrank.codes import Code
+from fullrank_gateway.catalog.layout.node_sets import is_order_free
+from fullrank_gateway.cluster.member import Member
+from fullrank_gateway.cluster.membership import Membership
+from fullrank_gateway.cluster.placement.nodes import Demand
+from fullrank_gateway.cluster.placement.plan import Plan, Pool
+from fullrank_gateway.cluster.placement.topology import searching
+from fullrank_runtime.threads import in_thread
+
+_REMEMBERED_PLANS = 32
+_STEERING_SECONDS = 2.0
+# A huge file takes turns among this many sets, so that several targets share its rebuilding. More
+# would make it likelier that some failure takes a part of it.
+_SETS_OF_A_HUGE_FILE = 4
+
+
+class Choice(NamedTuple):
+    group: int
+    # By piece index. It is empty if no drawn set has room.
+    nodes: dict[int, Member]
+    # For choosing spares, or all the nodes if `nodes` is empty.
+    demand: Demand
+
+
+@dataclass
+class _Kept:
+    plan: Plan
+    # When it was last steered, by the event loop's clock.
+    steered: float = -math.inf
+
+
+class Planner:
+    def __init__(self, membership: Membership) -> None:
+        self._membership = membership
+        self._plans: LRUCache[tuple[Code, Pool, frozenset[str]], _Kept] = LRUCache(
+            _REMEMBERED_PLANS
+        )
+        self._planning = asyncio.Lock()
+
+    async def plan(self, code: Code) -> Plan:
+        return (await self._kept(code, self._membership.snapshot.staying_pool)).plan
+
+    def turn_at(self, offset: int) -> int:
+        """Say which of its sets a file is on at this byte."""
+        return offset // self._membership.tuning.set_bytes % _SETS_OF_A_HUGE_FILE
+
+    async def choose(
+        self, code: Code, seed: str, size: int, reserve: int, *, turn: int = 0
+    ) -> Choice:
+        """Choose nodes that have room for a piece of `size` bytes, above the `reserve`."""
+        snapshot = self._membership.snapshot
+        if turn:
+            # The sets follow from the first, since the totals count files by their combination.
+            seed = f"{(await self.choose(code, seed, size, reserve)).group}/{turn}"
+        short = snapshot.short_of(reserve + size)
+        kept = await self._kept(code, snapshot.staying_pool)
+        choice = await self._draw(kept, seed, short, reserve)
+        if not choice.nodes:
+            # By the largest piece, or each size of upload could need a plan of its own.
+            tight = snapshot.short_of(reserve + self._membership.tuning.extent_bytes // code.k)
+            kept = await self._kept(code, snapshot.writable_pool, tight)
+            choice = await self._draw(kept, seed, short, reserve)
+        return choice
+
+    async def demand_near(
+        self,
+        code: Code,
+        staying: Iterable[str],
+        nodes: Collection[str | None],
+        short: frozenset[str] = frozenset(),
+    ) -> Demand:
+        """Say how to replace those of a set's `nodes` that are not `staying` in it.
+
+        Every extent of the set gets the same answer, which leads towards the nearest planned set.
+        """
+        plan = await self.plan(code)
+        group = plan.nearest(staying, " ".join(sorted(filter(None, nodes))))
+        return plan.demand(group, short)
+
+    async def _draw(self, kept: _Kept, seed: str, short: frozenset[str], reserve: int) -> Choice:
+        plan, members = kept.plan, self._membership.members
+        if (now := asyncio.get_running_loop().time()) > kept.steered + _STEERING_SECONDS:
+            kept.steered, staying = now, self._membership.snapshot.staying
+            plan.steer({x.id: x.free_bytes - reserve for x in staying if x.info})
+
+        def takes(node: str) -> bool:
+            return node not in short and node in members and members[node].writable
+
+        groups = plan.draw(seed)
+        for group in groups:
+            if not plan.is_known(group):
+                if not all(takes(node.id) for node in plan.even_nodes(group)):
+                    continue
+                await searching(plan.code, partial(plan.nodes_of, group))
+            if (placed := plan.nodes_of(group)) and all(map(takes, placed.values())):
+                nodes = [members[node] for node in placed.values()]
+                if is_order_free(plan.code):
+                    # Reads go to the first pieces, so the nodes take turns at holding those.
+                    first = xxh3_64_intdigest(seed.encode()) % len(nodes)
+                    nodes = nodes[first:] + nodes[:first]
+                chosen = dict(zip(placed, nodes, strict=True))
+                return Choice(group, chosen, plan.demand(group, short))
+        return Choice(groups[0], {}, plan.demand(groups[0], short))
+
+    async def _kept(self, code: Code, pool: Pool, short: frozenset[str] = frozenset()) -> _Kept:
+        if kept := self._plans.get(key := (code, pool, short)):
+            return kept
+        async with self._planning:
+            if key not in self._plans:
+                sets_per_node = self._membership.tuning.sets_per_node
+                self._plans[key] = _Kept(await in_thread(Plan, code, pool, sets_per_node, short))
+            return self._plans[key]
