@@ -4,6 +4,8 @@ VENV ?= .venv
 SEEDS ?= 6
 OPERATIONS ?= 3500
 FAULTS ?= 35
+# With postgresql, `soak` runs two gateways on a server of its own.
+DATABASE ?= sqlite
 # Narrows `test` and `test-slow`, as in TESTS=tests/node.
 TESTS ?=
 # With SLOW=1, `test` takes the slow tests too, and so starts and collects only once.
@@ -52,7 +54,7 @@ image:
 	    --build-arg FULLRANK_BASE_IMAGE="$$base" --tag "$${FULLRANK_IMAGE:-fullrank}" .
 
 soak: $(VENV)/.installed-dev
-	$(BIN)/python -m tests.soak $(if $(SEED),--seed $(SEED)) --seeds $(SEEDS) --operations $(OPERATIONS) --faults $(FAULTS)
+	$(BIN)/python -m tests.soak $(if $(SEED),--seed $(SEED)) --seeds $(SEEDS) --operations $(OPERATIONS) --faults $(FAULTS) --database $(DATABASE)
 	FULLRANK_SOAK=1 $(PYTEST) tests/power
 
 lint: $(VENV)/.installed-dev

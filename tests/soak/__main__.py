@@ -5,12 +5,14 @@ import gc
 import secrets
 import sys
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import uvloop
 
+from tests.postgresql import running_postgresql
 from tests.soak.figures import Figures
-from tests.soak.plan import FAULTS
+from tests.soak.plan import DATABASES, FAULTS, POSTGRESQL, SQLITE, faults_on
 from tests.soak.run import soak
 
 
@@ -21,14 +23,23 @@ def main():
     parser.add_argument("--operations", type=int, default=3_500, help="for each seed")
     parser.add_argument("--faults", type=int, default=35, help="for each seed")
     parser.add_argument("--kinds", type=_kinds, default=tuple(FAULTS), help=", ".join(FAULTS))
+    parser.add_argument(
+        "--database", choices=DATABASES, default=SQLITE, help="two gateways share a postgresql"
+    )
     asked = parser.parse_args()
+    if not faults_on(asked.database, asked.kinds):
+        parser.error(f"none of these faults can happen on {asked.database}")
     # At Python's default, the collector spends a sixth of a run on objects that are never freed.
     gc.set_threshold(50_000)
     gc.freeze()
     totals, failed = Figures(), []
     for seed in range(asked.seed, asked.seed + asked.seeds):
-        with tempfile.TemporaryDirectory(prefix="fullrank-soak-") as directory:
-            run = soak(Path(directory), seed, asked.operations, asked.faults, asked.kinds)
+        with ExitStack() as stack:
+            directory = stack.enter_context(tempfile.TemporaryDirectory(prefix="fullrank-soak-"))
+            url = None
+            if asked.database == POSTGRESQL:
+                url = stack.enter_context(stack.enter_context(running_postgresql()).database())
+            run = soak(Path(directory), seed, asked.operations, asked.faults, asked.kinds, url)
             figures, failure = uvloop.run(run)
         totals += figures
         failed += [str(seed)] * bool(failure)

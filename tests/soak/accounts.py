@@ -10,14 +10,14 @@ _NO_CODE = "no code"
 
 
 async def make_bucket(world, *, name, code):
-    request = world.gateway.request("PUT", f"/v1/buckets/{name}", params={"code": code})
+    request = world.any_gateway().request("PUT", f"/v1/buckets/{name}", params={"code": code})
     answer = await change(world, world.buckets, name, code, request)
     world.figures.operations["make_bucket"] += 1
     return _is_made(world, "make_bucket", answer, 200, 201)
 
 
 async def delete_bucket(world, *, name):
-    request = world.gateway.request("DELETE", f"/v1/buckets/{name}")
+    request = world.any_gateway().request("DELETE", f"/v1/buckets/{name}")
     answer = await change(world, world.buckets, name, None, request)
     world.figures.operations["delete_bucket"] += 1
     return is_done(world, "delete_bucket", answer, 204, 404)
@@ -28,7 +28,9 @@ async def make_key(world, *, label):
         await revoke_key(world, label=label)
     order = {"name": f"key-{label}", "read_only": label % 2 == 0}
     headers = {"content-type": "application/json"}
-    request = world.gateway.request("POST", "/v1/keys", content=json.dumps(order), headers=headers)
+    request = world.any_gateway().request(
+        "POST", "/v1/keys", content=json.dumps(order), headers=headers
+    )
     answer = await change(world, world.access_keys, order["name"], _rights(order), request)
     world.figures.operations["make_key"] += 1
     if _is_made(world, "make_key", answer, 201):
@@ -42,7 +44,7 @@ async def revoke_key(world, *, label):
     if not (live := _live_keys(world)):
         return True
     name = live[label % len(live)]
-    request = world.gateway.request("DELETE", f"/v1/keys/{world.tokens[name]['id']}")
+    request = world.any_gateway().request("DELETE", f"/v1/keys/{world.tokens[name]['id']}")
     answer = await change(world, world.access_keys, name, None, request)
     world.figures.operations["revoke_key"] += 1
     return is_done(world, "revoke_key", answer, 204, 404)
@@ -67,7 +69,7 @@ async def check_accounts(world):
 
 async def _try_token(world, name):
     key = world.tokens[name]
-    answer = await world.gateway.request("GET", "/v1/buckets", token=key["token"])
+    answer = await world.any_gateway().request("GET", "/v1/buckets", token=key["token"])
     assert answer.status_code in (200, 401), answer
     world.access_keys.saw(name, _rights(key) if answer.status_code == 200 else None)
 

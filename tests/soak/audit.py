@@ -9,10 +9,12 @@ from tests.soak import disks, operations
 from tests.soak.accounts import check_accounts
 from tests.soak.layouts import can_survive, levels_of
 from tests.soak.world import MOST_LOSSES, losses_survived, until_none
+from tests.totals import assert_totals_right
 
 
 async def prepare(world, *, fault, losses, calm):
     """Heal, unless every file is sure to survive the next fault as things are."""
+    world.switch_gateway()
     if world.margin < losses or (calm and (world.is_faulty or world.up != world.nodes)):
         await heal(world, may_leave_one_down=not calm and world.chance.random() < 0.6)
     elif world.up != world.nodes and world.chance.random() < 0.5:
@@ -71,6 +73,7 @@ async def heal(world, *, may_leave_one_down=False):
     if world.chance.random() < 0.2:
         await age_deletions(world)
     await operations.check_listing(world)
+    await recount_totals(world)
     codes = {extent.code for extent in await world.extents()}
     codes |= {file.code for file in world.files.present().values()}
     world.margin = min([MOST_LOSSES, *map(losses_survived, codes)])
@@ -90,7 +93,7 @@ async def age_deletions(world):
     """Sweep as if every deletion so far were so old that its record may go."""
     before = len(await world.rows("records"))
     with world.tuned(tombstone_time=0):
-        await world.gateway.services.sweeper.sweep()
+        await world.sweep()
     world.figures.deletions_expired += before - len(await world.rows("records"))
 
 
@@ -104,6 +107,11 @@ async def compare_everything(world):
     await operations.check_files(world)
     await operations.check_listing(world)
     await check_accounts(world)
+    await recount_totals(world)
+
+
+async def recount_totals(world):
+    await world.gateway.catalog.read(assert_totals_right)
 
 
 async def conclude(world):
@@ -126,10 +134,11 @@ async def conclude(world):
 
 
 async def _restart_with(world, **tuning):
-    await world.gateway.stop()
-    world.gateway.tuning = replace(world.gateway.tuning, **tuning)
-    await world.gateway.start()
-    await world.gateway.services.sweeper.sweep()
+    await world.stop_gateways()
+    for gateway in world.gateways:
+        gateway.tuning = replace(gateway.tuning, **tuning)
+    await world.start_gateways()
+    await world.sweep()
 
 
 async def _restore_roles(world):
@@ -155,8 +164,8 @@ async def _remove_departed(world):
 
 
 async def _avoided(world, nodes):
-    listed, members = await world.listed_nodes(), world.gateway.cluster.members
-    return [listed[node.id] for node in nodes if not members[node.id].writable]
+    listed, views = await world.listed_nodes(), [x.cluster.members for x in world.gateways]
+    return [listed[node.id] for node in nodes if not all(x[node.id].writable for x in views)]
 
 
 async def _unhealed(world):
@@ -225,7 +234,7 @@ async def _uncollected(world):
 
 async def _garbage(world):
     """This takes in what lies in `incoming/`."""
-    await world.gateway.services.sweeper.sweep()
+    await world.sweep()
     listed = {(each.node, each.id.name) for x in await world.extents() for each in x.pieces}
     held = {(node.id, name) for node in world.running for name in node.pieces()}
     world.figures.garbage_left = len(held - listed)

@@ -16,8 +16,12 @@ class Figures:
     damaged_catalogs: Counter = field(default_factory=Counter)
     files_by_code: Counter = field(default_factory=Counter)
     files_by_extents: Counter = field(default_factory=Counter)
+    # The changes of files, by the gateway that was asked.
+    changes_by_gateway: Counter = field(default_factory=Counter)
     refusals: Counter = field(default_factory=Counter)
     concurrent_groups: int = 0
+    # Those that were seen to commit after a change with a higher number.
+    overtaken_commits: int = 0
     healings: int = 0
     default_code_audits: int = 0
     catalog_rebuilds: int = 0

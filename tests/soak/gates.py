@@ -20,6 +20,7 @@ _POINTS = {
     "read": [(PieceDownload, "read"), (NodeClient, "read_many")],
     "recode": [(Sender, "put")],
     "removal": [(NodeClient, "delete"), (NodeClient, "drop_records")],
+    "marks": [(NodeClient, "mark_records")],
     "repair": [(OrderExecutor, "carry_out")],
 }
 

@@ -42,8 +42,9 @@ async def _never_again(request, send):
 class Gateway:
     """It is given no addresses: nodes join it, and it remembers them."""
 
-    def __init__(self, data, tuning, clock, ids):
-        self.data, self.tuning = data, tuning
+    def __init__(self, name, data, tuning, clock, ids, catalog_url):
+        self.name = name
+        self.data, self.tuning, self.catalog_url = data, tuning, catalog_url
         self._start = partial(running_gateway, wall_clock=clock, ids=ids)
         self.http, self.is_closed = self, True
         self._stack = AsyncExitStack()
@@ -52,6 +53,7 @@ class Gateway:
     async def start(self):
         settings = GatewaySettings(
             data=self.data,
+            catalog_url=self.catalog_url,
             port=0,
             s3_port=0,
             token=TOKEN,

@@ -5,11 +5,11 @@ from contextlib import contextmanager
 
 from fullrank.errors import FullrankError
 from fullrank_gateway.catalog.engine.database import FILE_NAME
+from fullrank_gateway.catalog.upkeep.moving import move_catalog
 from fullrank_runtime import tasks
 from tests.parts import Parts, outcome
 from tests.soak import audit, disks, operations
 from tests.soak.gates import holding
-from tests.soak.plan import Step
 from tests.soak.races import alongside, outlast_collection
 from tests.soak.world import until_none
 
@@ -18,13 +18,13 @@ _PAGE_BYTES = 4096
 
 
 async def restart(world):
-    await world.gateway.crash()
-    await world.gateway.start()
+    victims = world.gateways[: world.chance.choice((1, 1, 2))]
+    await tasks.together(each.crash() for each in victims)
+    await tasks.together(each.start() for each in victims)
 
 
 async def lose_catalog(world):
-    await world.gateway.crash()
-    (world.gateway.data / FILE_NAME).unlink()
+    await world.lose_catalog()
     await world.rebuild_catalog()
 
 
@@ -59,9 +59,9 @@ async def second_gateway(world, *, changes):
     (second.data / FILE_NAME).write_bytes(world.backup)
 
     def through(gateway, step):
-        return world.take(Step(step.kind, step.arguments | {"via": gateway}))
+        return world.take(step.via(gateway))
 
-    with _refusals_allowed(world):
+    with refusals_allowed(world):
         racing = [through(first, puts.pop())] if age == "overtaken" else []
         await tasks.together([second.start(), *racing])
         done = await tasks.together(through(x, puts.pop()) for x in (first, second) * 2)
@@ -72,14 +72,13 @@ async def second_gateway(world, *, changes):
             await through(world.chance.choice((first, second)), step)
         await operations.check_files(world, via=first)
         await operations.check_files(world, via=second)
-    world.gateway, other = (second, first) if second_serves else (first, second)
-    await other.stop()
-    shutil.rmtree(other.data)
     if second_serves:
-        world.unfinished.clear()
-    elif not first_serves:
-        await first.stop()
-        await world.rebuild_catalog()
+        await _go_on_with(world, second)
+    else:
+        await second.stop()
+        shutil.rmtree(second.data)
+        if not first_serves:
+            await world.rebuild_catalog()
     await audit.compare_everything(world)
     assert not (first_serves and second_serves), "Two catalogs acknowledge changes."
     assert first_serves or second_serves or age == "overtaken", "Neither gateway serves."
@@ -97,7 +96,12 @@ async def restore_snapshot(world, *, file):
     # Written in place, so that it is the same file as before.
     (gateway.data / FILE_NAME).write_bytes(snapshot.read_bytes())
     snapshot.unlink()
-    by_number = disks.records_on(world.up)[disks.subject_of(file.arguments["key"])]
+    await require_refused(world, file.arguments["key"])
+
+
+async def require_refused(world, key):
+    """Start on a catalog that lacks this key's latest change, with that change's holders down."""
+    gateway, by_number = world.gateway, disks.records_on(world.up)[disks.subject_of(key)]
     others = [node for node in world.up if node not in by_number[max(by_number)]]
     left = world.chance.choice(others or world.up)
     for node in (stopped := [node for node in world.running if node is not left]):
@@ -121,7 +125,7 @@ async def fail_records(world, *, change):
     failing = [node for node in world.running if node not in spared]
     for node in failing:
         await world.inject(node, fail=frozenset({"put-records"}))
-    with _refusals_allowed(world, of_reads=False):
+    with refusals_allowed(world, of_reads=False):
         async with alongside(world.take(change)) as task:
             with holding("commit") as gate:
                 if await gate.reached_by(task) and key:
@@ -134,7 +138,7 @@ async def fail_records(world, *, change):
         return False
 
     async def refused():
-        with _refusals_allowed(world, of_reads=False):
+        with refusals_allowed(world, of_reads=False):
             return [] if await world.take(change) else [f"{change} is still refused"]
 
     await until_none(refused)
@@ -156,6 +160,19 @@ async def clock_jump(world, *, file):
     assert outcome(answer) == (200,), f"An upload did not outlast a jump of the clock: {answer}"
 
 
+async def _go_on_with(world, gateway):
+    """Put the catalog of a gateway that has taken over in the place of the others' catalog."""
+    world.unfinished.clear()
+    await world.lose_catalog()
+    if world.catalog_url:
+        await gateway.stop()
+        await move_catalog(gateway.data, world.catalog_url, gateway.tuning.gateway_timeout)
+        await world.start_gateways()
+    else:
+        shutil.rmtree(world.gateway.data)
+        world.gateways = [gateway]
+
+
 def _flip_bits(path, chance):
     stored = bytearray(path.read_bytes())
     # A changed address would send the gateway to something that is not part of this run.
@@ -175,7 +192,7 @@ async def _passes_for_sound(world):
         await gateway.start()
     except FullrankError:
         return False
-    with _refusals_allowed(world):
+    with refusals_allowed(world):
         await operations.check_files(world)
     if (answer := await gateway.request("POST", "/v1/scrubs")).status_code == 202:
         path = answer.headers["location"]
@@ -190,7 +207,7 @@ async def _passes_for_sound(world):
 
 
 @contextmanager
-def _refusals_allowed(world, *, of_reads=True):
+def refusals_allowed(world, *, of_reads=True):
     world.may_refuse_changes, world.may_refuse_reads = True, of_reads
     try:
         yield

@@ -19,9 +19,8 @@ async def put(world, *, key, size, code, label, via=None, kind="put"):
     file, code = new_file(world, key, size, label), _fitting(world, code)
     if code is None and not world.is_faulty:
         file.chosen_for = world.layout
-    answer = await change(
-        world, world.files, key, file, send_file(via or world.gateway, key, file, code, file.data)
-    )
+    request = send_file(_changing_through(world, via), key, file, code, file.data)
+    answer = await change(world, world.files, key, file, request)
     world.figures.operations[kind] += 1
     if answer.status_code not in (200, 201):
         await _judge_refusal(world, "put", key, code, answer)
@@ -36,11 +35,12 @@ async def put(world, *, key, size, code, label, via=None, kind="put"):
 
 async def put_parts(world, *, key, size, code, label):
     """Store a file through S3, in three parts of which one is sent twice."""
-    upload, file = Parts(world.gateway, key), new_file(world, key, size, label)
+    upload, file = Parts(world.any_gateway(), key), new_file(world, key, size, label)
     file.code = _fitting(world, code)
     answer = await send_parts(upload, file)
     if answer.status_code == 200:
-        answer = await change(world, world.files, key, file, upload.complete(), tells_found=False)
+        request = upload.complete(via=_changing_through(world))
+        answer = await change(world, world.files, key, file, request, tells_found=False)
     world.figures.operations["put_parts"] += 1
     if answer.status_code == 200:
         assert outcome(answer) == (200,), answer
@@ -79,7 +79,7 @@ async def abandon(world, *, key, size, code, label):
         await asyncio.sleep(0.01)
         raise InterruptedError
 
-    answer = await send_file(world.gateway, key, file, _fitting(world, code), body())
+    answer = await send_file(world.any_gateway(), key, file, _fitting(world, code), body())
     assert answer.status_code in (None, 503, 507), answer
     world.figures.operations["abandon"] += 1
     await check(world, key)
@@ -87,7 +87,7 @@ async def abandon(world, *, key, size, code, label):
 
 async def delete(world, *, key, through_s3=False, via=None):
     """Return whether the key is now known to be absent."""
-    gateway = via or world.gateway
+    gateway = _changing_through(world, via)
     request = s3(gateway, "DELETE", key) if through_s3 else gateway.request("DELETE", path_of(key))
     answer = await change(world, world.files, key, None, request, tells_found=not through_s3)
     world.figures.operations["delete"] += 1
@@ -170,7 +170,7 @@ async def check(world, key, part=None, via=None):
     headers = {"Range": f"bytes={part.start}-{part.stop - 1}"} if part else {}
     with world.files.history(key) as history:
         call = history.begin_read()
-        answer = await (via or world.gateway).request("GET", path_of(key), headers=headers)
+        answer = await (via or world.any_gateway()).request("GET", path_of(key), headers=headers)
         may_fail = world.is_cut_off or world.may_refuse_reads
         if answer.status_code == 404:
             history.end_read(call, None)
@@ -227,6 +227,12 @@ def new_file(world, key, size, label):
     file = File(label, size)
     world.uploads[key, file.content_type] = file
     return file
+
+
+def _changing_through(world, via=None):
+    gateway = via or world.any_gateway()
+    world.figures.changes_by_gateway[gateway.name] += 1
+    return gateway
 
 
 def _upload_named(world, key, content_type):

@@ -24,14 +24,15 @@ async def oracle(world):
         if not (promises := promises_of(status, counted)):
             return False
         kind, victims = await _worst(world, counted, promises)
-        await world.gateway.crash()
+        await world.lose_catalog()
     victims |= set(world.running) - set(counted)
     world.figures.oracle_runs[kind] += 1
     world.figures.nodes_destroyed += len(victims)
     staying = [node for node in world.nodes if node in victims]
     for node in victims:
         await world.destroy_node(node)
-    shutil.rmtree(world.gateway.data)
+    for gateway in world.gateways:
+        shutil.rmtree(gateway.data)
     try:
         await world.rebuild_catalog()
         await audit.compare_everything(world)

@@ -7,6 +7,8 @@ import random
 from dataclasses import dataclass, field
 
 KIB = 1 << 10
+# One gateway runs on the first, and two on the second.
+SQLITE, POSTGRESQL = DATABASES = "sqlite", "postgresql"
 CODES = ("mds-4-2", "mds-2-2", "lrc-3-2-1", "msr-4-2", "msr-2-2", "rep-3")
 # Bare names, each with the fewest nodes on which it is used.
 FAMILIES = {"mds": 0, "msr": 0, "lrc": 8}
@@ -49,6 +51,7 @@ OPERATIONS = {
     "outlived_read": 1,
     "outlived_recode": 1,
 }
+_ON_POSTGRESQL = {"overtake": 12}
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,7 @@ class Kind:
     # Whether the cluster heals first, and whether it can land in the middle of an operation.
     needs_calm: bool = False
     is_sudden: bool = False
+    databases: tuple = DATABASES
 
 
 FAULTS = {
@@ -80,9 +84,12 @@ FAULTS = {
     "write_off": Kind(needs_calm=True),
     "stale_clone": Kind(needs_calm=True),
     "damage_store": Kind(needs_calm=True),
-    "damage_catalog": Kind(needs_calm=True),
+    "damage_catalog": Kind(needs_calm=True, databases=(SQLITE,)),
     "second_gateway": Kind(2, losses=0, needs_calm=True),
-    "restore_snapshot": Kind(losses=0, needs_calm=True),
+    "restore_snapshot": Kind(losses=0, needs_calm=True, databases=(SQLITE,)),
+    "lagging_standby": Kind(losses=0, needs_calm=True, databases=(POSTGRESQL,)),
+    "overtaken_sweep": Kind(needs_calm=True, databases=(POSTGRESQL,)),
+    "expel": Kind(losses=0, databases=(POSTGRESQL,)),
     "fail_records": Kind(2, losses=0),
     "clock_jump": Kind(losses=0),
     "overtaken_repair": Kind(needs_calm=True),
@@ -101,6 +108,9 @@ class Step:
     kind: str
     arguments: dict = field(default_factory=dict)
 
+    def via(self, gateway):
+        return Step(self.kind, self.arguments | {"via": gateway})
+
     def __repr__(self):
         listed = ", ".join(f"{name}={value!r}" for name, value in self.arguments.items())
         return f"{self.kind}({listed})"
@@ -110,9 +120,15 @@ def step(kind, **arguments):
     return Step(kind, arguments)
 
 
-def plan(seed, operations, faults, kinds=tuple(FAULTS)):
+def faults_on(database, kinds=tuple(FAULTS)):
+    return tuple(kind for kind in kinds if database in FAULTS[kind].databases)
+
+
+def plan(seed, operations, faults, kinds=tuple(FAULTS), database=SQLITE):
     """Return steps with at least so many operations, and exactly so many faults of these kinds."""
-    planner = _Planner(random.Random(seed), PALETTES[seed % len(PALETTES)], kinds)
+    deck = OPERATIONS | (_ON_POSTGRESQL if database == POSTGRESQL else {})
+    palette = PALETTES[seed % len(PALETTES)]
+    planner = _Planner(random.Random(seed), palette, deck, faults_on(database, kinds))
     for stretch in range(1, faults + 2):
         while planner.operations < operations * stretch // (faults + 1):
             planner.add_operation()
@@ -128,9 +144,9 @@ def _deal(chance, deck):
 
 
 class _Planner:
-    def __init__(self, chance, palette, kinds):
+    def __init__(self, chance, palette, operations, kinds):
         self._chance = chance
-        self._operations = _deal(chance, OPERATIONS)
+        self._operations = _deal(chance, operations)
         self._faults = _deal(chance, {kind: FAULTS[kind].cards for kind in kinds})
         self._moments = _deal(chance, MOMENTS)
         self._codes = _deal(chance, {code: palette.count(code) for code in palette})
@@ -158,6 +174,12 @@ class _Planner:
             steps = [[self._operation(each, key) for each in client] for client in clients]
             self.steps.append(step(kind, key=key, clients=steps))
             self.operations += sum(map(len, clients))
+        elif kind == "overtake":
+            key, *others = chance.sample(KEYS, 3)
+            slow, rival = (self._operation(chance.choice(("put", "delete")), key) for _ in range(2))
+            quick = [self._put(other, "small") for other in others]
+            self.steps.append(step(kind, slow=slow, quick=quick, rival=rival))
+            self.operations += 4
         else:
             self._add(self._operation(kind, self._key(kind)))
 
@@ -227,11 +249,16 @@ class _Planner:
                 return step(kind, keys=chance.sample(self._stored, min(8, len(self._stored))))
             case "overtaken_repair" | "outdated_repair" | "clock_jump" | "restore_snapshot":
                 return step(kind, file=self._put(chance.choice(KEYS), "medium", named=True))
-            case "stale_clone" | "second_gateway" | "write_off" | "outage":
+            case "stale_clone" | "second_gateway" | "write_off" | "outage" | "expel":
                 kinds = ("put", "put", "delete") * 4
                 keys = chance.sample(KEYS, len(kinds))
                 self.operations += len(kinds)
                 return step(kind, changes=list(map(self._operation, kinds, keys)))
+            case "lagging_standby":
+                slow, *quick = self._small_files(3)
+                return step(kind, slow=slow, quick=quick)
+            case "overtaken_sweep":
+                return step(kind, files=self._small_files(3))
             case "fail_records":
                 change = chance.choice(("put", "put", "delete", "delete", "revoke_key"))
                 return step(kind, change=self._operation(change, self._key("delete")))
@@ -259,6 +286,9 @@ class _Planner:
         self.operations += 1
         passed = self._chance.randrange(3)
         return step("amid", moment=moment, passed=passed, operation=operation, fault=fault)
+
+    def _small_files(self, count):
+        return [self._put(key, "small", named=True) for key in self._chance.sample(KEYS, count)]
 
     def _put(self, key, size=None, *, named=False):
         if key not in self._stored:

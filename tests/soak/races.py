@@ -81,7 +81,7 @@ async def overtaken_repair(world, *, file):
     async with _held_repair(world, file) as (version, node, lost, stored):
         found = PieceId(lost.extent, lost.index, lost.copy + 1)
         node.query("INSERT INTO pieces VALUES (?, ?)", found.name, stored)
-        await world.gateway.services.sweeper.sweep()
+        await world.sweep()
         (extent,) = await world.extents_of(version)
         assert extent.pieces[0].id == found, "The copy was not adopted."
     await _repair_ended(world, lost.extent)

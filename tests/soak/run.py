@@ -20,15 +20,17 @@ from tests.soak import (
     operations,
     oracle,
     races,
+    reordering,
     topology,
 )
 from tests.soak.figures import Figures
 from tests.soak.layouts import first_layout
 from tests.soak.model import Violation
-from tests.soak.plan import FAULTS, plan, step
+from tests.soak.plan import FAULTS, POSTGRESQL, SQLITE, plan, step
 from tests.soak.world import World
 
 _ACTORS = operations, accounts, audit, races, oracle, topology, node_faults, gateway_faults
+_ACTORS += (reordering,)
 _CONSTANTS = {
     # On a busy machine, a thread that waits for its turn would pass for a disk that hangs.
     "fullrank_gateway.catalog.engine.disk.STALL_SECONDS": NEVER,
@@ -55,9 +57,13 @@ class _Stepper(World):
             await self.take(each)
 
 
-async def soak(directory, seed, operation_count, fault_count, kinds=tuple(FAULTS)):
-    """Run in an empty directory. Returns the Figures, and what went wrong or else None."""
-    steps = [*plan(seed, operation_count, fault_count, kinds), step("conclude")]
+async def soak(directory, seed, operation_count, fault_count, kinds=tuple(FAULTS), url=None):
+    """Run in an empty directory. Returns the Figures, and what went wrong or else None.
+
+    With the `url` of an empty PostgreSQL database, two gateways share that.
+    """
+    database = POSTGRESQL if url else SQLITE
+    steps = [*plan(seed, operation_count, fault_count, kinds, database), step("conclude")]
     figures, failure, number = Figures(), None, 0
     began, cpu_began = time.monotonic(), time.process_time()
     async with AsyncExitStack() as stack:
@@ -66,10 +72,13 @@ async def soak(directory, seed, operation_count, fault_count, kinds=tuple(FAULTS
         for name, value in _CONSTANTS.items():
             patcher.setattr(name, value)
         session = await stack.enter_async_context(open_session(ACCESS))
-        world = _Stepper(directory, session, seed, figures, log)
+        commits = reordering.Commits(seed)
+        if url:
+            stack.enter_context(armed(FaultPoint.IN_COMMIT, commits.pass_by, required=False))
+        world = _Stepper(directory, session, seed, figures, log, url, commits)
         stack.push_async_callback(world.close)
         try:
-            await world.gateway.start()
+            await world.start_gateways()
             for place in first_layout(seed):
                 await world.add_node(place)
             for number in range(len(steps)):
@@ -82,6 +91,7 @@ async def soak(directory, seed, operation_count, fault_count, kinds=tuple(FAULTS
             harm = error.harm if isinstance(error, Violation) else "other_failures"
             setattr(figures, harm, 1)
             narrowed = f" --kinds {','.join(kinds)}" if set(kinds) != set(FAULTS) else ""
+            narrowed += f" --database {database}" * bool(url)
             counts = f"--operations {operation_count} --faults {fault_count}"
             failure = await _account(world, steps, number) + (
                 f"\nSeed {seed} failed at step {number}. To take the same steps again:\n"

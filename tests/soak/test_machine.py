@@ -9,11 +9,11 @@ from tests.faults import armed
 from tests.gateway.healing.support import heal, take_down
 from tests.harness import NEVER, running_cluster
 from tests.soak import operations, oracle
-from tests.soak.plan import FAULTS, plan
+from tests.soak.plan import FAULTS, SQLITE, faults_on, plan
 from tests.soak.run import soak, watching_logs
 
 # Enough to deal every card of the faults' deck.
-_EVERY_FAULT = sum(kind.cards for kind in FAULTS.values())
+_EVERY_FAULT = sum(FAULTS[kind].cards for kind in faults_on(SQLITE))
 
 
 @pytest.mark.slow
@@ -22,7 +22,7 @@ async def test_the_store_agrees_with_the_model_through_every_kind_of_fault(tmp_p
     assert failure is None, failure
     # These two take each other's place when the cluster is at a limit, and the rest may miss.
     unsure = {"grow", "shrink", "fill", "outage", "flip", "truncate", "remove"}
-    assert set(figures.faults) >= set(FAULTS) - unsure
+    assert set(figures.faults) >= set(faults_on(SQLITE)) - unsure
     assert figures.nodes_destroyed and figures.default_code_audits and figures.faults_amid
     assert figures.concurrent_groups and figures.pieces_rebuilt and figures.pieces_moved
 

@@ -118,12 +118,10 @@ async def _bring_back(world, node):
     await node.start()
     world.nodes.append(node)
     if world.chance.random() < 0.5:
-        await world.gateway.stop()
         await world.rebuild_catalog()
     await world.join(node)
     await operations.scrub(world)
     if any("catalog rebuild" in problem for problem in (await world.status())["problems"]):
-        await world.gateway.stop()
         await world.rebuild_catalog()
     await audit.compare_everything(world)
     world.figures.late_returns += 1

@@ -3,21 +3,25 @@
 import asyncio
 import random
 import shutil
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import lru_cache
 from unittest.mock import patch
 
 import msgspec
+import psycopg
 from sqlalchemy import select
 
 from fullrank import get_code
 from fullrank_gateway.catalog import schema
+from fullrank_gateway.catalog.engine.database import FILE_NAME
 from fullrank_gateway.catalog.layout import placed_extents
 from fullrank_gateway.recovery.restoration import rebuild_catalog
 from fullrank_node.protocol.wire import Faults, Join
 from fullrank_node.settings import NodeTuning
+from fullrank_runtime import tasks
 from tests.clocks import WallClock
-from tests.harness import ACCESS, NEVER, QUIET, SECRET, Node
+from tests.harness import ACCESS, NEVER, QUIET, SECRET, Node, eventually
 from tests.ids import init_node, seeded_ids
 from tests.soak.gateway import Gateway
 from tests.soak.model import Table
@@ -47,6 +51,7 @@ TUNING = replace(
     s3_heartbeat=NEVER,
     min_part_bytes=0,
     heal_interval=0.25,
+    heartbeat_interval=0.25,
     # Or one slow turn of the upkeep would put the next off for fifty times as long.
     upkeep_share=0.2,
     grace=0.5,
@@ -80,8 +85,13 @@ async def until_none(find, *arguments, **options):
         pause = min(1.5 * pause, _LAST_POLL_SECONDS)
 
 
+async def _unmet(gateway, node):
+    await gateway.cluster.refresh()
+    return [] if gateway.cluster.prober.is_at(node.id, node.address.url) else [node.id]
+
+
 class World:
-    def __init__(self, directory, session, seed, figures, log):
+    def __init__(self, directory, session, seed, figures, log, catalog_url, commits):
         self.directory = directory
         self.figures = figures
         self.log = log
@@ -90,8 +100,10 @@ class World:
         self.chance, self.ids = random.Random(), seeded_ids(random.Random())
         self.begin_step("setup")
         self.clock = WallClock()
-        self._gateways = []
-        self.gateway = self.add_gateway()
+        # With a URL, two gateways share a catalog in PostgreSQL.
+        self.catalog_url, self.commits = catalog_url, commits
+        self._all_gateways, self._routing = [], random.Random(seed)
+        self.gateways = [self.add_gateway(catalog_url) for _ in range(2 if catalog_url else 1)]
         self.files, self.buckets = Table("file"), Table("bucket")
         self.access_keys = Table("access key")
         # By key and content type, every upload that was begun.
@@ -133,6 +145,27 @@ class World:
         self.ids.random.seed(f"ids/{self.seed}/{name}")
 
     @property
+    def gateway(self):
+        """The one that the operator uses at present. It may not be the leader."""
+        return self.gateways[0]
+
+    def any_gateway(self):
+        return self._routing.choice(self.gateways)
+
+    def switch_gateway(self):
+        self._routing.shuffle(self.gateways)
+
+    async def leader(self):
+        def leading():
+            return [each for each in self.gateways if each.services.leadership.is_leader]
+
+        await eventually(lambda: len(leading()) == 1, PATIENCE)
+        return leading()[0]
+
+    async def sweep(self):
+        await (await self.leader()).services.sweeper.sweep()
+
+    @property
     def layout(self):
         return sorted(node.place for node in self.nodes)
 
@@ -163,10 +196,14 @@ class World:
         unseen = len(self.damaged) + (self.striking is not None)
         self.margin = min(self.margin, max(0 if is_default else 1, left) - unseen)
 
+    @contextmanager
     def tuned(self, **tuning):
-        """Change the running gateway's tuning until the block ends."""
-        cluster = self.gateway.cluster
-        return patch.object(cluster, "tuning", replace(cluster.tuning, **tuning))
+        """Change the running gateways' tuning until the block ends."""
+        with ExitStack() as stack:
+            for cluster in (each.cluster for each in self.gateways):
+                changed = replace(cluster.tuning, **tuning)
+                stack.enter_context(patch.object(cluster, "tuning", changed))
+            yield
 
     def new_path(self, kind):
         return self.directory / f"{kind}-{self.chance.getrandbits(32):08x}"
@@ -189,9 +226,28 @@ class World:
         await until_none(still_running)
         return job
 
-    def add_gateway(self):
-        self._gateways.append(Gateway(self.new_path("gateway"), TUNING, self.clock, self.ids))
-        return self._gateways[-1]
+    def add_gateway(self, catalog_url=None):
+        name, data = "later" if self._all_gateways else "first", self.new_path("gateway")
+        self._all_gateways.append(Gateway(name, data, TUNING, self.clock, self.ids, catalog_url))
+        return self._all_gateways[-1]
+
+    async def start_gateways(self):
+        for gateway in self.gateways:
+            await gateway.start()
+
+    async def stop_gateways(self):
+        await tasks.together(gateway.stop() for gateway in self.gateways)
+
+    async def crash_gateways(self):
+        await tasks.together(gateway.crash() for gateway in self.gateways)
+
+    async def lose_catalog(self):
+        await self.crash_gateways()
+        if self.catalog_url:
+            with psycopg.connect(self.catalog_url, autocommit=True) as connection:
+                connection.execute("DROP SCHEMA public CASCADE; CREATE SCHEMA public")
+        else:
+            (self.gateway.data / FILE_NAME).unlink()
 
     async def start_node(self, place, directory=None, **settings):
         if not directory:
@@ -252,21 +308,24 @@ class World:
             return [] if answer.status_code == 204 else [f"{node.id} cannot join: {answer}"]
 
         await until_none(refusals)
+        for other in self.gateways[1:]:
+            # It would learn of the node at its next heartbeat and probe.
+            await until_none(_unmet, other, node)
 
     async def rebuild_catalog(self):
-        """Make the stopped gateway's catalog anew, from the running nodes, and start it."""
-        urls = [node.address.url for node in self.running]
-        await rebuild_catalog(
-            self.gateway.data, urls, ACCESS, self.gateway.tuning, wall_clock=self.clock
-        )
+        """Stop the gateways, make their catalog anew from the running nodes, and start them."""
+        await self.stop_gateways()
+        gateway, urls = self.gateway, [node.address.url for node in self.running]
+        where = {"catalog_url": self.catalog_url, "wall_clock": self.clock}
+        await rebuild_catalog(gateway.data, urls, ACCESS, gateway.tuning, **where)
         self.unfinished.clear()
         # It takes pieces by their names, and so may take back a damaged one.
         self.has_hidden_damage = self.was_rebuilt = True
-        await self.gateway.start()
+        await self.start_gateways()
         self.figures.catalog_rebuilds += 1
 
     async def close(self):
-        for gateway in self._gateways:
+        for gateway in self._all_gateways:
             await gateway.stop()
         for node in self.all_nodes:
             self.restore_disk(node)

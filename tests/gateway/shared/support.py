@@ -1,5 +1,7 @@
 """Moving the gateways of a shared catalog on by hand."""
 
+from tests.soak.disks import records_on, subject_of
+
 # A `gateway_timeout` by which two heartbeats of one gateway, with none of the other, are too many.
 AT_ONCE = 1e-9
 
@@ -22,6 +24,11 @@ async def adopt(gateway):
 
 def id_of(gateway):
     return gateway.cluster.freshness.run
+
+
+def number_of(cluster, key):
+    """Return the number of the key's latest record on the nodes."""
+    return max(records_on(cluster.nodes)[subject_of(key)])
 
 
 async def healing(gateway):
