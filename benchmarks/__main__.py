@@ -25,6 +25,7 @@ BENCHMARKS = (
     "catalog",
     "sizing",
     "gateways",
+    "many_nodes",
     "rebuilds",
     "links",
     "s3",
