@@ -35,8 +35,10 @@ class Gate:
     async def reached_by(self, task):
         """Return whether a call waits here, as soon as one does or the task has ended."""
         waiting = asyncio.create_task(self.reached.wait())
-        await asyncio.wait([waiting, task], return_when=asyncio.FIRST_COMPLETED)
-        waiting.cancel()
+        try:
+            await asyncio.wait([waiting, task], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            waiting.cancel()
         return self.reached.is_set()
 
 
