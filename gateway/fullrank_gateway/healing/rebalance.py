@@ -4,6 +4,7 @@ Each step plans on the kept totals of the node sets, and reads only the extents 
 """
 
 import logging
+from collections import Counter
 from collections.abc import AsyncGenerator, Iterable, Mapping, Sequence
 from contextlib import aclosing
 
@@ -23,7 +24,7 @@ from fullrank_gateway.cluster.placement.topology import topology_of
 from fullrank_gateway.healing.balance import Balance, Bin, Transfer
 from fullrank_gateway.healing.mover import Move, Mover
 from fullrank_gateway.healing.recode import FILES_AT_ONCE, Recode
-from fullrank_gateway.healing.regrouping import Regrouping, SetCounts
+from fullrank_gateway.healing.regrouping import LargestSets, Regrouping, is_excessive
 from fullrank_gateway.healing.repair import targets
 from fullrank_gateway.healing.repair.executor import Budget
 from fullrank_gateway.healing.repair.worker import RepairWorker
@@ -111,14 +112,17 @@ class Rebalance:
         await self._store_again(stuck)
 
     async def _regroup(self) -> None:
-        cluster, tuning = self._cluster, self._cluster.tuning
-        counts = SetCounts(len(cluster.snapshot.staying), tuning.sets_per_node)
-        async for page, _ in self._sets(_SETS_PER_PAGE):
-            await in_thread(counts.add, page)
-        if not (largest := counts.excessive(tuning.harmless_sets)):
+        cluster = self._cluster
+        if not (excessive := await self._codes_with_too_many_sets()):
             return
-        names = ", ".join(sorted(code.name for code in largest))
-        log.info("The files under %s lie on too many sets of nodes, and are regrouped.", names)
+        names = ", ".join(sorted(code.name for code in excessive))
+        log.info("The files under %s lie on too many node sets, and are being regrouped.", names)
+        largest = {
+            x: await in_thread(LargestSets, await cluster.planner.plan(x)) for x in excessive
+        }
+        async for page, _ in self._sets(_SETS_PER_PAGE):
+            for kept in largest.values():
+                await in_thread(kept.add, page)
         regroupings: dict[Code, Regrouping] = {}
         topology = topology_of(cluster)
         async for page, after in self._sets(_MERGES_PER_PAGE):
@@ -133,6 +137,13 @@ class Rebalance:
             await self._merge([x for x in page if x.code in largest], regroupings)
             if after:
                 self._report.advance_to(after.hex())
+
+    async def _codes_with_too_many_sets(self) -> list[Code]:
+        counts: Counter[Code] = Counter()
+        async for page, _ in self._sets(_SETS_PER_PAGE):
+            counts.update(stored.code for stored in page)
+        nodes, tuning = len(self._cluster.snapshot.staying), self._cluster.tuning
+        return [code for code, sets in counts.items() if is_excessive(code, sets, nodes, tuning)]
 
     async def _merge(self, page: list[StoredSet], regroupings: Mapping[Code, Regrouping]) -> None:
         balance, transfers, unmovable = await self._weigh(), [], []

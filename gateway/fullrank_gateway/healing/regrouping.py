@@ -3,13 +3,13 @@
 Release 0.1.0 gave each file a node set of its own, and years of joins and losses add sets too.
 `status` then has many sets to judge, and almost any few failures lose something.
 
-The planned sets stay, and as many of the largest. Every other set is merged into the nearest of
+The planned sets stay, and as many of the largest others. The rest are merged into the nearest of
 those. They only grow by that, so a regrouping that is interrupted picks the same ones again.
 """
 
 import heapq
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 from fullrank.codes import Code
 from fullrank.codes.assignment import can_decode
@@ -19,50 +19,45 @@ from fullrank_gateway.catalog.layout.set_pages import StoredSet
 from fullrank_gateway.cluster.placement.nodes import site_of
 from fullrank_gateway.cluster.placement.plan import Plan, group_count
 from fullrank_gateway.healing.balance import Balance, Bin, Transfer
+from fullrank_gateway.settings import Tuning
 
 # A regrouping starts at this many times the planned sets, and leaves twice as many at most.
 _EXCESS = 4
 _NEAREST_CONSIDERED = 64
 
 
-class SetCounts:
-    """Counts each code's sets, and keeps only the largest in memory."""
+def is_excessive(code: Code, sets: int, nodes: int, tuning: Tuning) -> bool:
+    return sets > max(
+        tuning.harmless_sets, _EXCESS * group_count(code, nodes, tuning.sets_per_node)
+    )
 
-    def __init__(self, nodes: int, sets_per_node: int) -> None:
-        self._nodes = nodes
-        self._sets_per_node = sets_per_node
-        self._counts: Counter[Code] = Counter()
-        self._largest: dict[Code, list[tuple[int, tuple[str, ...]]]] = defaultdict(list)
+
+class LargestSets:
+    """Keeps in memory the largest of a code's sets that are not planned."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._planned = _planned_sets(plan)
+        self._heap: list[tuple[int, tuple[str, ...]]] = []
 
     def add(self, sets: Iterable[StoredSet]) -> None:
         for stored in sets:
-            self._counts[stored.code] += 1
-            heap = self._largest[stored.code]
-            push = heapq.heappush if len(heap) < self._planned(stored.code) else heapq.heappushpop
-            push(heap, (stored.piece_bytes, stored.nodes))
+            if stored.code == self._plan.code and stored.nodes not in self._planned:
+                is_full = len(self._heap) == len(self._plan.groups)
+                push = heapq.heappushpop if is_full else heapq.heappush
+                push(self._heap, (stored.piece_bytes, stored.nodes))
 
-    def excessive(self, harmless: int) -> dict[Code, list[tuple[str, ...]]]:
-        """Return the codes that have too many sets, each with the nodes of its largest."""
-        return {
-            code: [nodes for _, nodes in self._largest[code]]
-            for code, count in self._counts.items()
-            if count > max(harmless, _EXCESS * self._planned(code))
-        }
-
-    def _planned(self, code: Code) -> int:
-        return group_count(code, self._nodes, self._sets_per_node)
+    def __iter__(self) -> Iterator[tuple[str, ...]]:
+        return (nodes for _, nodes in self._heap)
 
 
 class Regrouping:
     """Of one code's sets."""
 
-    def __init__(self, plan: Plan, largest: Iterable[tuple[str, ...]]) -> None:
+    def __init__(self, plan: Plan, largest: LargestSets) -> None:
         self.plan = plan
         self._is_order_free = is_order_free(plan.code)
-        planned = (list(plan.nodes_of(group).values()) for group in plan.groups)
-        whole = (nodes for nodes in planned if len(nodes) == plan.code.n)
-        self._staying = {tuple(sorted(x) if self._is_order_free else x) for x in whole}
-        self._staying.update(largest)
+        self._staying = _planned_sets(plan).union(largest)
         self._destinations = sorted(self._staying)
         # The numbers of the destinations in which a piece could stay where it is.
         self._sharing: dict[Hashable, list[int]] = defaultdict(list)
@@ -101,6 +96,13 @@ class Regrouping:
 
     def _places(self, nodes: Sequence[str]) -> Iterable[Hashable]:
         return nodes if self._is_order_free else enumerate(nodes)
+
+
+def _planned_sets(plan: Plan) -> set[tuple[str, ...]]:
+    """Return the nodes of each, as a `StoredSet` has them."""
+    planned = (plan.nodes_of(group).values() for group in plan.groups)
+    order_free, n = is_order_free(plan.code), plan.code.n
+    return {tuple(sorted(nodes) if order_free else nodes) for nodes in planned if len(nodes) == n}
 
 
 def _paired(before: Sequence[Bin], after: Sequence[Bin]) -> list[Bin]:

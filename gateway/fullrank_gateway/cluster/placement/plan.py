@@ -75,6 +75,18 @@ class Plan:
         """With this, a set that lacks a node gets the one that a plan without that node has."""
         return Demand(str(group), self.pool.weights, short)
 
+    def demand_near(
+        self,
+        staying: Iterable[str],
+        nodes: Iterable[str | None],
+        short: frozenset[str] = frozenset(),
+    ) -> Demand:
+        """Say how to replace those of a set's `nodes` that are not `staying` in it.
+
+        Every extent of the set gets the same answer, which leads towards the nearest planned set.
+        """
+        return self.demand(self.nearest(staying, " ".join(sorted(filter(None, nodes)))), short)
+
     def is_known(self, group: int) -> bool:
         """Whether `nodes_of` needs no search."""
         return group in self._placed

@@ -7,7 +7,6 @@ whole, as when a zone is down, do they follow a second plan, made for the writab
 
 import asyncio
 import math
-from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -78,21 +77,6 @@ class Planner:
             kept = await self._kept(code, snapshot.writable_pool, tight)
             choice = await self._draw(kept, seed, short, reserve)
         return choice
-
-    async def demand_near(
-        self,
-        code: Code,
-        staying: Iterable[str],
-        nodes: Collection[str | None],
-        short: frozenset[str] = frozenset(),
-    ) -> Demand:
-        """Say how to replace those of a set's `nodes` that are not `staying` in it.
-
-        Every extent of the set gets the same answer, which leads towards the nearest planned set.
-        """
-        plan = await self.plan(code)
-        group = plan.nearest(staying, " ".join(sorted(filter(None, nodes))))
-        return plan.demand(group, short)
 
     async def _draw(self, kept: _Kept, seed: str, short: frozenset[str], reserve: int) -> Choice:
         plan, members = kept.plan, self._membership.members

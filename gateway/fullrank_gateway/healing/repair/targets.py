@@ -54,7 +54,7 @@ async def choose_targets(
 
         async def search(short: frozenset[str]) -> dict[int, Member]:
             staying = (member.id for member in held.values())
-            demand = await cluster.planner.demand_near(code, staying, nodes, short)
+            demand = (await cluster.planner.plan(code)).demand_near(staying, nodes, short)
             return await searching(
                 code, partial(place, code, places, spares, demand, held, reachable)
             )
@@ -122,7 +122,7 @@ async def _respread(
     question = "spread", code, tuple(held.values()), barred
     if (found := snapshot.targets.get(question)) is None:
         nodes = [member.id for member in held.values()]
-        demand = await cluster.planner.demand_near(code, nodes, nodes)
+        demand = (await cluster.planner.plan(code)).demand_near(nodes, nodes)
         willing = [member for member in snapshot.writable if member.id not in barred]
         away = [at for at, member in held.items() if not member.usable]
         found = await searching(code, partial(respread, code, held, willing, demand, away))

@@ -98,7 +98,7 @@ class SpareRebuild:
         if wanted := pieces_to_add(code, held, len(spares), losses):
             short = cluster.snapshot.short_of(cluster.reserve + extent.shape[1].piece_bytes)
             staying = (member.id for member in held.values())
-            demand = await cluster.planner.demand_near(code, staying, taken, short)
+            demand = (await cluster.planner.plan(code)).demand_near(staying, taken, short)
             with suppress(NotDecodableError):
                 async with Scatter(code, wanted, spares, demand, held) as scatter:
                     while chosen := await scatter.next_nodes():
