@@ -71,6 +71,7 @@ nav:
   - Internals:
       - internals/architecture.md
       - internals/writes-and-reads.md
+      - internals/placement.md
       - internals/repair.md
       - internals/catalog.md
       - internals/invariants.md

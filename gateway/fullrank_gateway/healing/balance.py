@@ -73,7 +73,7 @@ class Balance:
         """Plan for one set. With `towards`, only for moves that bring it nearer to those nodes."""
         if not self.bins.keys() >= set(stored.nodes):
             return []
-        placed, found = [self.bins[node] for node in stored.nodes], []
+        placed, found = [self.bins[node] for node in stored.nodes], list[Transfer]()
         size, piece = stored.piece_bytes, -(-stored.piece_bytes // stored.extents)
         while size:
             if moves := self._moves(stored.code, placed, size, towards, is_divisible=size > piece):

@@ -108,7 +108,7 @@ class Rebalance:
             elif await targets.crowded_among(cluster, [extent], self._with_room(extent)):
                 stuck.append(extent)
         if waiting:
-            await self._catalog.write(repair_queue.add, waiting)
+            await self._catalog.write_upkeep(repair_queue.add, waiting)
         await self._store_again(stuck)
 
     async def _regroup(self) -> None:

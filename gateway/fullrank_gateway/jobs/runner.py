@@ -210,6 +210,7 @@ class Runner:
         """Keep the job's report, unless the job was automatic and found nothing to do."""
         report = job.report
         changes = report.rebuilt_pieces + report.moved_pieces + report.checked_pieces
+        changes += report.recoded_files
         if changes or job.takeovers or job.state != "done" or not job.automatic:
             await self._catalog.write(job.snapshot().save)
         else:

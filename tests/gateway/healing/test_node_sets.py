@@ -2,11 +2,16 @@
 
 import asyncio
 from collections import Counter, defaultdict
+from contextvars import ContextVar, copy_context
+from functools import partial
+from unittest.mock import Mock
 
 import pytest
 
-from fullrank_gateway.catalog.layout import pieces
+from fullrank_gateway.catalog.layout import pieces, set_pages
 from fullrank_gateway.cluster.placement.pieces import place
+from fullrank_gateway.healing.balance import Balance
+from fullrank_gateway.healing.rebalance import Rebalance
 from tests.gateway.healing.support import (
     assert_whole,
     bring_up,
@@ -43,15 +48,27 @@ async def rebalance(cluster):
     return sum(job["moved_pieces"] for job in reports)
 
 
-@pytest.fixture
-def extents_read(monkeypatch):
+def watch_extents(cluster, monkeypatch):
+    """Collect the extents that a rebalance reads, but none that other background work does."""
+    found, is_watched = set(), ContextVar("is_watched", default=False)
+    read, pieces_in, run = cluster.catalog.read, pieces.pieces_in, Rebalance.run
+
+    async def watched(self):
+        is_watched.set(True)
+        await run(self)
+
     def noting(row):
-        read.add(row.id)
+        if is_watched.get():
+            found.add(row.id)
         return pieces_in(row)
 
-    read, pieces_in = set(), pieces.pieces_in
+    async def read_in_context(query, *arguments, **options):
+        return await read(partial(copy_context().run, query), *arguments, **options)
+
     monkeypatch.setattr(pieces, "pieces_in", noting)
-    return read
+    monkeypatch.setattr(cluster.catalog, "read", read_in_context)
+    monkeypatch.setattr(Rebalance, "run", watched)
+    return found
 
 
 async def test_uploads_keep_to_the_planned_sets_through_an_outage_and_a_restart(launch):
@@ -65,9 +82,10 @@ async def test_uploads_keep_to_the_planned_sets_through_an_outage_and_a_restart(
     await cluster.start_gateway()
     files |= await put_many(cluster, 15, "mds-2-1", "after")
     orders = {(await orders_of(cluster, key))[0] for key in files}
-    assert len(set(map(frozenset, orders))) <= 8
+    sets = set(map(frozenset, orders))
+    assert len(sets) <= 8
     # The nodes take turns at holding the data pieces.
-    assert len(orders) > 8
+    assert len(orders) > len(sets)
 
 
 @pytest.mark.slow
@@ -103,14 +121,14 @@ async def test_a_repair_gives_each_set_one_target_and_chooses_it_once(launch, mo
 
 
 @pytest.mark.parametrize("machines", ["aaaa", "abcd"])
-async def test_a_rebalance_reads_only_the_extents_that_it_moves(launch, extents_read, machines):
+async def test_a_rebalance_reads_only_the_extents_that_it_moves(launch, monkeypatch, machines):
     cluster = await launch([{"machine": name} for name in machines[:3]], rebalance_delay=0)
     files = await put_many(cluster, 12, "mds-2-1")
+    monkeypatch.setattr(set_pages, "whole_sets", looking := Mock(wraps=set_pages.whole_sets))
     await cluster.start_gateway()
-    extents_read.clear()
-    assert (await rebalance(cluster), extents_read) == (0, set())
+    extents_read = watch_extents(cluster, monkeypatch)
+    assert (await rebalance(cluster), looking.called, extents_read) == (0, True, set())
     spare = await join(cluster, machine=machines[3])
-    extents_read.clear()
     assert 0 < await rebalance(cluster) == len(spare.pieces())
     assert extents_read == {name[:32] for name in spare.pieces()}
     assert len(extents_read) < len(files)
@@ -121,7 +139,9 @@ async def test_a_rebalance_reads_only_the_extents_that_it_moves(launch, extents_
 @pytest.mark.parametrize(
     ("code", "nodes", "count", "survives"), [("mds-2-1", 9, 36, 1), ("lrc-4-2-1", 7, 12, 2)]
 )
-async def test_files_on_far_too_many_sets_are_regrouped(launch, code, nodes, count, survives):
+async def test_files_on_far_too_many_sets_are_regrouped(
+    launch, monkeypatch, code, nodes, count, survives
+):
     cluster = await launch(nodes, sets_per_node=1000, rebalance_delay=0)
     files = await put_files(cluster, count, 100, code)
     identity = frozenset if code.startswith("mds") else tuple
@@ -131,9 +151,10 @@ async def test_files_on_far_too_many_sets_are_regrouped(launch, code, nodes, cou
 
     planned = -(-nodes // len((await orders_of(cluster, "file0"))[0]))
     assert await count_sets() > 4 * planned
+    # To even out the nodes afterwards would split some sets again.
+    monkeypatch.setattr(Balance, "transfers", Mock(return_value=[]))
     await cluster.start_gateway(sets_per_node=1, harmless_sets=0)
     await rebalance(cluster)
-    # Evening out the nodes afterwards splits some sets again.
-    assert await count_sets() <= 4 * planned
+    assert await count_sets() <= 2 * planned
     await assert_whole(cluster, files, survives)
     await cluster.catalog.read(assert_totals_right)
