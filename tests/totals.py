@@ -21,7 +21,7 @@ from fullrank_gateway.catalog.totals.ledger import Flag
 def assert_totals_right(connection):
     """Call within one snapshot. It also checks the flags, and the columns that repeat others."""
     counted = recount(connection)
-    for kind in Kind:
+    for kind in sorted(set(Kind) - {Kind.CORRECTIONS}):
         kept = {key: tuple(amounts) for key, amounts in ledger.all_of(connection, kind).items()}
         wrong = {
             key: {"kept": kept.get(key), "counted": counted[kind].get(key)}
@@ -82,10 +82,10 @@ def count_version(add, version, code, extents):
     stored = version.layout and msgpack.decode(version.layout)
     assert stored == (layout if extents[1:] else None), f"the layout of version {version.id}"
     owner = f"{version.bucket} {'part' if version.is_part else 'file'}"
-    usage = f"{owner} {version.code} {version.code_version}"
-    add(Kind.USAGE, usage, 1, version.size, code.n * sum(map(sum, sizes.values())))
+    amounts = 1, version.size, code.n * sum(map(sum, sizes.values()))
+    add(Kind.USAGE, f"{owner} {version.code} {version.code_version}", *amounts)
     if layout:
-        add(Kind.LAYOUT, f"{owner} {'|'.join(sorted(layout))}", 1, 0, 0)
+        add(Kind.LAYOUT, f"{owner} {'|'.join(sorted(layout))}", *amounts)
     for text, (count, size) in layout.items():
         add(Kind.NODE_SET, text, count, size, count if version.is_part else 0)
         for node, state in slots_of(text.split()[2:]):

@@ -85,10 +85,12 @@ def _repair_fields(job: Document) -> dict[str, object]:
 
 
 def _scrub_fields(job: Document) -> dict[str, object]:
+    corrected = job.get("corrected_totals")
     return {
         "Checked": _pieces(job, "checked"),
         "Found": f"{job['damaged_pieces']:,} damaged, {job['missing_pieces']:,} missing",
         "Skipped": counted(job["skipped_pieces"], "piece"),
+        **({"Corrected": f"{counted(corrected, 'total')} in the catalog"} if corrected else {}),
         **_repair_fields(job),
     }
 

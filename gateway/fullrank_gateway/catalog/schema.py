@@ -17,6 +17,7 @@ from sqlalchemy import (
     Table,
     Text,
     false,
+    literal_column,
     true,
 )
 
@@ -168,6 +169,9 @@ Index(
     sqlite_where=_IS_GARBAGE,
     postgresql_where=_IS_GARBAGE,
 )
+# An empty version lies in no node set, so only this finds it. SQLite needs the 0 spelled out.
+IS_EMPTY = (versions.c.size == literal_column("0")) & versions.c.collect_after.is_(None)
+Index("empty_versions", versions.c.bucket, sqlite_where=IS_EMPTY, postgresql_where=IS_EMPTY)
 
 # The parts that a version was put together from. Apart from it, since there may be 10,000.
 part_lists = Table(

@@ -79,6 +79,7 @@ class Report:
     damaged_pieces: int = 0
     missing_pieces: int = 0
     skipped_pieces: int = 0
+    corrected_totals: int = 0
 
     total_files: int = 0
     recoded_files: int = 0

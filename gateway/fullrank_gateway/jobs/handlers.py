@@ -81,7 +81,7 @@ class JobHandlers:
     async def _scrub(self, job: Job) -> None:
         if job.automatic:
             if (await self._cluster.catalog.read(scrubbing.load)).position is None:
-                await check_catalog(self._cluster, copies=True)
+                await check_catalog(self._cluster, scrub=job.report)
             await Scrub(
                 self._cluster, self._counters, self.repair_worker, AUTOMATIC, job.report
             ).run()
@@ -89,7 +89,7 @@ class JobHandlers:
         async with self.repair_worker.owning(job.id):
             await self._cluster.refresh()
             with job.report.waiting("the check of the catalog"):
-                await check_catalog(self._cluster, paced=False, copies=True)
+                await check_catalog(self._cluster, paced=False, scrub=job.report)
             await Scrub(self._cluster, self._counters, self.repair_worker, job.id, job.report).run()
         # The commit records are checked as they are listed.
         await self._sweep(job.report)

@@ -5,14 +5,14 @@ a `Deltas`, and saves it with `ledger.append` in the same transaction.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from enum import IntEnum
 from typing import NamedTuple
 
 from msgspec import Struct
 
 from fullrank.codes import Code
-from fullrank_gateway.catalog.layout.node_sets import Layout, NodeSet
+from fullrank_gateway.catalog.layout.node_sets import Layout, NodeSet, id_of
 from fullrank_gateway.catalog.layout.pieces import HELD, PieceState
 from fullrank_node.protocol import ranges
 
@@ -24,7 +24,7 @@ class Kind(IntEnum):
     USAGE = 1
     # A node set: current extents, the bytes of one piece of each, and the extents of parts.
     NODE_SET = 2
-    # "BUCKET file|part SET|SET...": the current versions that lie on exactly these node sets.
+    # "BUCKET file|part SET|SET...": the same as USAGE, of the versions on exactly these node sets.
     LAYOUT = 3
     # "COPIES NODE NODE...": commit records with these holders, 0, and those that a rebuild needs.
     HOLDER_SET = 4
@@ -41,6 +41,9 @@ class Kind(IntEnum):
     NODE_RECORDS = 8
     # A number of holders: the same, of the records that have so many.
     HOLDER_COUNT = 9
+
+    # "": how often `recount` has corrected the others.
+    CORRECTIONS = 10
 
 
 SOURCES = {
@@ -87,10 +90,10 @@ class Deltas:
             extents, piece_bytes = sign * extents, sign * piece_bytes
             self.add(Kind.NODE_SET, text, extents, piece_bytes, extents * version.is_part)
             stored += piece_bytes * code.n
+        amounts = sign, sign * version.size, stored
         if version.layout:
-            self.add(Kind.LAYOUT, f"{owner} {'|'.join(sorted(version.layout))}", sign, 0, 0)
-        usage = f"{owner} {code.name} {code.version}"
-        self.add(Kind.USAGE, usage, sign, sign * version.size, stored)
+            self.add(Kind.LAYOUT, f"{owner} {'|'.join(sorted(version.layout))}", *amounts)
+        self.add(Kind.USAGE, f"{owner} {code.name} {code.version}", *amounts)
 
     def count_pieces(self, placed: Iterable[tuple[str, str, PieceState]], sign: int) -> None:
         """Each is a node, a piece's name and its state."""
@@ -119,10 +122,10 @@ def add_to(sums: Sums, key: str, items: int, size: int, extra: int) -> None:
         old[2] += extra
 
 
-def derive(kind: Kind, source: Mapping[str, Iterable[int]]) -> Sums:
+def derive(kind: Kind, source: Iterable[tuple[str, Iterable[int]]]) -> Sums:
     """Work out the amounts of a kind from those of its kind in `SOURCES`."""
     sums: Sums = {}
-    for key, (items, size, extra) in source.items():
+    for key, (items, size, extra) in source:
         if kind == Kind.NODE_PIECES:
             for node, state in NodeSet.parse(key).slots:
                 if node is not None:
@@ -134,6 +137,19 @@ def derive(kind: Kind, source: Mapping[str, Iterable[int]]) -> Sums:
         else:
             add_to(sums, str(len(holders_in(key))), items, 0, extra)
     return sums
+
+
+def id_for(kind: Kind, key: str) -> bytes:
+    """Return the id of a total's row.
+
+    It begins with what finds the rows that it counts: the number of its first node set or of its
+    holder set, or its range. So `recount` can take both a slice at a time.
+    """
+    if kind == Kind.LAYOUT:
+        return id_of(key.split(" ", 2)[2].partition("|")[0])[:8] + id_of(key)
+    if kind in (Kind.PIECE_RANGE, Kind.RECORD_RANGE):
+        return bytes([int(key.rpartition(" ")[2])]) + id_of(key)
+    return id_of(key)
 
 
 def range_key(node: str, index: int) -> str:

@@ -8,17 +8,17 @@ side with each other, or with a change of a node's row.
 """
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cache, cached_property, partial
 
 from sqlalchemy import Connection, bindparam, delete, insert, select, update
 
-from fullrank_gateway.catalog.engine.statement import Statement, in_lists
+from fullrank_gateway.catalog.engine.statement import Row, Statement, in_lists
 from fullrank_gateway.catalog.layout.node_sets import NodeSet, id_of
 from fullrank_gateway.catalog.namespace import codes
 from fullrank_gateway.catalog.schema import nodes, total_deltas, totals
 from fullrank_gateway.catalog.totals import ledger
-from fullrank_gateway.catalog.totals.deltas import Kind, Sums, holders_in, parse_layout
+from fullrank_gateway.catalog.totals.deltas import Kind, Sums, holders_in, id_for, parse_layout
 from fullrank_gateway.catalog.totals.ledger import Flag
 
 _THE_TOTAL = totals.c.kind == bindparam("of_kind"), totals.c.id == bindparam("of_id")
@@ -36,6 +36,7 @@ _SITES = Statement(select(*nodes.c["id", "host", "zone"]))
 # Other writes wait for a fold.
 _DELTAS_PER_FOLD = 2_000
 _TOTALS_PER_PAGE = 2_000
+_FLAGS = select(*totals.c["id", "key", "flags"]).order_by(totals.c.id).limit(_TOTALS_PER_PAGE)
 
 
 def is_due(connection: Connection) -> bool:
@@ -59,23 +60,28 @@ def fold_all(connection: Connection) -> None:
 
 
 def flag_anew(connection: Connection, node: str) -> None:
-    """Call after a node has got a row, or has moved to another machine or zone."""
+    """Call after a node has got or lost its row, or has moved to another machine or zone."""
     counted = totals.c.kind.in_([Kind.NODE_PIECES.value, Kind.NODE_RECORDS.value])
     if not connection.execute(select(totals).where(counted, totals.c.id == id_of(node))).first():
         return
     judge = _Judge(connection)
-    with_node = select(*totals.c["id", "key", "flags"]).where(ledger.selecting(Flag(0), [node]))
+    with_node = _FLAGS.where(ledger.naming(node))
     for kind in (Kind.LAYOUT, Kind.HOLDER_SET):
-        page = with_node.where(totals.c.kind == kind.value).order_by(totals.c.id)
-        page, after = page.limit(_TOTALS_PER_PAGE), b""
+        page, after = with_node.where(totals.c.kind == kind.value), b""
         while rows := connection.execute(page.where(totals.c.id > after)).all():
-            changed = [
-                {"of_kind": kind.value, "of_id": row.id, "flags": flags}
-                for row in rows
-                if (flags := judge.flags(kind, row.key)) != row.flags
-            ]
-            _SET_FLAGS.run_each(connection, changed)
+            _SET_FLAGS.run_each(connection, judge.changes(kind, rows))
             after = rows[-1].id
+
+
+def check_flags(
+    connection: Connection, after: bytes, *, kind: Kind, mend: bool = False
+) -> tuple[int, bytes | None]:
+    """Count the wrong flags in a page of totals. Also returns where to go on, unless at the end."""
+    rows = connection.execute(_FLAGS.where(totals.c.kind == kind.value, totals.c.id > after)).all()
+    wrong = _Judge(connection).changes(kind, rows)
+    if mend:
+        _SET_FLAGS.run_each(connection, wrong)
+    return len(wrong), rows[-1].id if len(rows) == _TOTALS_PER_PAGE else None
 
 
 def _add(connection: Connection, sums: Mapping[Kind, Sums]) -> None:
@@ -83,7 +89,7 @@ def _add(connection: Connection, sums: Mapping[Kind, Sums]) -> None:
     rows = [
         {
             "kind": kind.value,
-            "id": id_of(key),
+            "id": id_for(kind, key),
             "key": key,
             "flags": judge.flags(kind, key),
             "items": items,
@@ -98,7 +104,7 @@ def _add(connection: Connection, sums: Mapping[Kind, Sums]) -> None:
     _DROP_IF_ZERO.run_each(
         connection,
         (
-            {"of_kind": kind.value, "of_id": id_of(key)}
+            {"of_kind": kind.value, "of_id": id_for(kind, key)}
             for kind, own in sums.items()
             for key, amounts in own.items()
             if min(amounts) < 0
@@ -110,6 +116,13 @@ class _Judge:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._code = cache(partial(codes.named, connection))
+
+    def changes(self, kind: Kind, rows: Iterable[Row]) -> list[dict[str, object]]:
+        return [
+            {"of_kind": kind.value, "of_id": row.id, "flags": flags}
+            for row in rows
+            if (flags := self.flags(kind, row.key)) != row.flags
+        ]
 
     def flags(self, kind: Kind, key: str) -> int | None:
         """Return them as they are stored."""

@@ -9,15 +9,26 @@ or keep the fold out.
 import heapq
 from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
 from enum import IntFlag
+from functools import cache
 from operator import add, attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from msgspec import Raw, msgpack
-from sqlalchemy import ColumnElement, Connection, bindparam, insert, or_, select, true
+from sqlalchemy import (
+    ColumnElement,
+    CompoundSelect,
+    Connection,
+    Select,
+    bindparam,
+    insert,
+    or_,
+    select,
+    true,
+    union_all,
+)
 
 from fullrank_gateway.catalog.engine.damage import require_hash, row_hash
 from fullrank_gateway.catalog.engine.statement import Row, Statement, in_lists
-from fullrank_gateway.catalog.layout.node_sets import id_of
 from fullrank_gateway.catalog.schema import total_deltas, totals
 from fullrank_gateway.catalog.totals.deltas import (
     SOURCES,
@@ -27,6 +38,7 @@ from fullrank_gateway.catalog.totals.deltas import (
     Sums,
     add_to,
     derive,
+    id_for,
 )
 from fullrank_gateway.errors import CatalogDamagedError
 
@@ -78,7 +90,7 @@ def row_of(deltas: Deltas) -> dict[str, object] | None:
 
 def add_up(rows: Iterable[Row], kinds: Collection[Kind]) -> dict[Kind, Sums]:
     """Add up rows of `total_deltas`."""
-    found: dict[Kind, Sums] = {SOURCES.get(kind, kind): {} for kind in kinds}
+    found: dict[Kind, Sums] = {x: {} for kind in kinds for x in (kind, SOURCES.get(kind, kind))}
     for row in rows:
         require_hash("a change of its totals", row.row_hash, row.document)
         sections = _SECTIONS.decode(row.document)
@@ -86,20 +98,24 @@ def add_up(rows: Iterable[Row], kinds: Collection[Kind]) -> dict[Kind, Sums]:
             if section := sections.get(kind):
                 for key, amounts in _SECTION.decode(section).items():
                     add_to(sums, key, *amounts)
-    return {x: derive(x, found[SOURCES[x]]) if x in SOURCES else found[x] for x in kinds}
+    for kind in SOURCES.keys() & kinds:
+        # Only a correction has deltas of such a kind.
+        for key, amounts in derive(kind, found[SOURCES[kind]].items()).items():
+            add_to(found[kind], key, *amounts)
+    return {kind: found[kind] for kind in kinds}
 
 
 def all_of(connection: Connection, kind: Kind) -> dict[str, Amounts]:
     """For a kind whose number of keys does not depend on the files."""
     sums = _waiting(connection, kind)
-    for total in map(_total_of, _OF_KIND.rows(connection, kind=int(kind))):
-        add_to(sums, total.key, *total.amounts)
+    for row in _OF_KIND.rows(connection, kind=int(kind)):
+        add_to(sums, row.key, *_total_of(kind, row).amounts)
     return {key: Amounts(*amounts) for key, amounts in sums.items() if any(amounts)}
 
 
 def find(connection: Connection, kind: Kind, keys: Collection[str]) -> dict[str, Amounts]:
     """Return the totals of these keys, but none that is all zeros."""
-    waiting = _waiting(connection, kind)
+    waiting = _waiting(connection, kind) if keys else {}
     current = _with_stored(connection, kind, {key: waiting.get(key, (0, 0, 0)) for key in keys})
     return {total.key: total.amounts for total in current}
 
@@ -107,7 +123,7 @@ def find(connection: Connection, kind: Kind, keys: Collection[str]) -> dict[str,
 def scan(
     connection: Connection,
     kind: Kind,
-    where: ColumnElement[bool] | None = None,
+    where: Flag | ColumnElement[bool] | None = None,
     *,
     after: bytes | None = None,
 ) -> Generator[Total, None, None]:
@@ -117,23 +133,55 @@ def scan(
     """
     waiting = _waiting(connection, kind)
     changed = _with_stored(connection, kind, dict(waiting))
-    query = _ROWS.where(totals.c.kind == int(kind), true() if where is None else where)
+    query = _query(kind, where, after or b"")
     if after is not None:
-        query = query.where(totals.c.id > after).order_by(totals.c.id)
+        query = query.order_by(query.selected_columns.id)
         changed = sorted(total for total in changed if total.id > after)
     with connection.execute(query.execution_options(yield_per=_ROWS_PER_FETCH)) as rows:
-        unchanged = (_total_of(row) for row in rows if row.key not in waiting)
+        stored = (_total_of(kind, row) for row in rows if row.key not in waiting)
+        # A total that a correction has raised to zero keeps its row.
+        unchanged = (total for total in stored if any(total.amounts))
         yield from heapq.merge(changed, unchanged, key=attrgetter("id"))
 
 
-def selecting(flags: Flag, nodes: Collection[str] = ()) -> ColumnElement[bool]:
+def selecting(flags: Flag, nodes: Collection[str] = ()) -> Flag | ColumnElement[bool]:
     """Select the sets with one of these flags or one of these nodes. Flags alone use an index."""
     if len(nodes) > _MOST_PATTERNS:
         return true()
-    values = [value for value in range(2 ** len(Flag)) if value & flags]
-    # The index is partial, and SQLite uses it only if its condition is spelled out.
-    flagged = totals.c.flags.is_not(None) & totals.c.flags.in_(values)
-    return or_(flagged, *(totals.c.key.contains(node, autoescape=True) for node in nodes))
+    if flags and not nodes:
+        return flags
+    return or_(totals.c.flags.in_(_values_with(flags)), *map(naming, nodes))
+
+
+def naming(node: str) -> ColumnElement[bool]:
+    return totals.c.key.contains(node, autoescape=True)
+
+
+def _query(
+    kind: Kind, where: Flag | ColumnElement[bool] | None, after: bytes
+) -> Select[Any] | CompoundSelect[Any]:
+    if isinstance(where, Flag):
+        return _flagged(kind, where).params(after=after)
+    query = _ROWS.where(totals.c.kind == int(kind), totals.c.id > after)
+    return query if where is None else query.where(where)
+
+
+@cache
+def _flagged(kind: Kind, flags: Flag) -> CompoundSelect[Any]:
+    """Ask for each value of the flags apart, as the index has the ids of one in order.
+
+    SQLite uses the index only if that answers all that is asked of the table. Hence the join.
+    """
+    found = totals.alias("found")
+    its_row = (totals.c.kind == found.c.kind) & (totals.c.id == found.c.id)
+    rows = select(found.c.id.label("id"), *totals.c["key", "items", "bytes", "extra"])
+    rows = rows.outerjoin_from(found, totals, its_row)
+    rows = rows.where(found.c.kind == int(kind), found.c.id > bindparam("after"))
+    return union_all(*(rows.where(found.c.flags == value) for value in _values_with(flags)))
+
+
+def _values_with(flags: Flag) -> list[int]:
+    return [value for value in range(2 ** len(Flag)) if value & flags]
 
 
 def _waiting(connection: Connection, kind: Kind) -> Sums:
@@ -144,7 +192,7 @@ def _with_stored(
     connection: Connection, kind: Kind, deltas: dict[str, Sequence[int]]
 ) -> list[Total]:
     """Add what is stored under each key. Leaves out the totals that are then all zeros."""
-    ids = {id_of(key): key for key in deltas}
+    ids = {id_for(kind, key): key for key in deltas}
     stored = {total.id: total.amounts for total in _by_ids(connection, kind, ids)}
     found = (
         Total(each, key, Amounts(*map(add, deltas[key], stored.get(each, Amounts()))))
@@ -156,11 +204,11 @@ def _with_stored(
 def _by_ids(connection: Connection, kind: Kind, ids: Iterable[bytes]) -> Iterator[Total]:
     for some in in_lists(ids):
         query = _ROWS.where(totals.c.kind == int(kind), totals.c.id.in_(some))
-        yield from map(_total_of, connection.execute(query).all())
+        yield from (_total_of(kind, row) for row in connection.execute(query).all())
 
 
-def _total_of(row: Row) -> Total:
+def _total_of(kind: Kind, row: Row) -> Total:
     total_id, key, items, size, extra = row
-    if id_of(key) != total_id:
+    if id_for(kind, key) != total_id:
         raise CatalogDamagedError("the row of a total does not match its checksum")
     return Total(total_id, key, Amounts(items, size, extra))

@@ -15,6 +15,8 @@ from fullrank_gateway.catalog.upkeep import checks, jobs
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.errors import CatalogDamagedError
 from fullrank_gateway.healing.job import Job
+from fullrank_gateway.healing.report import Report
+from fullrank_gateway.healing.totals_check import TotalsCheck
 from fullrank_node.protocol.errors import NodeError
 
 Position = TypeVar("Position")
@@ -28,10 +30,12 @@ _QUIET_SECONDS = 60.0
 _JOBS = 1_000
 
 
-async def check_catalog(cluster: Cluster, *, paced: bool = True, copies: bool = False) -> None:
+async def check_catalog(
+    cluster: Cluster, *, paced: bool = True, scrub: Report | None = None
+) -> None:
     """Raises CatalogDamagedError. A check that finds nothing withdraws an earlier alarm.
 
-    With `copies`, it also reads the commit records of each node that answers.
+    For a `scrub`, it also reads the commit records of the nodes, and proves the totals.
     """
     catalog, sightings = cluster.catalog, cluster.catalog.damage.sightings
     try:
@@ -40,9 +44,11 @@ async def check_catalog(cluster: Cluster, *, paced: bool = True, copies: bool = 
         await catalog.read(_check_jobs)
         await _page_through(catalog, checks.check_records, b"", paced)
         await _page_through(catalog, checks.check_versions, "", paced)
-        for member in cluster.usable() if copies else ():
+        for member in cluster.usable() if scrub else ():
             with suppress(NodeError):
                 await _check_copies(catalog, member)
+        if scrub:
+            await TotalsCheck(catalog, scrub, paced=paced).run()
     except CatalogDamagedError:
         catalog.damage.is_confirmed = True
         raise

@@ -79,6 +79,7 @@ _JOB = {
     "damaged_pieces": 0,
     "missing_pieces": 0,
     "skipped_pieces": 0,
+    "corrected_totals": 0,
     "total_files": 0,
     "recoded_files": 0,
     "skipped_files": 0,
@@ -162,6 +163,9 @@ class Job(BaseModel):
     missing_pieces: int = Field(description="Pieces that a scrub found missing")
     skipped_pieces: int = Field(
         description="Pieces that a scrub left out, as their node did not answer"
+    )
+    corrected_totals: int = Field(
+        description="The catalog's totals that a scrub found wrong, and corrected"
     )
 
     total_files: int = Field(description="The files that a recode set out to change")
