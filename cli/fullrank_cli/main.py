@@ -20,6 +20,7 @@ from fullrank_cli.commands import (
     members,
     pieces,
     servers,
+    usage,
 )
 
 # Help in plain text appears sooner, as it needs no rich.
@@ -35,6 +36,7 @@ for _command in (
     files.put,
     files.get,
     buckets.ls,
+    usage.du,
     files.stat,
     files.rm,
     buckets.mb,

@@ -153,6 +153,17 @@ class Client:
     async def buckets(self) -> list[Document]:
         return list((await self._call("GET", _target("buckets"), "buckets"))["buckets"])
 
+    async def usage(self) -> Document:
+        return await self._call("GET", _target("usage"), "stored_bytes")
+
+    async def usage_pages(self, bucket: str, prefix: str) -> AsyncIterator[Document]:
+        after = ""
+        while after is not None:
+            target = _target("usage", bucket, prefix=prefix, after=after)
+            page = await self._call("GET", target, "stored_bytes")
+            after = page["next"]
+            yield page
+
     async def make_bucket(self, bucket: str, code: str | None = None) -> tuple[Document, bool]:
         """Return the bucket, and whether it is new."""
         return await self._create(_target("buckets", bucket, code=code), "name")

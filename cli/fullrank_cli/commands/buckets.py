@@ -12,6 +12,7 @@ from fullrank_cli.arguments.options import (
 )
 from fullrank_cli.arguments.remote import Remote
 from fullrank_cli.client import Document
+from fullrank_cli.commands.usage import FIGURES, figures_of
 from fullrank_cli.output.results import print_json, say
 from fullrank_cli.output.tables import print_table
 from fullrank_cli.output.units import human_size, moment
@@ -86,8 +87,11 @@ async def ls(
         elif as_json:
             print_json({"buckets": await client.buckets()})
         else:
-            rows = [(b["name"], b["code"], moment(b["created"])) for b in await client.buckets()]
-            print_table(("Bucket", "Code", "Created"), rows)
+            rows = [
+                (each["name"], each["code"], moment(each["created"]), *figures_of(each))
+                for each in await client.buckets()
+            ]
+            print_table(("Bucket", "Code", "Created", *FIGURES), rows, right=FIGURES)
 
 
 async def _pages(client: "Client", remote: Remote, recursive: bool) -> AsyncIterator[Document]:

@@ -4,6 +4,7 @@ from fullrank_cli.arguments.cluster import ClusterFlags, cluster_command
 from fullrank_cli.arguments.options import JsonOption
 from fullrank_cli.client import Document
 from fullrank_cli.commands.members import MachineOption, ZoneOption
+from fullrank_cli.commands.usage import describe_free_space, describe_parts
 from fullrank_cli.output import safety
 from fullrank_cli.output.results import print_json, say
 from fullrank_cli.output.tables import print_fields, print_table
@@ -32,6 +33,7 @@ async def status(
             "Gateway": f"{client.url}, version {report['version']}",
             "Nodes": ", ".join(f"{count} {state}" for state, count in report["nodes"].items()),
             "Files": "cannot be counted now" if is_uncounted else files,
+            **({} if is_uncounted else _usage_fields(report)),
             "Degraded files": f"{report['degraded_files']:,}",
             "Survives": None if is_uncounted else safety.node_margin(report),
             **{
@@ -112,6 +114,18 @@ async def nodes(
         return
     for name, until in held.items():
         say(f"Node {name} is in maintenance until {moment(until)}.")
+
+
+def _usage_fields(report: Document) -> dict[str, str]:
+    # A gateway of release 0.1.0 gives none of these.
+    if "stored_bytes" not in report:
+        return {}
+    parts = report["unfinished"]
+    return {
+        "Stored": human_size(report["stored_bytes"]),
+        **({"Unfinished uploads": describe_parts(parts)} if parts["parts"] else {}),
+        "Free": describe_free_space(report),
+    }
 
 
 def _print_domains(listing: Document) -> None:

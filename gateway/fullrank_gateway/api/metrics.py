@@ -52,6 +52,7 @@ async def render(services: Services, release: str) -> bytes:
                 if readings.assessment
                 else ()
             ),
+            *(_usage(readings.assessment, readings.free_bytes) if readings.assessment else ()),
             *(_domains(services, readings.assessment) if readings.assessment else ()),
             *(_backlog(services, readings.backlog) if readings.backlog else ()),
             *_reads_and_damage(services),
@@ -194,6 +195,21 @@ def _files(cluster: Cluster, assessment: Assessment, strays: int) -> Iterator[Me
         "fullrank_census_age_seconds",
         "Since the files and the pieces were counted.",
         round(time.monotonic() - assessment.began, 3),
+    )
+
+
+def _usage(assessment: Assessment, free_bytes: int) -> Iterator[Metric]:
+    usage = assessment.exposure.usage
+    yield gauge("fullrank_stored_bytes", "The size of all files' pieces.", usage.files.stored_bytes)
+    yield gauge(
+        "fullrank_unfinished_stored_bytes",
+        "The size of the pieces of unfinished multipart uploads.",
+        usage.parts.stored_bytes,
+    )
+    yield gauge(
+        "fullrank_usable_free_bytes",
+        "How many more bytes of files would fit under the default code.",
+        free_bytes,
     )
 
 

@@ -8,6 +8,8 @@ from sqlalchemy import Connection
 
 from fullrank.codes.own.limits import is_own
 from fullrank.codes.registry import bare_family
+from fullrank_gateway.catalog.layout import usage
+from fullrank_gateway.catalog.layout.usage import Usage
 from fullrank_gateway.catalog.namespace import entries, files
 from fullrank_gateway.catalog.namespace.changes import BUCKET_COPIES, Proposal, Revision
 from fullrank_gateway.catalog.namespace.entries import Bucket, BucketDeleted, CorsRule
@@ -17,6 +19,9 @@ from fullrank_gateway.objects.code_choice import choose_code, is_default
 from fullrank_gateway.objects.committer import Committer
 from fullrank_gateway.objects.limits import check_bucket
 
+# So that counting a large folder takes no long snapshot, and no long request.
+_FILES_PER_COUNT = 10_000
+
 
 class Buckets:
     def __init__(self, cluster: Cluster, committer: Committer) -> None:
@@ -24,9 +29,22 @@ class Buckets:
         self._committer = committer
 
     async def all(self) -> list[Bucket]:
-        self._cluster.require_current()
-        self._cluster.catalog.damage.require_listable()
+        self._require_listable()
         return await self._cluster.catalog.read(files.all_buckets)
+
+    async def with_usage(self) -> list[tuple[Bucket, Usage]]:
+        def read(connection: Connection) -> list[tuple[Bucket, Usage]]:
+            used = usage.by_bucket(connection)
+            return [(bucket, used[bucket.name]) for bucket in files.all_buckets(connection)]
+
+        self._require_listable()
+        return await self._cluster.catalog.read(read)
+
+    async def usage(self, name: str, prefix: str, after: str) -> tuple[Usage, str | None]:
+        """Also returns the key to go on after, unless all has been counted."""
+        check_bucket(name)
+        self._require_listable()
+        return await self._cluster.catalog.read(usage.under, name, prefix, after, _FILES_PER_COUNT)
 
     async def get(self, name: str) -> Bucket:
         check_bucket(name)
@@ -77,6 +95,10 @@ class Buckets:
         """Delete the bucket, along with its unfinished multipart uploads."""
         check_bucket(name)
         await self._committer.commit(Proposal(BucketDeleted(name), BUCKET_COPIES))
+
+    def _require_listable(self) -> None:
+        self._cluster.require_current()
+        self._cluster.catalog.damage.require_listable()
 
     async def _commit(self, name: str, make: Callable[[Connection], Bucket]) -> tuple[Bucket, bool]:
         revision = Revision(entries.subject_of(BucketDeleted(name)), make)

@@ -15,7 +15,7 @@ from functools import cache, lru_cache, partial
 from itertools import islice
 from typing import NamedTuple
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, select
 
 from fullrank.codes import Code, assignment
 from fullrank.codes.topology import Kind
@@ -23,7 +23,9 @@ from fullrank_gateway.catalog.journal import records
 from fullrank_gateway.catalog.layout import affected, footprints, placed_extents, statistics
 from fullrank_gateway.catalog.layout.node_sets import NodeSet
 from fullrank_gateway.catalog.layout.pieces import PieceState
+from fullrank_gateway.catalog.layout.usage import Usage, by_bucket
 from fullrank_gateway.catalog.namespace import codes
+from fullrank_gateway.catalog.schema import nodes
 from fullrank_gateway.catalog.totals import deltas, ledger
 from fullrank_gateway.catalog.totals.ledger import Flag
 from fullrank_gateway.safety.domains import NodeGroup
@@ -31,6 +33,7 @@ from fullrank_gateway.safety.domains import NodeGroup
 MAX_NAMED = 20
 _FLAGS: dict[Kind, Flag] = {"machine": Flag.MACHINE, "zone": Flag.ZONE}
 _REMEMBERED_VERDICTS = 20_000
+_REMEMBERED_NAMES = 1_000
 # So many of a set's extents or records are looked at for names.
 _EXAMPLES = 5 * MAX_NAMED
 
@@ -69,8 +72,8 @@ class Risk:
 
 @dataclass
 class Exposure:
-    files: int
-    bytes: int
+    # Of all the buckets.
+    usage: Usage
     loads: dict[str, statistics.Load]
     # How many more nodes every file and every record can lose, or None if there is no file.
     survives: int | None
@@ -93,6 +96,14 @@ class Exposure:
     risks_by_kind: dict[Kind, Risk] = field(default_factory=dict)
 
     @property
+    def files(self) -> int:
+        return self.usage.files.count
+
+    @property
+    def bytes(self) -> int:
+        return self.usage.files.bytes
+
+    @property
     def degraded_files(self) -> int:
         return self.degraded.total()
 
@@ -112,8 +123,7 @@ def assess(
     in_use = statistics.codes_in_use(connection)
     stocks = statistics.files_by_code(connection)
     found = Exposure(
-        files=sum(stock.files for stock in stocks.values()),
-        bytes=sum(stock.bytes for stock in stocks.values()),
+        usage=sum(by_bucket(connection).values(), Usage()),
         loads=statistics.loads(connection),
         survives=min((code.survives() for code in in_use), default=None),
         codes=[code.name for code in sorted(stocks, key=lambda code: -stocks[code].bytes)],
@@ -124,7 +134,10 @@ def assess(
         found.whole[code.survives()] += stock.files
     if in_use:
         _PieceSurvey(connection, frozenset(gone), found).run()
-    _RecordSurvey(connection, frozenset(gone), found).run()
+    # A node may have been forgotten before its records had found other holders.
+    holders = ledger.all_of(connection, deltas.Kind.NODE_RECORDS).keys()
+    forgotten = holders - set(connection.scalars(select(nodes.c.id)))
+    _RecordSurvey(connection, frozenset({*gone, *forgotten}), found).run()
     return found
 
 
@@ -167,6 +180,10 @@ class _PieceSurvey(_Survey):
         super().__init__(connection, gone, found)
         self._code = cache(partial(codes.named, connection))
         self._verdict = lru_cache(_REMEMBERED_VERDICTS)(self._judge)
+        # A set may lie in the layouts of many large files, and be at risk in many domains.
+        self._names = lru_cache(_REMEMBERED_NAMES)(
+            lambda text, readable: list(islice(self._file_names(text, readable), MAX_NAMED))
+        )
 
     def run(self) -> None:
         found = self._found
@@ -200,7 +217,7 @@ class _PieceSurvey(_Survey):
             if is_crowded:
                 risk.crowded[bucket, code] += files
             if len(risk.names) < MAX_NAMED:
-                _name(risk, self._file_names(culprit, readable=least >= 0))
+                _name(risk, self._names(culprit, least >= 0))
 
         if least < 0:
             return add(found.unreachable, weakest, is_crowded=False)
@@ -257,7 +274,7 @@ class _PieceSurvey(_Survey):
             if not assignment.can_decode(code, outside.intersection(sound)):
                 yield domain, not assignment.can_decode(code, outside)
 
-    def _file_names(self, node_set: str, *, readable: bool) -> Iterator[str]:
+    def _file_names(self, node_set: str, readable: bool) -> Iterator[str]:
         """Name files with an extent in this set. Another set may have made one unreadable."""
         extents = placed_extents.in_node_set(self._connection, node_set, "", _EXAMPLES)
         versions = footprints.of_current(self._connection, {extent.version for extent in extents})
@@ -288,12 +305,12 @@ class _RecordSurvey(_Survey):
             found.survives = margin if found.survives is None else min(margin, found.survives)
 
     def _count_records(self, holder_set: str, count: int) -> None:
-        found, nodes = self._found, frozenset(deltas.holders_in(holder_set))
-        counted = nodes - self._gone
+        found, holders = self._found, frozenset(deltas.holders_in(holder_set))
+        counted = holders - self._gone
         self._note_holders(len(counted))
         if len(counted) <= 1:
-            found.needed |= counted or nodes
-        if not nodes:
+            found.needed |= counted or holders
+        if not holders:
             found.unlocated_records += count
         fatal = [x for x in self._domains_of[min(counted)] if counted <= x.nodes] if counted else []
         risks = [found.risks[domain] for domain in fatal] if counted else [found.unreachable]

@@ -15,6 +15,7 @@ from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.cluster.counters import Counters
 from fullrank_gateway.healing.sweep.inventory import count_strays
 from fullrank_gateway.jobs.leadership import Leadership
+from fullrank_gateway.status.free_space import usable_free_bytes
 from fullrank_gateway.status.monitor import Assessment, Monitor
 from fullrank_runtime.tasks import stop
 
@@ -32,6 +33,7 @@ class Readings:
     backlog: Backlog | None = None
     assessment: Assessment | None = None
     stray_pieces: int = 0
+    free_bytes: int = 0
 
 
 class CatalogGauges:
@@ -46,7 +48,7 @@ class CatalogGauges:
         self._backlog_due = 0.0
         self._has_failed = False
         self._assessment: Assessment | None = None
-        self._stray_pieces = 0
+        self._stray_pieces = self._free_bytes = 0
         self._tasks: dict[Callable[[], Awaitable[None]], asyncio.Task[bool]] = {}
 
     async def read(self) -> Readings:
@@ -64,7 +66,7 @@ class CatalogGauges:
             await asyncio.wait(started, timeout=self._cluster.tuning.gauge_patience)
         if self._has_failed:
             return Readings(catalog_answers=False)
-        return Readings(True, self._backlog, self._assessment, self._stray_pieces)
+        return Readings(True, self._backlog, self._assessment, self._stray_pieces, self._free_bytes)
 
     async def close(self) -> None:
         await stop(self._tasks.values())
@@ -91,6 +93,7 @@ class CatalogGauges:
         assessment = await self._monitor.assess(self._cluster.tuning.gauge_reuse)
         if assessment is not self._assessment:
             self._stray_pieces = await count_strays(self._cluster)
+            self._free_bytes = await usable_free_bytes(self._cluster, assessment.exposure.loads)
         self._assessment = assessment
         # Prometheus sees no increase in a counter's first value, so these start at 0 in good time.
         for code in self._assessment.exposure.codes:

@@ -10,6 +10,7 @@ from typing import Literal
 from fullrank.errors import FullrankError, InvalidCodeError
 from fullrank_gateway.catalog.journal import unrecorded
 from fullrank_gateway.catalog.layout.nodes import Check, Role
+from fullrank_gateway.catalog.layout.usage import Usage
 from fullrank_gateway.catalog.upkeep import repair_queue, scrubbing
 from fullrank_gateway.catalog.upkeep.gateways import Gateway
 from fullrank_gateway.cluster import Cluster, Member
@@ -125,7 +126,7 @@ class Monitor:
             notices=[],
             nodes=self._node_counts(),
             gateways=[] if cluster.catalog.shared else await self._leadership.gateways(),
-            exposure=Exposure(0, 0, {}, survives=-1, codes=[]),
+            exposure=Exposure(Usage(), {}, survives=-1, codes=[]),
             safe_to_stop=[],
             unsafe_to_stop=sorted(each.id for each in cluster.usable()),
             domains=Review([], [], []),

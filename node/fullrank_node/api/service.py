@@ -90,6 +90,7 @@ class Service:
                 kernel=kernel.describe(),
                 free_bytes=health.free_bytes,
                 total_bytes=health.total_bytes,
+                file_system=health.file_system,
                 problem=health.problem,
                 allows_faults=self._settings.allow_faults,
                 version=self._release,

@@ -168,6 +168,8 @@ class Info(Struct, frozen=True):
     # The digest of the `Peers` that it keeps.
     peers: str = ""
     stamps: Stamps = Stamps()
+    # The same for all the nodes whose data lie on one file system.
+    file_system: str = ""
 
     @property
     def all_stamps(self) -> Stamps:

@@ -19,7 +19,7 @@ from fullrank_node.store.database.database import Database
 from fullrank_node.store.disk_threads import DiskThreads
 from fullrank_node.store.os_errors import cause_of, concerns_process, is_disk_full
 from fullrank_node.store.pieces import PieceStore
-from fullrank_node.store.reserve import Reserve
+from fullrank_node.store.reserve import Reserve, file_system_of
 from fullrank_runtime.disk_room import write_probe
 from fullrank_runtime.tasks import stop
 
@@ -49,6 +49,7 @@ class DiskHealth:
         self._is_reserve_taken = False
         self._free = 0
         self.total_bytes = 0
+        self.file_system = ""
         # Why the data directory cannot be used at all.
         self.absence = ""
 
@@ -150,6 +151,7 @@ class DiskHealth:
                 # A disk that has died still shows the names that are cached.
                 identity.require_readable(self._directory)
             self._free, self.total_bytes = self._reserve.space()
+            self.file_system = file_system_of(self._directory)
             self._is_reserve_taken = self._reserve.is_taken()
             self._database.look()
 

@@ -1,7 +1,9 @@
 """The room that a node keeps, so that it can record deletions however full its disk is."""
 
 import shutil
+import socket
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from fullrank_runtime.disk_room import HeldRoom
@@ -9,6 +11,7 @@ from fullrank_runtime.disk_room import HeldRoom
 # Pieces and growing records leave this much of the disk free.
 RESERVE_BYTES = 56 << 20
 _FILES = 16
+_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 
 
 class Reserve(HeldRoom):
@@ -38,3 +41,17 @@ class Reserve(HeldRoom):
 
     def _spare(self) -> int:
         return self.space()[0] + RESERVE_BYTES * 3 // 4
+
+
+def file_system_of(directory: Path) -> str:
+    """Name a directory's file system, so that a gateway counts shared room only once."""
+    return f"{_kernel()}/{directory.stat().st_dev}"
+
+
+@cache
+def _kernel() -> str:
+    """Containers have host names of their own, and share their kernel's devices and boot id."""
+    try:
+        return _BOOT_ID.read_text().strip()
+    except OSError:
+        return socket.gethostname()

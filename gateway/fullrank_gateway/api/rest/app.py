@@ -19,6 +19,7 @@ from fullrank_gateway.api.rest.routes import (
     keys,
     nodes,
     sign_in,
+    usage,
     what_if,
 )
 
@@ -41,6 +42,7 @@ _TAGS = {
 _ROUTERS = [
     files.router,
     buckets.router,
+    usage.router,
     keys.router,
     codes.router,
     cluster.router,

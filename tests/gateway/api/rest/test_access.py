@@ -19,6 +19,7 @@ READS_BUCKET = {
     "GET /v1/files/{bucket}/{end}",
     "GET /v1/files/{bucket}/{key}",
     "HEAD /v1/files/{bucket}/{key}",
+    "GET /v1/usage/{bucket}",
     "GET /v1/layout/{bucket}/{key}",
     "GET /v1/what-if/{bucket}/{key}",
     "GET /v1/download-url/{bucket}/{key}",
@@ -35,7 +36,7 @@ WRITES_BUCKET = {
     "POST /v1/recode/{bucket}/{key}",
 }
 READS_OWN = {"GET /v1/buckets", "GET /v1/codes", "GET /v1/codes/{name}"}
-READS_OWN |= {"GET /v1/jobs", "GET /v1/jobs/{job}", "GET /v1/caller"}
+READS_OWN |= {"GET /v1/jobs", "GET /v1/jobs/{job}", "GET /v1/caller", "GET /v1/usage"}
 WRITES_OWN = {"DELETE /v1/jobs/{job}"}
 READS_CLUSTER = {"GET /v1/status", "GET /v1/nodes"}
 OPEN = {"/", "/docs", "/docs/{asset}", "/openapi.json", "/healthz", "/readyz", "/metrics"}

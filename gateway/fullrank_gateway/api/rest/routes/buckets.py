@@ -9,16 +9,22 @@ from fullrank_gateway.api import requests
 from fullrank_gateway.api.rest.authorization import AnyCaller, CallerInBucket, InBucket
 from fullrank_gateway.api.rest.openapi import FORBIDDEN, NO_BUCKET, error
 from fullrank_gateway.api.rest.schemas import files as schemas
+from fullrank_gateway.catalog.layout import usage
 
 router = APIRouter(prefix="/v1/buckets", tags=["buckets"])
 
 
 @router.get("", summary="List buckets", response_description="The buckets")
 async def list_buckets(caller: AnyCaller) -> schemas.Buckets:
-    """List the buckets that the token opens."""
+    """List the buckets that the token opens, with how much each holds."""
     buckets = caller.services.buckets
-    seen = [x for x in await buckets.all() if sees(caller.key, x.name)]
-    return schemas.Buckets(buckets=[schemas.Bucket.of(x, await buckets.code_of(x)) for x in seen])
+    return schemas.Buckets(
+        buckets=[
+            schemas.Bucket.of(bucket, await buckets.code_of(bucket), used)
+            for bucket, used in await buckets.with_usage()
+            if sees(caller.key, bucket.name)
+        ]
+    )
 
 
 @router.put(
@@ -42,7 +48,8 @@ async def make_bucket(
     requests.allow_only(request, "code")
     made, created = await caller.services.buckets.put(bucket, code, by_key=not caller.is_operator)
     response.status_code = 201 if created else 200
-    return schemas.Bucket.of(made, await caller.services.buckets.code_of(made))
+    used = (await caller.services.cluster.catalog.read(usage.by_bucket))[bucket]
+    return schemas.Bucket.of(made, await caller.services.buckets.code_of(made), used)
 
 
 @router.delete(

@@ -11,10 +11,12 @@ from fullrank_gateway.api.rest.authorization import AnyCaller, Observer, Operato
 from fullrank_gateway.api.rest.openapi import BINARY, FORBIDDEN, error
 from fullrank_gateway.api.rest.schemas import cluster as schemas
 from fullrank_gateway.api.rest.schemas import example, moment
+from fullrank_gateway.api.rest.schemas.usage import Unfinished
 from fullrank_gateway.api.services import services_of
 from fullrank_gateway.errors import CatalogAwayError, UnavailableError
 from fullrank_gateway.objects.code_choice import default_code
 from fullrank_gateway.safety.domain_review import is_in_doubt
+from fullrank_gateway.status.free_space import usable_free_bytes
 from fullrank_gateway.status.setup_notices import setup_notices
 from fullrank_runtime.metering import MEDIA_TYPE
 
@@ -36,7 +38,7 @@ _EXAMPLE_METRICS = (
     responses=FORBIDDEN,
 )
 async def show_status(services: Observer, caller: AnyCaller, request: Request) -> schemas.Status:
-    """Say how safe the files are, and what is wrong. It reads the whole catalog."""
+    """Say how safe the files are, and what is wrong."""
     status, cluster = await services.monitor.status(), services.cluster
     exposure, sealing = status.exposure, await services.resealer.status()
     setup = setup_notices(
@@ -69,6 +71,9 @@ async def show_status(services: Observer, caller: AnyCaller, request: Request) -
         nodes=schemas.NodeCounts(**status.nodes),
         files=exposure.files,
         bytes=exposure.bytes,
+        stored_bytes=exposure.usage.files.stored_bytes,
+        unfinished=Unfinished.of(exposure.usage.parts),
+        usable_free_bytes=await usable_free_bytes(cluster, exposure.loads),
         survives=-1 if is_in_doubt(cluster) and exposure.files else exposure.survives,
         files_by_margin={str(margin): count for margin, count in exposure.files_by_margin.items()},
         degraded_files=exposure.degraded_files,

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from fullrank_gateway.api.rest.schemas import Time, example
+from fullrank_gateway.api.rest.schemas import Time, example, usage
 from fullrank_gateway.cluster.links import LinkTally
 from fullrank_gateway.safety.domain_review import Verdict
 from fullrank_gateway.safety.exposure import MAX_NAMED
@@ -55,8 +55,9 @@ _STATUS = {
     ],
     "default_code": "msr-2-2",
     "nodes": {"up": 4, "down": 0, "lost": 0},
-    "files": 1,
-    "bytes": example.FILE_BYTES,
+    **usage.EXAMPLE_FILES,
+    "unfinished": usage.EXAMPLE_UNFINISHED,
+    "usable_free_bytes": usage.EXAMPLE_FREE_BYTES,
     "survives": 1,
     "files_by_margin": {"1": 1},
     "degraded_files": 0,
@@ -171,6 +172,9 @@ class Status(BaseModel):
     nodes: NodeCounts
     files: int = Field(description="The number of files in all buckets")
     bytes: int = Field(description="The size of those files, before coding")
+    stored_bytes: int = Field(description=usage.STORED_BYTES)
+    unfinished: usage.Unfinished
+    usable_free_bytes: int = Field(description=usage.USABLE_FREE_BYTES)
     survives: int | None = Field(
         description="How many more nodes can be lost, even with the catalog. It is -1 if something "
         "is out of reach already or the catalog cannot be trusted, and null if there is no file"

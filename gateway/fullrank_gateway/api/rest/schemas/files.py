@@ -5,6 +5,8 @@ from pydantic import BaseModel, Field
 from fullrank.codes.roles import Kind
 from fullrank_gateway.api.downloads import DEFAULT_TYPE
 from fullrank_gateway.api.rest.schemas import Time, example, timestamp
+from fullrank_gateway.api.rest.schemas.usage import EXAMPLE_FILES, STORED_BYTES
+from fullrank_gateway.catalog.layout.usage import Usage
 from fullrank_gateway.catalog.namespace import entries
 
 _FILE = {
@@ -29,7 +31,7 @@ _EXTENT = {
         for index, role in enumerate(("data", "data", "parity"))
     ],
 }
-_BUCKET = {"name": "default", "code": None, "created": example.TIME}
+_BUCKET = {"name": "default", "code": None, "created": example.TIME} | EXAMPLE_FILES
 
 
 class File(BaseModel):
@@ -106,10 +108,20 @@ class Bucket(BaseModel):
     name: str
     code: str | None = Field(description="For uploads that name none; null is the cluster's")
     created: Time
+    files: int = Field(description="The number of its files")
+    bytes: int = Field(description="The size of those files, before coding")
+    stored_bytes: int = Field(description=STORED_BYTES)
 
     @staticmethod
-    def of(bucket: entries.Bucket, code: str | None) -> "Bucket":
-        return Bucket(name=bucket.name, code=code, created=timestamp(bucket.created))
+    def of(bucket: entries.Bucket, code: str | None, used: Usage) -> "Bucket":
+        return Bucket(
+            name=bucket.name,
+            code=code,
+            created=timestamp(bucket.created),
+            files=used.files.count,
+            bytes=used.files.bytes,
+            stored_bytes=used.files.stored_bytes,
+        )
 
 
 class Buckets(BaseModel):

@@ -1,13 +1,21 @@
 import { call, get } from "../lib/api.js";
 import { h } from "../lib/dom.js";
-import { moment } from "../lib/format.js";
+import { moment, number, size } from "../lib/format.js";
 import { live } from "../lib/live.js";
 import { go, href } from "../lib/routes.js";
 import { mayWrite, session } from "../lib/session.js";
 import { ask, field } from "../parts/dialog.js";
 import { empty, table } from "../parts/notices.js";
 
-const HEADS = [["Name", "grow"], ["Code of new files"], ["Made", "wide"], ["Actions", "unseen"]];
+const HEADS = [
+  ["Name", "grow"],
+  ["Files", "number"],
+  ["Size", "number"],
+  ["Stored", "number wide"],
+  ["Code of new files", "wide"],
+  ["Made", "wide"],
+  ["Actions", "unseen"],
+];
 
 // Unless `all` are asked for, a sole bucket is opened at once.
 export function bucketsPage(root, { all }, signal) {
@@ -18,10 +26,13 @@ export function bucketsPage(root, { all }, signal) {
     }
     return buckets;
   }
-  const row = ({ name, code, created }) => ({
+  const row = ({ name, code, created, files, bytes, stored_bytes }) => ({
     key: name,
     cells: [
       h("a.name.folder", { href: href("files", { bucket: name }) }, name),
+      number(files),
+      size(bytes),
+      size(stored_bytes),
       code ? h("span.mono", code) : "The cluster's",
       moment(created),
       mayWrite() &&

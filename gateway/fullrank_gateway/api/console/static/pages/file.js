@@ -16,7 +16,7 @@ export function filePage(root, { bucket = "", key = "", fail = "" }, signal) {
   const folder = folderOf(key);
   const failed = new Set(fail.split(",").filter(Boolean));
   let shown = 0;
-  // Listing the nodes reads the whole catalog, so a press on the map does not wait for it.
+  // Listing the nodes asks each of them, so a press on the map does not wait for it.
   let nodes = null;
   let isPressed = false;
 

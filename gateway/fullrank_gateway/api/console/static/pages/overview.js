@@ -41,6 +41,15 @@ function headline(status) {
   const [tone, sentence] = safetyOf(status);
   const { up, down } = status.nodes;
   const facts = `${counted(status.files, "file")}, ${size(status.bytes)} · ${up} of ${counted(up + down, "node")} up`;
+  // A catalog that cannot be read counts nothing.
+  const room =
+    status.default_code &&
+    (status.files > 0 || status.survives !== -1) &&
+    h(
+      "p",
+      `${size(status.stored_bytes + status.unfinished.stored_bytes)} of pieces stored · `,
+      `room for about ${size(status.usable_free_bytes)} more of files`,
+    );
   const oneMachine =
     status.machines.length === 1 &&
     status.files > 0 &&
@@ -48,7 +57,7 @@ function headline(status) {
   const canRepair = mayOperate() && status.degraded_files > 0 && status.state !== "unavailable";
   return h(
     "div.hero",
-    verdict(tone, h("h1", { "aria-live": "polite" }, sentence), h("p", facts), oneMachine),
+    verdict(tone, h("h1", { "aria-live": "polite" }, sentence), h("p", facts), room, oneMachine),
     canRepair && h("button.primary", { onclick: start("repairs") }, "Repair now"),
   );
 }

@@ -1,0 +1,80 @@
+"""How much is stored: in each bucket by the kept totals, and under a prefix by counting."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cache, partial
+
+from sqlalchemy import Connection, select
+
+from fullrank_gateway.catalog.engine.statement import Row
+from fullrank_gateway.catalog.layout import footprints, statistics
+from fullrank_gateway.catalog.namespace import codes, files
+from fullrank_gateway.catalog.namespace.listing import PAST
+from fullrank_gateway.catalog.schema import IS_FILE, parts, uploads, versions
+
+_ROWS_PER_FETCH = 2_000
+
+
+@dataclass(frozen=True)
+class Amount:
+    count: int = 0
+    bytes: int = 0
+    # The size of all their pieces, whether or not those are in reach.
+    stored_bytes: int = 0
+
+    def __add__(self, other: "Amount") -> "Amount":
+        stored_bytes = self.stored_bytes + other.stored_bytes
+        return Amount(self.count + other.count, self.bytes + other.bytes, stored_bytes)
+
+
+@dataclass(frozen=True)
+class Usage:
+    files: Amount = Amount()
+    # Of unfinished multipart uploads.
+    parts: Amount = Amount()
+
+    def __add__(self, other: "Usage") -> "Usage":
+        return Usage(self.files + other.files, self.parts + other.parts)
+
+
+def by_bucket(connection: Connection) -> defaultdict[str, Usage]:
+    found = defaultdict[str, Usage](Usage)
+    for each in statistics.usage(connection):
+        amount = Amount(each.files, each.bytes, each.stored_bytes)
+        found[each.bucket] += Usage(parts=amount) if each.is_part else Usage(files=amount)
+    return found
+
+
+def under(
+    connection: Connection, bucket: str, prefix: str, after: str, limit: int
+) -> tuple[Usage, str | None]:
+    """Count up to `limit` files that follow the key `after`, and the uploads among their keys.
+
+    Also returns the key to go on after, or None at the end. Raises NoBucketError.
+    """
+    files.require_bucket(connection, bucket)
+    if not (prefix or after):
+        return by_bucket(connection)[bucket], None
+    named = cache(partial(codes.named, connection))
+
+    def amount_of(row: Row) -> Amount:
+        code = named(row.code, row.code_version)
+        shares = footprints.footprint_of(row, code).layout.values()
+        return Amount(1, row.size, code.n * sum(share.piece_bytes for share in shares))
+
+    start, stop = max(prefix.encode(), after.encode() + b"\0"), prefix.encode() + PAST
+    key, last = versions.c.key, None
+    inside = IS_FILE, versions.c.bucket == bucket, key >= start
+    ahead = select(key).where(*inside, key < stop).order_by(key).offset(limit - 1).limit(2)
+    if (ends := connection.scalars(ahead).all())[1:]:
+        last, stop = ends[0].decode(), ends[0] + b"\0"
+    of_uploads = select(parts.c.version).join_from(uploads, parts)
+    of_uploads = of_uploads.where(uploads.c.bucket == bucket, uploads.c.key >= start)
+    amounts = []
+    for query in (
+        footprints.ROWS.where(*inside, key < stop),
+        footprints.ROWS.where(versions.c.id.in_(of_uploads.where(uploads.c.key < stop))),
+    ):
+        with connection.execute(query.execution_options(yield_per=_ROWS_PER_FETCH)) as rows:
+            amounts.append(sum(map(amount_of, rows), Amount()))
+    return Usage(*amounts), last
