@@ -152,6 +152,12 @@ class Tuning:
     upkeep_share: float = 0.02
     # For so long the repairs that are due wait for a job to get ready.
     stand_by_time: float = 10.0
+    # A job's repairs begin after this long, even if its survey has not ended.
+    survey_lead: float = 1.0
+    # While a node that is to be emptied has pieces, it is surveyed again at most this often.
+    resurvey_interval: float = 30.0
+    # A gateway that falls silent for this long loses the repairs that it has claimed.
+    repair_lease: float = 10.0
     # A drill looks twice for a record, since a change is in the catalog before it is on the nodes.
     second_look_delay: float = 0.5
     # Between tries to erase the secrets that release 0.1.0 stored. Other writes wait for each.

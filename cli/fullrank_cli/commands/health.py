@@ -161,7 +161,7 @@ def _print_gateways(report: Document) -> None:
         )
         for each in report["gateways"]
     ]
-    print_table(("Gateway", "Host", "Version", "Nodes up", "Healing"), rows, right=["Nodes up"])
+    print_table(("Gateway", "Host", "Version", "Nodes up", "Leads"), rows, right=["Nodes up"])
 
 
 def _stoppable(node: Document) -> str | None:

@@ -188,7 +188,7 @@ def _print_job(job: Document) -> None:
 
 def _print_cancellation(job: Document) -> None:
     if job["state"] == "running":
-        say(f"The {job['kind']} {job['id']} stops as soon as a gateway that heals hears of it.")
+        say(f"The {job['kind']} {job['id']} stops as soon as the leading gateway hears of it.")
         return
     if job["state"] != "cancelled":
         say(f"The {job['kind']} {job['id']} had ended already: {job['state']}.")

@@ -283,7 +283,61 @@ repairs = Table(
     Column("attempts", Integer, nullable=False),
     # Goes up whenever the extent is queued again, so that no attempt settles what it has not seen.
     Column("ticket", BigInteger, nullable=False),
-    Index("repairs_in_order", "job", "margin", "due"),
+    # The number of the extent's node set, once the entry has a margin.
+    Column("node_set", BigInteger, nullable=False, server_default="0"),
+    Column("claim", Text),
+    # Whether `repair_state.entries` includes it.
+    Column("counted", Boolean, nullable=False, server_default=false()),
+)
+for _name, _columns, _rows in (
+    ("repairs_in_order", ("job", "margin", "due", "node_set"), repairs.c.claim.is_(None)),
+    ("repairs_by_claim", ("claim",), repairs.c.claim.is_not(None)),
+    ("repairs_backed_off", ("extent",), repairs.c.attempts > 0),
+    ("repairs_uncounted", ("extent",), ~repairs.c.counted),
+):
+    Index(_name, *repairs.c[_columns], sqlite_where=_rows, postgresql_where=_rows)
+
+# The batches of entries that gateways are repairing.
+repair_claims = Table(
+    "repair_claims",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("shift", Text, nullable=False),
+    Column("job", Text, nullable=False),
+    # That of its last entry.
+    Column("node_set", BigInteger, nullable=False),
+    # When its lease runs out.
+    Column("until", Double, nullable=False),
+)
+
+# The leader's jobs for which the other gateways may claim entries.
+repair_offers = Table(
+    "repair_offers",
+    metadata,
+    Column("job", Text, primary_key=True),
+    Column("owner", Text, nullable=False),
+    Column("gateway", Text, nullable=False),
+    Column("outlook", Text, nullable=False),
+)
+
+# What the other gateways have done for a job, until the job's own row includes it.
+repair_reports = Table(
+    "repair_reports",
+    metadata,
+    Column("job", Text, primary_key=True),
+    Column("number", BigInteger, primary_key=True, autoincrement=False),
+    Column("settled", Integer, nullable=False),
+    Column("document", Text, nullable=False),
+)
+
+# One row at most.
+repair_state = Table(
+    "repair_state",
+    metadata,
+    Column("id", Integer, primary_key=True, autoincrement=False),
+    Column("entries", BigInteger, nullable=False, server_default="0"),
+    # Up to when gateways have booked the limited bandwidth.
+    Column("booked_until", Double, nullable=False, server_default="0"),
 )
 
 # One row, once a scrub has begun.
@@ -404,6 +458,8 @@ gateways = Table(
     Column("uploading_since", Double),
     # The nodes whose transfers it keeps finding damaged, with spaces between their ids.
     Column("corrupting", Text, nullable=False, server_default=""),
+    # Likewise, the nodes that do not answer it.
+    Column("unreached", Text, nullable=False, server_default=""),
 )
 
 # One row, once a gateway has started: what the healing gateway and the others tell each other.

@@ -44,6 +44,8 @@ class Member:
         self.info: Info | None = None
         # Whether writes avoid it, as its disk does not answer. It is still read, as a last resort.
         self.is_stalled = False
+        # Whether it answers another gateway, long after it last answered this one.
+        self.is_reached_elsewhere = False
         # Since when it `is_absent`, by the event loop's clock. A gateway's start counts, since
         # nodes may start after it.
         self.down_since = asyncio.get_running_loop().time()

@@ -20,7 +20,7 @@ from fullrank_gateway.objects.code_choice import count
 log = logging.getLogger("fullrank.healing")
 
 _POLL_SECONDS = 0.2
-# Looking for a node's last piece reads the whole catalog, so it takes this share of the time.
+# Looking for a node's last pieces reads all node sets, so it takes this share of the time.
 _POLL_SHARE = 0.1
 
 
@@ -43,14 +43,10 @@ class Drains:
         async with self._repair_worker.owning(job):
             while member.node.role == Role.DRAINING:
                 began = clock()
-                with self._repair_worker.standing_by():
-                    due = await self._repair_worker.survey(
-                        [member.id], job, or_bad=False, take_over=True
-                    )
-                looked = clock() - began
-                if due:
-                    report.total_pieces += due
-                    report.waiting_for = None
+                if await self._repair_worker.take_on([member.id], job, report):
+                    report.waiting_for, looked = None, 0.0
+                else:
+                    looked = clock() - began
                 await self._repair_worker.work(job, report)
                 if (report.unplaced_pieces or report.lost_files) and await self._is_needed(member):
                     raise UnavailableError(

@@ -8,7 +8,7 @@ import msgspec
 from sqlalchemy import Connection
 
 from fullrank.codes.topology import Kind
-from fullrank_gateway.catalog.upkeep import jobs
+from fullrank_gateway.catalog.upkeep import jobs, repair_sharing
 from fullrank_gateway.errors import CatalogDamagedError
 from fullrank_gateway.healing.report import Report
 
@@ -61,7 +61,8 @@ class Job:
 
     def snapshot(self) -> "Snapshot":
         document = msgspec.json.encode(self).decode()
-        return Snapshot(self.id, int(self.submitted * 1000), document, self.state != "running")
+        submitted, has_ended = int(self.submitted * 1000), self.state != "running"
+        return Snapshot(self.id, submitted, document, has_ended, self.report.collected)
 
 
 class Snapshot(NamedTuple):
@@ -71,6 +72,9 @@ class Snapshot(NamedTuple):
     submitted: int
     document: str
     ended: bool
+    collected: int
 
     def save(self, connection: Connection) -> None:
         jobs.save(connection, self.id, self.submitted, self.document, ended=self.ended)
+        if self.collected:
+            repair_sharing.drop_reports(connection, self.id, self.collected + self.ended)

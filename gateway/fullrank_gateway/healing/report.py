@@ -2,7 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, field
+
+from msgspec import json
 
 from fullrank_gateway.cluster.links import LinkTally
 from fullrank_node.protocol.wire import Traffic
@@ -10,6 +13,10 @@ from fullrank_node.protocol.wire import Traffic
 MAX_NAMED_FILES = 100
 # Links grow with the square of the nodes, and a running job's report is saved every second.
 MAX_FLOWS = 256
+_REPAIR_FIGURES = (
+    *("rebuilt_pieces", "rebuilt_bytes", "moved_pieces", "moved_bytes"),
+    *("helper_bytes", "wire_bytes", "gateway_bytes", "corrected_transfers", "retried_transfers"),
+)
 
 
 @dataclass
@@ -91,6 +98,34 @@ class Report:
     seconds: float = 0.0
     # While the job can do nothing itself, the words that complete "Waiting for".
     waiting_for: str | None = None
+    # The number of the last report from another gateway that is included here.
+    collected: int = 0
+
+    @staticmethod
+    def decode(document: str) -> "Report":
+        return json.decode(document, type=Report)
+
+    def encode(self) -> str:
+        return json.encode(self).decode()
+
+    def take(self) -> "Report":
+        """Return the figures, and count on from nothing."""
+        taken = copy(self)
+        vars(self).update(vars(Report()))
+        return taken
+
+    def add(self, more: "Report") -> None:
+        """Add the pieces and the traffic of repairs that were counted apart."""
+        for name in _REPAIR_FIGURES:
+            setattr(self, name, getattr(self, name) + getattr(more, name))
+        for code, of_code in more.codes.items():
+            _add_up(self.codes.setdefault(code, CodeTraffic()), of_code)
+        for node, of_node in more.nodes.items():
+            _add_up(self.nodes.setdefault(node, NodeTraffic()), of_node)
+        for link in more.links:
+            _add_up(self._link(link.sender, link.receiver), link)
+        for flow, size in more.flows.items():
+            self._count_flow(flow, size)
 
     @property
     def seconds_left(self) -> float | None:
@@ -127,8 +162,7 @@ class Report:
             self.nodes.setdefault(node, NodeTraffic()).received_bytes += size
         for sender, receivers in traffic.flows.items():
             for receiver, size in receivers.items():
-                if (link := f"{sender} {receiver}") in self.flows or len(self.flows) < MAX_FLOWS:
-                    self.flows[link] = self.flows.get(link, 0) + size
+                self._count_flow(f"{sender} {receiver}", size)
 
     def count_rebuilt(self, code: str, size: int) -> None:
         tallies: tuple[Report | CodeTraffic, ...] = self, self.codes.setdefault(code, CodeTraffic())
@@ -153,9 +187,19 @@ class Report:
         """For work in the order of ids: they are random, so the last one tells how far it is."""
         self.advance(int(last_id[:8], 16), 1 << 32)
 
+    def _count_flow(self, link: str, size: int) -> None:
+        if link in self.flows or len(self.flows) < MAX_FLOWS:
+            self.flows[link] = self.flows.get(link, 0) + size
+
     def _link(self, sender: str, receiver: str) -> LinkTally:
         for link in self.links:
             if (link.sender, link.receiver) == (sender, receiver):
                 return link
         self.links.append(LinkTally(sender, receiver))
         return self.links[-1]
+
+
+def _add_up(total: object, more: object) -> None:
+    for name, figure in vars(more).items():
+        if isinstance(figure, int):
+            setattr(total, name, getattr(total, name) + figure)

@@ -10,6 +10,7 @@ from fullrank_gateway.catalog.layout.nodes import Check
 from fullrank_gateway.catalog.layout.pieces import Piece, PieceState
 from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.catalog.upkeep import scrubbing
+from fullrank_gateway.catalog.upkeep.repair_queue import AUTOMATIC
 from fullrank_gateway.catalog.upkeep.scrubbing import ScrubCursor
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.counters import Counters
@@ -18,7 +19,7 @@ from fullrank_gateway.fault_points import FaultPoint, reach
 from fullrank_gateway.healing import node_checks
 from fullrank_gateway.healing.repair.extent_repair import batches
 from fullrank_gateway.healing.repair.urgency import Urgency, urgency_of
-from fullrank_gateway.healing.repair.worker import AUTOMATIC, RepairWorker
+from fullrank_gateway.healing.repair.worker import RepairWorker
 from fullrank_gateway.healing.report import Report
 from fullrank_gateway.healing.throttle import Throttle
 from fullrank_node.protocol.errors import NodeError, PieceDamagedError, PieceMissingError, error_of

@@ -1,6 +1,12 @@
-"""A bandwidth limit."""
+"""Bandwidth limits."""
 
 import asyncio
+
+from fullrank_gateway.catalog import Catalog
+from fullrank_gateway.catalog.upkeep import repair_sharing
+
+# A booking is a write to the catalog, so small transfers share one of this length.
+_LEAST_BOOKING_SECONDS = 0.1
 
 
 class Throttle:
@@ -10,7 +16,7 @@ class Throttle:
     """
 
     def __init__(self, rate: float, within: "Throttle | None" = None) -> None:
-        self.rate: float = min(rate, within.rate) if within and within.rate else rate
+        self.rate: float = min(filter(None, (rate, within.rate if within else 0)), default=0)
         self._within = within
         self._lock = asyncio.Lock()
         self._free_at = 0.0
@@ -34,3 +40,32 @@ class Throttle:
             self._free_at = max(self._free_at, asyncio.get_running_loop().time()) + size / self.rate
             if self._within:
                 self._within.charge(size)
+
+
+class SharedThrottle(Throttle):
+    """One limit for all the gateways on a catalog.
+
+    A fixed share for each would be wasted on those that are idle. So a gateway books the next free
+    stretch of time in the catalog, and waits for it.
+    """
+
+    def __init__(self, rate: float, catalog: Catalog) -> None:
+        super().__init__(rate)
+        self._catalog = catalog
+        # The bytes that were booked and have not passed. Below zero, those that are owed.
+        self._credit = 0.0
+
+    async def admit(self, size: int) -> None:
+        if not self.rate:
+            return
+        async with self._lock:
+            if size > self._credit:
+                owed = max(0.0, -self._credit) / self.rate
+                seconds = max((size - self._credit) / self.rate, _LEAST_BOOKING_SECONDS)
+                start = await self._catalog.write_upkeep(repair_sharing.book, seconds)
+                await asyncio.sleep(start + owed - self._catalog.time())
+                self._credit += seconds * self.rate
+            self._credit -= size
+
+    def charge(self, size: int) -> None:
+        self._credit -= max(0, size)

@@ -4,6 +4,7 @@ import asyncio
 
 from fullrank_gateway.catalog.namespace import codes
 from fullrank_gateway.catalog.upkeep import scrubbing
+from fullrank_gateway.catalog.upkeep.repair_queue import AUTOMATIC
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.counters import Counters
 from fullrank_gateway.errors import NotFoundError
@@ -15,11 +16,12 @@ from fullrank_gateway.healing.job import Job
 from fullrank_gateway.healing.rebalance import Rebalance
 from fullrank_gateway.healing.recode import Recode
 from fullrank_gateway.healing.repair.executor import Budget
-from fullrank_gateway.healing.repair.worker import AUTOMATIC, RepairWorker
+from fullrank_gateway.healing.repair.worker import RepairWorker
 from fullrank_gateway.healing.report import Report
 from fullrank_gateway.healing.scrub import Scrub
 from fullrank_gateway.healing.sweep.catalog_check import check_catalog
 from fullrank_gateway.healing.sweep.sweeper import Sweeper
+from fullrank_gateway.healing.throttle import SharedThrottle, Throttle
 from fullrank_gateway.objects.files import Files
 from fullrank_gateway.safety.domains import find_group
 
@@ -32,7 +34,9 @@ class JobHandlers:
         self._files = files
         self._sweeper = sweeper
         self._counters = counters
-        self._budget = Budget(cluster.tuning.repair_bandwidth, counters)
+        rate, catalog = cluster.tuning.repair_bandwidth, cluster.catalog
+        throttle = SharedThrottle(rate, catalog) if catalog.shared else Throttle(rate)
+        self._budget = Budget(throttle, counters)
         self.repair_worker = RepairWorker(cluster, self._budget)
         self.drains = Drains(cluster, self.repair_worker, sweeper)
         self._repairing = asyncio.Lock()
@@ -48,7 +52,7 @@ class JobHandlers:
         }
         if job.kind not in works:
             raise NotFoundError(
-                f"The gateway that heals is too old for a job of the kind {job.kind!r}. Upgrade it."
+                f"The leading gateway is too old for a job of the kind {job.kind!r}. Upgrade it."
             )
         await works[job.kind](job)
 
@@ -64,16 +68,18 @@ class JobHandlers:
         """
         repair_worker, report = self.repair_worker, job.report
         if job.automatic:
-            await repair_worker.work(AUTOMATIC, report)
+            await repair_worker.work_automatically(job.id, report)
             return
         report.waiting_for = "an earlier repair job to end"
         async with self._repairing, repair_worker.owning(job.id):
             with repair_worker.standing_by():
-                await repair_worker.stand_in(self._sweep(report), report)
-                report.total_pieces += await repair_worker.survey(
-                    self._cluster.uncounted(), job.id, or_bad=True, take_over=True
-                )
+                await repair_worker.stand_in(self._sweep(report), job.id, report)
+                nodes = self._cluster.uncounted()
+                found = await repair_worker.take_on(nodes, job.id, report, or_bad=True)
             await repair_worker.work(job.id, report)
+            # The survey may have missed an extent that was changing meanwhile.
+            if found and await repair_worker.take_on(nodes, job.id, report, only_new=True):
+                await repair_worker.work(job.id, report)
             await Rebalance(
                 self._cluster, self._files, repair_worker, self._budget, report, evening=False
             ).run()

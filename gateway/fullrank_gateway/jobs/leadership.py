@@ -1,8 +1,9 @@
 """Choosing the *leader*: the one gateway that sweeps, collects garbage and runs jobs.
 
-Every gateway serves requests, but background work must not be done twice at once. A lock in the
-database would not be enough. A leader that freezes keeps its lock, and one that loses the lock may
-wake up later and carry on. A lease with an expiry time would trust the gateways' clocks.
+Every gateway serves requests and repairs pieces, but other background work must not be done twice
+at once. A lock in the database would not be enough. A leader that freezes keeps its lock, and one
+that loses the lock may wake up later and carry on. A lease with an expiry time would trust the
+gateways' clocks.
 
 So each gateway on a shared catalog writes a *heartbeat* every second. The heartbeat also renews the
 leases of the gateway's reads, and carries its requests to the leader. A gateway whose heartbeat has
@@ -104,6 +105,8 @@ class Leadership:
         self._failure_detector = FailureDetector(cluster.tuning)
         # Since when another gateway has reached more nodes.
         self._outdone_since: float | None = None
+        # Since when each node has been out of this gateway's reach, by the cluster's clock.
+        self._unreached: dict[str, float] = {}
 
     @property
     def is_leader(self) -> bool:
@@ -126,6 +129,7 @@ class Leadership:
                 await self._heartbeat()
                 heartbeats = repeat(self.heartbeat, self._cluster.tuning.heartbeat_interval)
                 await stack.enter_async_context(in_background(heartbeats))
+                await stack.enter_async_context(self._scheduler.repair_worker.following())
             else:
                 stack.push_async_callback(self._end_term)
                 # Reads go on while the catalog is damaged, or takes no writes.
@@ -147,7 +151,7 @@ class Leadership:
 
     async def _heartbeat(self) -> None:
         if resigning := self._is_outdone():
-            log.warning("Another gateway reaches more nodes, so it heals the cluster instead.")
+            log.warning("Another gateway reaches more nodes, so it leads instead.")
             await self._end_term()
         # The leader's own sweeper has seen the request already.
         wake = self._sweep_requests.is_unsent and self._term is None
@@ -162,6 +166,7 @@ class Leadership:
             self._outdone_since = None
         elif self._outdone_since is None:
             self._outdone_since = time.monotonic()
+        self._compare_reach(own, peers)
         if not own.healing:
             await self._end_term()
         self._sweeper.hear(shared)
@@ -181,7 +186,23 @@ class Leadership:
             # The gateway serves what it can meanwhile, and `status` names the damage.
             with suppress(CatalogDamagedError):
                 await self._begin_term()
-                log.info("This gateway, %s, heals the cluster.", self._id)
+                log.info("This gateway, %s, leads the cluster.", self._id)
+
+    def _compare_reach(self, own: Gateway, peers: list[Gateway]) -> None:
+        """Note which of the nodes that seem down still answer another gateway."""
+        tuning, before = self._cluster.tuning, self._unreached
+        self._unreached = {node: before.get(node, own.seen) for node in own.unreached.split()}
+        # It takes a gateway so long to notice that a node has died.
+        delay = tuning.probe_interval + tuning.probe_timeout + tuning.heartbeat_interval
+        reached = {
+            node
+            for peer in peers
+            for node in self._unreached.keys() - peer.unreached.split()
+            if peer.seen > self._unreached[node] + delay
+        }
+        for member in self._cluster.members.values():
+            member.is_reached_elsewhere = member.id in reached
+        self._scheduler.repair_worker.is_cut_off = bool(reached and self._outdone_since)
 
     async def _check_in(self, wake: bool, resigning: bool) -> tuple[list[Gateway], SharedState]:
         """Write a heartbeat of the state as it is now. Any later write queues behind it."""
@@ -222,6 +243,7 @@ class Leadership:
             healing=healing,
             uploading_since=oldest_upload(cluster),
             corrupting=" ".join(filter(cluster.links.is_corrupting, cluster.members)),
+            unreached=" ".join(x.id for x in cluster.members.values() if not x.up),
         )
 
     def _findings(self) -> Findings:

@@ -93,7 +93,7 @@ class Jobs:
         job = await self.get(job_id)
         if job.state == "running":
             self._runner.cancel(job_id)
-            await self._catalog.write(jobs.cancel, job_id)
+            await self._catalog.write_alongside(jobs.cancel, job_id)
             await self._nudge()
         return await self.wait(job, self._cluster.tuning.most_patience)
 
@@ -106,7 +106,7 @@ class Jobs:
         if self._catalog.damage.cause and not may_run_elsewhere:
             stored.report.waiting_for = "`fullrank catalog rebuild`, since the catalog is damaged"
         elif not (stored.gateway or stored.report.waiting_for):
-            stored.report.waiting_for = "the gateway that heals to take it up"
+            stored.report.waiting_for = "the leading gateway to take it up"
         return stored
 
     async def _nudge(self) -> None:

@@ -12,12 +12,13 @@ from sqlalchemy import Connection
 
 from fullrank.errors import FullrankError
 from fullrank_gateway.background import in_background, repeat
-from fullrank_gateway.catalog.upkeep import jobs
+from fullrank_gateway.catalog.upkeep import jobs, repair_sharing
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.cluster.counters import Counters
 from fullrank_gateway.errors import CatalogAwayError
 from fullrank_gateway.fault_points import FaultPoint, reach
 from fullrank_gateway.healing.job import Job, Snapshot, State
+from fullrank_gateway.healing.repair.shifts import collect
 from fullrank_gateway.healing.report import Report
 from fullrank_gateway.jobs.handlers import JobHandlers
 from fullrank_gateway.objects.code_choice import count
@@ -129,12 +130,12 @@ class Runner:
     async def _take_up(self, stored: jobs.StoredJob, context: contextvars.Context) -> None:
         if self._may_start(stored):
             await self._cluster.catch_up()
-            job = await self._catalog.write(_claim, stored.id, self._cluster.freshness.run)
+            job = await self._catalog.write_upkeep(_claim, stored.id, self._cluster.freshness.run)
             if job and self._context is context:
                 self._start(job)
         elif (held := Job.of(stored)).report.waiting_for != _ABSENT_NODES:
             held.report.waiting_for = _ABSENT_NODES
-            await self._catalog.write(held.snapshot().save)
+            await self._catalog.write_upkeep(held.snapshot().save)
 
     def _may_start(self, stored: jobs.StoredJob) -> bool:
         """Hold back an inherited job while nodes may still be starting, as after a power cut."""
@@ -212,9 +213,14 @@ class Runner:
         changes = report.rebuilt_pieces + report.moved_pieces + report.checked_pieces
         changes += report.recoded_files
         if changes or job.takeovers or job.state != "done" or not job.automatic:
-            await self._catalog.write(job.snapshot().save)
+            await self._catalog.write_upkeep(job.snapshot().save)
         else:
-            await self._catalog.write(jobs.forget, job.id)
+            await self._catalog.write_upkeep(_forget, job)
+
+
+def _forget(connection: Connection, job: Job) -> None:
+    jobs.forget(connection, job.id)
+    repair_sharing.drop_reports(connection, job.id, job.report.collected + 1)
 
 
 def _claim(connection: Connection, job_id: str, gateway: str) -> Job | None:
@@ -226,6 +232,8 @@ def _claim(connection: Connection, job_id: str, gateway: str) -> Job | None:
         job.takeovers += 1
         log.info("Job %s goes on here, as its gateway has stopped.", job.id)
     job.gateway = gateway
+    # The other gateways may have gone on with its repairs since it was last saved.
+    collect(job.report, repair_sharing.reports_after(connection, job.id, job.report.collected))
     if not stored.cancelled:
         job.report = Report() if job.kind == "drill" else job.report
         job.report.forget_unfinished()

@@ -9,18 +9,17 @@ from fullrank_gateway.background import in_background, repeat
 from fullrank_gateway.catalog.layout import placed_extents, statistics
 from fullrank_gateway.catalog.layout.nodes import Role
 from fullrank_gateway.catalog.totals import folding
-from fullrank_gateway.catalog.upkeep import repair_queue, scrubbing
+from fullrank_gateway.catalog.upkeep import repair_queue, repair_sharing, scrubbing
+from fullrank_gateway.catalog.upkeep.repair_queue import AUTOMATIC
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.errors import ConflictError
+from fullrank_gateway.healing.repair.survey import survey
 from fullrank_gateway.healing.repair.urgency import Urgency, urgency_of
-from fullrank_gateway.healing.repair.worker import AUTOMATIC
 from fullrank_gateway.healing.scrub import awaits_nodes
 from fullrank_gateway.healing.sweep.sweeper import Sweeper
 from fullrank_gateway.jobs.handlers import JobHandlers
 from fullrank_gateway.jobs.runner import Runner
 
-# The survey reads the whole catalog, so it takes at most this share of the time.
-_SURVEY_SHARE = 0.5
 _DUE = (Urgency.LATE, Urgency.OVERDUE, Urgency.LEAVING)
 _EMPTIED = (Urgency.OVERDUE, Urgency.LEAVING)
 
@@ -32,17 +31,19 @@ class Scheduler:
         self._cluster = cluster
         self._catalog = cluster.catalog
         self._sweeper = sweeper
-        self._repair_worker = handlers.repair_worker
+        self.repair_worker = handlers.repair_worker
         self.drains = handlers.drains
         self.runner = runner
         # The nodes as the last survey and the last rebalance saw them, and when those were.
         self._surveyed: tuple[dict[str, tuple[Urgency, bool]], float] = {}, -math.inf
         self._balanced: tuple[set[tuple[str, str, str]], float] = set(), -math.inf
+        # When to look for extents that the surveys have missed.
+        self._look_again_at = math.inf
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         tick = self._cluster.tuning.heal_interval
-        await self._catalog.write(repair_queue.release, None)
+        await self._catalog.write_upkeep(repair_sharing.start_afresh)
         self._surveyed, self._balanced = ({}, -math.inf), (set(), -math.inf)
         if not await self._catalog.read(placed_extents.extents_after, "", 1):
             self._balanced = self._takers(), self._catalog.time()
@@ -50,7 +51,7 @@ class Scheduler:
             self.runner.leading(),
             in_background(
                 repeat(self.fold_totals, tick),
-                repeat(self.survey, tick, share=_SURVEY_SHARE),
+                repeat(self.survey, tick),
                 repeat(self.repair_if_due, tick),
                 repeat(self.scrub_if_due, tick),
                 repeat(self.rebalance_if_due, tick),
@@ -62,31 +63,52 @@ class Scheduler:
     async def fold_totals(self) -> None:
         is_due = await self._catalog.read(folding.is_due)
         while is_due:
-            is_due = await self._catalog.write(folding.fold)
+            is_due = await self._catalog.write_upkeep(folding.fold)
 
     async def survey(self) -> None:
         """Queue what has fallen due, if the nodes have changed or the last survey is old."""
-        members = self._cluster.members.values()
+        await self.repair_worker.tidy()
+        members, tuning = self._cluster.members.values(), self._cluster.tuning
         nodes = {each.id: (urgency_of(each), each.writable) for each in members}
-        before, when = self._surveyed
-        is_old = self._catalog.time() - when > self._cluster.tuning.sweep_interval
-        if self._cluster.behind or (nodes == before and not is_old):
-            return
-        began = self._catalog.time()
-        await self._catalog.write(repair_queue.end_backoffs)
+        (before, when), began = self._surveyed, self._catalog.time()
+        is_old = began - when > tuning.sweep_interval
         due = [node for node, (urgency, _) in nodes.items() if urgency in _DUE]
-        if due and nodes != before:
-            # Their commit records need other homes too.
-            self._sweeper.wake()
-        if due or is_old:
-            await self._repair_worker.survey(due, AUTOMATIC, or_bad=is_old)
-        self._surveyed = nodes, began if is_old else when
+        if self._cluster.behind:
+            return
+        if is_old or nodes != before:
+            if due and nodes != before:
+                # Their commit records need other homes too.
+                self._sweeper.wake()
+            if is_old:
+                await self._queue(due, or_bad=True)
+            elif due:
+                # Only on these can an extent have fallen due, or have changed its margin.
+                await self._queue([x for x, seen in nodes.items() if seen != before.get(x)])
+            after: str | None = ""
+            while after is not None:
+                after = await self._catalog.write_upkeep(repair_queue.end_backoffs, after)
+            self._surveyed = nodes, began if is_old else when
+            self._look_again_at = min(self._look_again_at, began + tuning.resurvey_interval)
+        elif began >= self._look_again_at:
+            # A survey misses an extent that changes its node set meanwhile, or is committed later.
+            await self._queue(due, only_new=True)
+            pause = (self._catalog.time() - began) / tuning.upkeep_share
+            self._look_again_at = self._catalog.time() + max(tuning.resurvey_interval, pause)
+
+    async def _queue(
+        self, nodes: list[str], *, or_bad: bool = False, only_new: bool = False
+    ) -> None:
+        if nodes or or_bad:
+            async for _ in survey(
+                self._cluster, nodes, AUTOMATIC, or_bad=or_bad, only_new=only_new
+            ):
+                pass
 
     async def repair_if_due(self) -> None:
-        if self._may_start("repair") and await self._repair_worker.has_work(AUTOMATIC):
+        if self._may_start("repair") and await self.repair_worker.has_work():
             # A job that was asked for through another gateway may be for the same pieces.
             await self.runner.adopt()
-            if await self._repair_worker.has_work(AUTOMATIC):
+            if await self.repair_worker.has_work():
                 await self.runner.run_automatic("repair")
 
     async def scrub_if_due(self) -> None:
@@ -105,7 +127,7 @@ class Scheduler:
         nodes = self._takers()
         is_old = (
             self._catalog.time() - when > tuning.sweep_interval
-            or self._repair_worker.needs_rebalance
+            or self.repair_worker.needs_rebalance
         )
         if not (self._may_start("rebalance") and (is_old or nodes - before)):
             # A node that is back before its pieces were rebuilt elsewhere still has its share.
@@ -114,9 +136,9 @@ class Scheduler:
             return
         await asyncio.sleep(tuning.rebalance_delay)
         if self._takers() == nodes:
-            if self._repair_worker.needs_rebalance:
+            if self.repair_worker.needs_rebalance:
                 # Should this one fail, the next is due all the same.
-                self._repair_worker.needs_rebalance, self._balanced = False, (before, -math.inf)
+                self.repair_worker.needs_rebalance, self._balanced = False, (before, -math.inf)
             job = await self.runner.run_automatic("rebalance")
             if job and job.state == "done":
                 self._balanced = nodes, self._catalog.time()

@@ -264,7 +264,7 @@ class Monitor:
             elif each.nodes_up < (most := max(other.nodes_up for other in gateways)):
                 yield f"{name} reaches {count(each.nodes_up, 'node')}, and another {most}."
         if not any(each.healing for each in gateways):
-            yield "No gateway is healing the cluster. One takes over within seconds."
+            yield "No gateway is running the cluster's jobs. One takes over within seconds."
 
     def _postponements(self) -> list[str]:
         return [
@@ -304,7 +304,9 @@ def _node_problem(member: Member, exposure: Exposure) -> str | None:
     if member.state != "down":
         return None
     urgency = urgency_of(member)
-    if urgency == Urgency.HELD:
+    if member.is_reached_elsewhere:
+        advice = "Another gateway reaches it, so it is not rebuilt. Check the network."
+    elif urgency == Urgency.HELD:
         advice = "It is in maintenance, so it is not rebuilt."
     elif urgency != Urgency.OVERDUE and not member.node.missed:
         advice = f"Its pieces are rebuilt elsewhere in {_duration(grace_left(member))} at most."

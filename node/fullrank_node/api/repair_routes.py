@@ -1,5 +1,6 @@
 """Taking part in a repair, as a helper or as its target."""
 
+import time
 from contextlib import suppress
 from functools import partial
 
@@ -12,9 +13,34 @@ from fullrank_node.protocol import transit, wire
 from fullrank_node.protocol.wire import Frame
 from fullrank_node.repair import helper
 from fullrank_node.repair.links import Links
-from fullrank_node.repair.target import rebuild, rebuild_many
+from fullrank_node.repair.target import rebuild, rebuild_many, rebuild_run
 from fullrank_node.settings import NodeTuning
 from fullrank_node.store import Store
+
+
+class _Reporter:
+    """Tells the gateway that a rebuild is getting on, but not so often that hearing it is work."""
+
+    def __init__(self, exchange: Exchange, links: Links, tuning: NodeTuning) -> None:
+        self._exchange = exchange
+        self._links = links
+        self._pause = tuning.report_interval / 2
+        self._last = time.monotonic()
+
+    async def report(self) -> None:
+        """Raises once the gateway has gone, which ends the rebuild."""
+        if self._exchange.transport.is_closing():
+            raise ConnectionResetError
+        if (now := time.monotonic()) - self._last >= self._pause:
+            self._last = now
+            await self._send(wire.Progress(self._links.take_traffic()))
+
+    async def end(self, last: wire.Progress) -> None:
+        with suppress(ConnectionError, TimeoutError):
+            await self._send(last)
+
+    async def _send(self, progress: wire.Progress) -> None:
+        await self._exchange.send(wire.frame(Frame.PROGRESS, msgpack.encode(progress)))
 
 
 class RepairRoutes:
@@ -28,6 +54,7 @@ class RepairRoutes:
             "combine-many": self._combine_many,
             "rebuild": self._rebuild,
             "rebuild-many": self._rebuild_many,
+            "rebuild-run": self._rebuild_run,
         }
 
     async def _combine(self, exchange: Exchange) -> Parts:
@@ -54,19 +81,24 @@ class RepairRoutes:
         links = self._links(order.fallback)
         await self._store.pieces.require_room(order.outputs[0].descriptor.geometry.piece_bytes)
         await exchange.begin()
-
-        async def report(*, done: bool = False, failure: wire.Failure | None = None) -> None:
-            progress = wire.Progress(links.take_traffic(), done, failure)
-            # This raises once the gateway has gone, which ends the rebuild.
-            await exchange.send(wire.frame(Frame.PROGRESS, msgpack.encode(progress)))
-
-        failure = None
+        reporter, failure = _Reporter(exchange, links, self._tuning), None
         try:
-            await rebuild(self._store, links, order, report, self._tuning)
+            await rebuild(self._store, links, order, reporter.report, self._tuning)
         except Exception as error:
             failure = self._guard.describe(error)
-        with suppress(ConnectionError, TimeoutError):
-            await report(done=failure is None, failure=failure)
+        await reporter.end(wire.Progress(links.take_traffic(), failure is None, failure))
+        return []
+
+    async def _rebuild_run(self, exchange: Exchange) -> Parts:
+        orders = (await exchange.message(wire.RebuildRun)).orders
+        if any(order.rate for order in orders):
+            raise ValueError("the orders of a run have no rate")
+        links = self._links(max(order.fallback for order in orders))
+        await exchange.begin()
+        reporter = _Reporter(exchange, links, self._tuning)
+        errors = await rebuild_run(self._store, links, orders, reporter.report, self._tuning)
+        failures = [self._guard.describe(error) if error else None for error in errors]
+        await reporter.end(wire.Progress(links.take_traffic(), done=True, failures=failures))
         return []
 
     async def _rebuild_many(self, exchange: Exchange) -> Parts:

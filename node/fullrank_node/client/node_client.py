@@ -190,14 +190,25 @@ class NodeClient:
         self._one_each(rebuilt.failures, orders)
         return rebuilt
 
-    async def rebuild(self, request: wire.Rebuild) -> AsyncGenerator[wire.Progress, None]:
+    def rebuild(self, request: wire.Rebuild) -> AsyncGenerator[wire.Progress, None]:
         """Yield the target's reports up to the last. Closing it abandons the rebuild."""
+        return self._reports("rebuild", request, ())
+
+    def rebuild_run(self, orders: list[wire.Rebuild]) -> AsyncGenerator[wire.Progress, None]:
+        """Like `rebuild`. The last report says which of the orders have failed."""
+        return self._reports("rebuild-run", wire.RebuildRun(orders), orders)
+
+    async def _reports(
+        self, route: str, request: msgspec.Struct, orders: Sized
+    ) -> AsyncGenerator[wire.Progress, None]:
         try:
-            with closing(await self._open("rebuild", Content(msgpack.encode(request)))) as answer:
+            with closing(await self._open(route, Content(msgpack.encode(request)))) as answer:
                 while True:
                     _, body = await wire.read_frame(answer.body)
                     self.wire_bytes += len(wire.frame(Frame.PROGRESS, body))
                     progress = self._decode(body, wire.Progress)
+                    if progress.done:
+                        self._one_each(progress.failures, orders)
                     yield progress
                     if progress.done or progress.failure:
                         return

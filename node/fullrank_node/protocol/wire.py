@@ -385,6 +385,12 @@ class RebuildMany(Struct, frozen=True):
     orders: Annotated[list[Rebuild], Meta(max_length=MAX_BATCH)]
 
 
+class RebuildRun(Struct, frozen=True):
+    """Pieces of any size, of which the target rebuilds a few at a time. It reports as for one."""
+
+    orders: Annotated[list[Rebuild], Meta(min_length=1, max_length=MAX_BATCH)]
+
+
 class Damage(Struct, frozen=True):
     """The transfers whose damage first showed on one link, and how many the code corrected."""
 
@@ -445,6 +451,8 @@ class Progress(Struct, frozen=True):
     traffic: Traffic
     done: bool = False
     failure: Failure | None = None
+    # In the last report of a `RebuildRun`, an entry for each order.
+    failures: list[Failure | None] = []
 
 
 class Rebuilt(Struct, frozen=True):

@@ -10,7 +10,7 @@ from fullrank.pieces import Geometry, Span
 from fullrank_node.client.node_client import within
 from fullrank_node.client.upload import PieceUpload
 from fullrank_node.protocol import wire
-from fullrank_node.protocol.errors import NodeError
+from fullrank_node.protocol.errors import NodeDownError, NodeError
 from fullrank_node.repair.combinations import add, combine, load_program
 from fullrank_node.repair.links import PEER_SECONDS, Links
 from fullrank_node.settings import NodeTuning
@@ -25,6 +25,9 @@ _TRANSFERS_IN_FLIGHT = 2
 _CHAINED_TRANSFERS_IN_FLIGHT = 4
 # Under a bandwidth limit, a transfer is worth no more time than this, or else one batch.
 _BURST_SECONDS = 0.1
+# Of a run, so many extents are rebuilt at once: no more than these bytes, unless one has more.
+_EXTENTS_AT_ONCE = 8
+_BYTES_AT_ONCE = 16 << 20
 
 Report = Callable[[], Awaitable[None]]
 # An order's number in the batch, and a helper's in the order.
@@ -76,6 +79,33 @@ async def rebuild(
             await report()
             async with within(PEER_SECONDS, output.address):
                 links.count_corrected(await upload.finish(output.descriptor))
+
+
+async def rebuild_run(
+    store: Store, links: Links, orders: Sequence[wire.Rebuild], report: Report, tuning: NodeTuning
+) -> list[Exception | None]:
+    """Return each order's error, if any."""
+    largest = max(order.outputs[0].descriptor.geometry.size for order in orders)
+    places = asyncio.Semaphore(max(1, min(_EXTENTS_AT_ONCE, _BYTES_AT_ONCE // max(1, largest))))
+    # A helper that hangs is waited for only once.
+    down: dict[str, NodeDownError] = {}
+
+    async def attempt(order: wire.Rebuild) -> Exception | None:
+        async with places:
+            for share in order.helpers:
+                if share.address.node in down:
+                    return down[share.address.node]
+            try:
+                await report()
+                await store.pieces.require_room(order.outputs[0].descriptor.geometry.piece_bytes)
+                await rebuild(store, links, order, report, tuning)
+            except Exception as error:
+                if isinstance(error, NodeDownError):
+                    down[error.node] = error
+                return error
+            return None
+
+    return await together(map(attempt, orders))
 
 
 def _stripes_per_transfer(order: wire.Rebuild, tuning: NodeTuning) -> int:

@@ -115,7 +115,7 @@ async def test_a_gateway_that_stops_hands_over_with_no_wait(pair):
     await stall(first, "read")
     job = await start(first, "recode/default", code="mds-1-1", prefix="file")
     await first.stop_gateway()
-    assert "No gateway is healing" in (await status(second))["notices"][0]
+    assert "No gateway is running" in (await status(second))["notices"][0]
     await stall(second)
     await heartbeat(second)
     report = await second.finished(job)

@@ -26,6 +26,7 @@ class Gateway(Struct, frozen=True):
     healing: bool = False
     uploading_since: float | None = None
     corrupting: str = ""
+    unreached: str = ""
 
 
 class Findings(Struct, frozen=True):

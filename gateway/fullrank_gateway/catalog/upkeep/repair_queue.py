@@ -1,127 +1,215 @@
-"""The repair queue. An entry only names an extent: what to do is decided when it is taken."""
+"""The repair queue. An entry only names an extent: what to do is decided when it is taken.
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+`add` may run beside any other write. All other changes of the queue are upkeep, and so run one at
+a time. `repair_claims` takes entries out.
+"""
 
-from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
-from fullrank_gateway.catalog.engine.statement import Statement, in_lists
-from fullrank_gateway.catalog.schema import extents, repairs
+from sqlalchemy import (
+    BigInteger,
+    Connection,
+    Integer,
+    Text,
+    bindparam,
+    case,
+    func,
+    insert,
+    literal_column,
+    select,
+    true,
+    update,
+)
 
+from fullrank_gateway.catalog.engine.statement import Statement
+from fullrank_gateway.catalog.layout.placed_extents import CURRENT
+from fullrank_gateway.catalog.schema import extents, repair_state, repairs, versions
+
+# The owner of the entries that no job waits for.
+AUTOMATIC = ""
 # The margin of an entry whose author does not know which nodes are up. It is looked at first.
 UNRATED = -2
 # That of an entry which had too little rank. However many there are, they hold up no other.
 HOPELESS = 1_000
+# The most entries that one write changes, so that no other write waits long.
+PAGE = 2_000
 
-_NEW = insert(repairs).values(due=0, attempts=0, ticket=1)
-_AGAIN = (
-    "ON CONFLICT (extent) DO UPDATE SET margin = excluded.margin, due = 0, attempts = 0, "
-    "ticket = repairs.ticket + 1, job = "
+_ZERO, _ONE = literal_column("0", Integer), literal_column("1", Integer)
+_ABOVE_ALL_IDS = "g"
+UNCLAIMED = repairs.c.claim.is_(None) & (repairs.c.job == bindparam("owner"))
+NODE_SET_OF_ENTRY = func.coalesce(
+    select(extents.c.node_set).where(extents.c.id == repairs.c.extent).scalar_subquery(), _ZERO
 )
-_KEEPING_JOB = "CASE WHEN repairs.job = '' THEN excluded.job ELSE repairs.job END"
-_ADD = Statement(_NEW, "extent", "job", "margin", then=_AGAIN + _KEEPING_JOB)
-_TAKE_OVER = Statement(_NEW, "extent", "job", "margin", then=_AGAIN + "excluded.job")
-_ENTRY = repairs.c.extent == bindparam("of_extent")
-_OF_JOB = repairs.c.job == bindparam("job")
-_KNOWN = select(repairs.c.extent, repairs.c.job, repairs.c.ticket).where(
-    repairs.c.extent.in_(bindparam("extents", expanding=True))
-)
-_NEXT_MARGIN = select(func.min(repairs.c.margin)).where(
-    _OF_JOB, repairs.c.margin > bindparam("above")
-)
-_DUE = (
-    select(*repairs.c["extent", "margin", "attempts", "ticket"], func.coalesce(extents.c.size, 0))
-    .outerjoin(extents, extents.c.id == repairs.c.extent)
-    .where(_OF_JOB, repairs.c.margin == bindparam("margin"), repairs.c.due <= bindparam("now"))
-    .order_by(repairs.c.due)
-    .limit(bindparam("rows"))
+_AFRESH = {"due": 0, "attempts": 0, "ticket": repairs.c.ticket + 1}
+
+_ADD = Statement(
+    insert(repairs).values(due=0, attempts=0, ticket=1),
+    *("extent", "job", "margin"),
+    then="ON CONFLICT (extent) DO UPDATE SET margin = excluded.margin, due = 0, attempts = 0, "
+    "ticket = repairs.ticket + 1, "
+    "job = CASE WHEN repairs.job = '' THEN excluded.job ELSE repairs.job END",
 )
 
+_IN_SETS = (
+    extents.c.node_set.in_(bindparam("sets", expanding=True)),
+    extents.c.id > bindparam("after"),
+)
+_PAGE_END = select(extents.c.id).where(*_IN_SETS).order_by(extents.c.id).offset(PAGE - 1).limit(1)
+_IN_PAGE = (
+    select(extents.c.id)
+    .join_from(extents, versions)
+    .where(*_IN_SETS, extents.c.id <= bindparam("until"), CURRENT)
+)
+_OWNER, _RATING = bindparam("owner", type_=Text), bindparam("rating", type_=Integer)
+_RENEW = (
+    update(repairs)
+    .where(repairs.c.extent.in_(_IN_PAGE))
+    .values(
+        job=case((_OWNER == AUTOMATIC, repairs.c.job), else_=_OWNER),
+        margin=_RATING,
+        node_set=NODE_SET_OF_ENTRY,
+        **_AFRESH,
+    )
+)
+_ENTER = (
+    insert(repairs)
+    .from_select(
+        ["extent", "node_set", "job", "margin", "due", "attempts", "ticket", "counted"],
+        _IN_PAGE.add_columns(
+            extents.c.node_set, _OWNER, _RATING, _ZERO, _ZERO, _ONE, true()
+        ).suffix_with("ON CONFLICT DO NOTHING"),
+    )
+    .execution_options(preserve_rowcount=True)
+)
 
-@dataclass(frozen=True, slots=True)
-class Entry:
-    extent: str
+_NEXT_MARGIN = Statement(
+    select(func.min(repairs.c.margin).label("margin")).where(
+        UNCLAIMED, repairs.c.margin > bindparam("above")
+    )
+)
+_DUE = UNCLAIMED, repairs.c.margin == bindparam("margin"), repairs.c.due <= bindparam("now")
+_FIRST_DUE = Statement(select(repairs.c.extent).where(*_DUE).order_by(repairs.c.due).limit(_ONE))
+_COUNT_DUE = Statement(select(func.count().label("entries")).select_from(repairs).where(*_DUE))
+_NEXT_OWNER = Statement(
+    select(func.min(repairs.c.job).label("job")).where(
+        repairs.c.claim.is_(None), repairs.c.job > bindparam("above")
+    )
+)
+_RELEASE = (
+    update(repairs)
+    .where(repairs.c.extent.in_(select(repairs.c.extent).where(UNCLAIMED).limit(PAGE)))
+    .values(job=AUTOMATIC)
+)
+_BACKED_OFF = repairs.c.attempts > _ZERO, repairs.c.extent > bindparam("after")
+_BACKED_OFF_PAGE = Statement(
+    select(repairs.c.extent).where(*_BACKED_OFF).order_by(repairs.c.extent).limit(PAGE)
+)
+_END_BACKOFFS = Statement(
+    update(repairs)
+    .where(*_BACKED_OFF, repairs.c.extent <= bindparam("until"))
+    .values(margin=UNRATED, **_AFRESH)
+)
+
+_COUNT = Statement(
+    select(
+        select(repair_state.c.entries).scalar_subquery().label("counted"),
+        func.count().label("others"),
+    )
+    .select_from(repairs)
+    .where(~repairs.c.counted)
+)
+_ADJUST_COUNT = Statement(
+    insert(repair_state).values(id=1, entries=bindparam("change", type_=BigInteger)),
+    "id",
+    then="ON CONFLICT (id) DO UPDATE SET entries = repair_state.entries + excluded.entries",
+)
+
+
+class Page(NamedTuple):
+    """Current extents of some node sets, all with one margin."""
+
+    # The numbers of several sets with a `PAGE` of extents at most in all, or of any one set.
+    sets: Sequence[int]
     margin: int
-    attempts: int
-    ticket: int
-    size: int
+    # In a large set, the last extent of the page before.
+    after: str = ""
 
 
-class Retry(NamedTuple):
-    """When an entry is to be tried again, and with what priority."""
-
-    margin: int
-    due: float
-    attempts: int
-    job: str = ""
-
-
-def add(
-    connection: Connection, margins: Mapping[str, int], job: str = "", *, take_over: bool = False
-) -> None:
-    """Make these extents due now. One that another job waits for stays its, unless `take_over`."""
+def add(connection: Connection, margins: Mapping[str, int], job: str = AUTOMATIC) -> None:
+    """Make these extents due now. One that another job waits for stays that job's."""
     # In one order, so that two writes at once cannot deadlock over their entries.
     rows = ({"extent": x, "job": job, "margin": margins[x]} for x in sorted(margins))
-    (_TAKE_OVER if take_over else _ADD).run_each(connection, rows)
+    _ADD.run_each(connection, rows)
 
 
-def first_due(
-    connection: Connection, job: str, now: float, limit: int, skip: Collection[str] = ()
-) -> list[Entry]:
-    """Return the job's due entries of the lowest margin that has any."""
+def add_page(
+    connection: Connection, page: Page, owner: str, *, only_new: bool
+) -> tuple[int, Page | None]:
+    """Make the page's extents due now. Return how many they are, and the page that follows.
+
+    A job takes over the entries of other jobs. With `only_new`, all entries stay as they are.
+    """
+    values = {"sets": page.sets, "after": page.after}
+    end = connection.scalar(_PAGE_END, values) if len(page.sets) == 1 else None
+    values |= {"until": end or _ABOVE_ALL_IDS}
+    terms = values | {"owner": owner, "rating": page.margin}
+    renewed = 0 if only_new else connection.execute(_RENEW, terms).rowcount
+    entered = connection.execute(_ENTER, terms).rowcount
+    adjust_count(connection, entered)
+    return renewed + entered, page._replace(after=end) if end else None
+
+
+def margins_of(connection: Connection, owner: str) -> Iterator[int]:
+    """Yield the margins of the owner's unclaimed entries, from the lowest."""
     margin = UNRATED - 1
-    while (margin := connection.scalar(_NEXT_MARGIN, {"job": job, "above": margin})) is not None:
-        wanted = {"job": job, "margin": margin, "now": now, "rows": limit + len(skip)}
-        rows: Sequence[Sequence[Any]] = connection.execute(_DUE, wanted).all()
-        if entries := [Entry(*row) for row in rows if row[0] not in skip]:
-            return entries[:limit]
-    return []
+    while (
+        margin := _NEXT_MARGIN.rows(connection, owner=owner, above=margin)[0].margin
+    ) is not None:
+        yield margin
 
 
-def settle(connection: Connection, outcomes: Sequence[tuple[Entry, Retry | None]]) -> set[str]:
-    """Remove or put off the entries, but none that was queued again. Return those settled."""
-    known = _known(connection, [entry.extent for entry, _ in outcomes])
-    valid = {
-        entry.extent: later
-        for entry, later in outcomes
-        if entry.extent in known and known[entry.extent][1] == entry.ticket
-    }
-    if done := [{"of_extent": extent} for extent, later in valid.items() if later is None]:
-        connection.execute(delete(repairs).where(_ENTRY), done)
-    if waiting := [
-        later._asdict() | {"of_extent": extent, "ticket": known[extent][1] + 1}
-        for extent, later in valid.items()
-        if later
-    ]:
-        connection.execute(update(repairs).where(_ENTRY), waiting)
-    return set(valid)
+def is_due(connection: Connection, owner: str, now: float) -> bool:
+    """Whether the owner has an entry that could be claimed now."""
+    margins = margins_of(connection, owner)
+    return any(_FIRST_DUE.first(connection, owner=owner, margin=x, now=now) for x in margins)
 
 
-def end_backoffs(connection: Connection) -> None:
-    """End every back-off, since the nodes have changed."""
-    waiting = update(repairs).where(repairs.c.attempts > 0)
-    connection.execute(
-        waiting.values(margin=UNRATED, due=0, attempts=0, ticket=repairs.c.ticket + 1)
+def count_due(connection: Connection, owner: str, now: float) -> int:
+    """It reads each of these entries, but none that has been put off."""
+    return sum(
+        _COUNT_DUE.rows(connection, owner=owner, margin=margin, now=now)[0].entries
+        for margin in margins_of(connection, owner)
     )
 
 
-def release(connection: Connection, job: str | None) -> None:
-    """Leave a job's entries, or those of every job, to the automatic repair."""
-    owned = repairs.c.job > "" if job is None else repairs.c.job == job
-    connection.execute(update(repairs).where(owned).values(job=""))
+def count(connection: Connection) -> int:
+    """It reads only the entries that have come through `add`, and have never been taken."""
+    counted, others = _COUNT.rows(connection)[0]
+    return int((counted or 0) + others)
 
 
-def count(connection: Connection, job: str | None = None) -> int:
-    query = select(func.count()).select_from(repairs)
-    if job is not None:
-        query = query.where(repairs.c.job == job)
-    return connection.execute(query).scalar_one()
+def adjust_count(connection: Connection, change: int) -> None:
+    """Call it in every write that changes how many entries are `counted`."""
+    if change:
+        _ADJUST_COUNT.run(connection, change=change)
 
 
-def _known(connection: Connection, ids: Sequence[str]) -> dict[str, tuple[str, int]]:
-    return {
-        extent: (job, ticket)
-        for some in in_lists(ids)
-        for extent, job, ticket in connection.execute(_KNOWN, {"extents": some}).all()
-    }
+def end_backoffs(connection: Connection, after: str) -> str | None:
+    """End a page of back-offs, since the nodes have changed. Return where to go on, if at all."""
+    if page := _BACKED_OFF_PAGE.rows(connection, after=after):
+        _END_BACKOFFS.run(connection, after=after, until=page[-1].extent)
+    return page[-1].extent if len(page) == PAGE else None
+
+
+def other_owner(connection: Connection, known: Collection[str]) -> str | None:
+    """Name a job that has unclaimed entries, and is none of these."""
+    job = _NEXT_OWNER.rows(connection, above=AUTOMATIC)[0].job
+    while job in known:
+        job = _NEXT_OWNER.rows(connection, above=job)[0].job
+    return str(job) if job else None
+
+
+def release(connection: Connection, job: str) -> None:
+    """Leave a page of the job's unclaimed entries to the automatic repair."""
+    connection.execute(_RELEASE, {"owner": job})

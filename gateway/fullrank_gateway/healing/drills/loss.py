@@ -19,8 +19,8 @@ from fullrank_gateway.cluster.placement.nodes import spread
 from fullrank_gateway.errors import ConflictError
 from fullrank_gateway.healing.repair.executor import Budget, OrderExecutor
 from fullrank_gateway.healing.repair.extent_repair import ExtentRepair, batches
+from fullrank_gateway.healing.repair.shifts import lanes
 from fullrank_gateway.healing.repair.targets import choose_targets
-from fullrank_gateway.healing.repair.worker import lanes
 from fullrank_gateway.healing.report import Report
 from fullrank_gateway.objects.margins import margin
 from fullrank_gateway.objects.read.reader import ExtentReader

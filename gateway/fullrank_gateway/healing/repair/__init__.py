@@ -1,5 +1,6 @@
 """Rebuilding pieces, from node to node.
 
-Start at `worker`, which takes extents from the queue. `extent_repair` plans `orders` for them, and
-the `executor` has the nodes carry the orders out.
+Start at `worker`, through which jobs use the queue. A `survey` fills it, and every gateway's
+`shifts` claim batches from it. `extent_repair` plans `orders` for a batch, and the `executor` has
+the nodes carry the orders out.
 """

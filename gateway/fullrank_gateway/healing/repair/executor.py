@@ -1,14 +1,14 @@
-"""Carrying out orders: node to node, small ones in batches, or through the gateway at worst."""
+"""Carrying out orders: node to node, several to a request, or through the gateway at worst."""
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from contextlib import aclosing, nullcontext, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import aclosing, nullcontext
 from dataclasses import dataclass, field
-from functools import partial
+from typing import TypeVar
 
 from fullrank.errors import DamagedPieceError, FullrankError, NotDecodableError
-from fullrank_gateway.cluster import Cluster
+from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.counters import Counters, Purpose, RepairTally
 from fullrank_gateway.cluster.links import LinkPolicy
 from fullrank_gateway.cluster.member import node_timeout
@@ -26,23 +26,42 @@ from fullrank_runtime.tasks import together
 # The target of a large extent holds some 25 MB.
 _LARGE_BYTES = 4 << 20
 _LARGE_PER_TARGET = 2
+# The extents of one request. A target holds small ones all at once, and takes the others in turn.
+_SMALL_REQUEST_BYTES = 4 << 20
+_REQUEST_BYTES = 64 << 20
+
+Item = TypeVar("Item")
+
+
+def in_batches(
+    items: Iterable[Item], most: int, most_bytes: int, size_of: Callable[[Item], int]
+) -> Iterator[list[Item]]:
+    batch: list[Item] = []
+    total = 0
+    for item in items:
+        size = size_of(item)
+        if batch and (len(batch) == most or total + size > most_bytes):
+            yield batch
+            batch, total = [], 0
+        batch.append(item)
+        total += size
+    if batch:
+        yield batch
 
 
 class Budget:
     """What all the transfers of one gateway share: bandwidth, targets' memory, and counters."""
 
-    def __init__(
-        self, bandwidth: float, counters: Counters, within: Throttle | None = None
-    ) -> None:
+    def __init__(self, throttle: Throttle, counters: Counters) -> None:
         self.counters = counters
-        self.throttle = Throttle(bandwidth, within)
+        self.throttle = throttle
         self.target_slots: dict[str, asyncio.Semaphore] = defaultdict(
             lambda: asyncio.Semaphore(_LARGE_PER_TARGET)
         )
 
     def slowed(self, bandwidth: float) -> "Budget":
         """Return a share for one slow job. It has its own slots, or repairs would wait for it."""
-        return Budget(bandwidth, self.counters, self.throttle)
+        return Budget(Throttle(bandwidth, self.throttle), self.counters)
 
 
 @dataclass(frozen=True)
@@ -74,39 +93,45 @@ class OrderExecutor:
     async def carry_out(self, orders: Sequence[Order]) -> list[FullrankError | None]:
         """Return what stopped each: a node's fault, or that the extent cannot be read."""
         errors: list[FullrankError | None] = [None] * len(orders)
-        groups: dict[object, list[int]] = defaultdict(list)
-        for number, order in enumerate(orders):
-            # A batch reports its traffic as a whole, so all its orders count in one tally.
-            batch = order.members[0], order.extent.code, order.is_move
-            groups[batch if self._is_batched(order) else number].append(number)
 
         async def attempt(numbers: list[int]) -> None:
             group = [orders[number] for number in numbers]
-            outcomes: Sequence[FullrankError | None] = [None]
+            outcomes: Sequence[FullrankError | None]
             try:
                 if self._is_batched(group[0]):
                     outcomes = await self._batch(group)
                 else:
-                    await self._single(group[0])
+                    outcomes = await self._stream(group)
             except (NodeError, NotDecodableError, DamagedPieceError) as error:
                 outcomes = [error] * len(group)
             for number, outcome in zip(numbers, outcomes, strict=True):
                 errors[number] = outcome
 
-        await together(map(attempt, groups.values()))
+        await together(map(attempt, self._requests(orders)))
         return errors
 
+    def _requests(self, orders: Sequence[Order]) -> Iterator[list[int]]:
+        """Group the orders, by their numbers, into those that share a request."""
+        groups: dict[tuple[object, ...], list[int]] = defaultdict(list)
+        # Under a limit, each large piece waits for its own time.
+        may_share = not (self.tampering or self.budget.throttle.rate)
+        for number, order in enumerate(orders):
+            if (is_small := self._is_batched(order)) or (order.plan and may_share):
+                # A request reports its traffic as a whole, so all its orders count in one tally.
+                groups[is_small, order.target, order.extent.code, order.is_move].append(number)
+            else:
+                yield [number]
+        for (is_small, *_), numbers in groups.items():
+            size = _SMALL_REQUEST_BYTES if is_small else _REQUEST_BYTES
+            yield from in_batches(numbers, wire.MAX_BATCH, size, lambda x: orders[x].extent.size)
+
     async def _batch(self, orders: Sequence[Order]) -> list[NodeError | None]:
-        involved = dict.fromkeys(member for order in orders for member in order.members)
-        client, options = orders[0].members[0].client.metered(), self._options
-        messages = await compute(
-            lambda: [order.message(options, batched=True) for order in orders],
-            code=orders[0].extent.shape[0],
-        )
+        client = orders[0].target.client.metered()
+        messages = await self._messages(orders, batched=True)
         planned = sum(map(planned_bytes, messages))
         await self.budget.throttle.admit(planned)
         try:
-            async with node_timeout(*involved):
+            async with node_timeout(*_involved(orders)):
                 answer = await client.rebuild_many(messages)
         finally:
             self.report.gateway_bytes += client.wire_bytes
@@ -114,39 +139,46 @@ class OrderExecutor:
         self.budget.throttle.charge(answer.traffic.wire_bytes - planned)
         return [error_of(failure) if failure else None for failure in answer.failures]
 
-    async def _single(self, order: Order) -> None:
-        large = order.extent.size > _LARGE_BYTES
-        async with self.budget.target_slots[order.members[0].id] if large else nullcontext():
-            if order.plan:
-                return await self._between_nodes(order)
-            # A piece that arrives damaged is sent once more, by then with parity.
-            with suppress(PieceDamagedError):
-                return await self._through_gateway(order)
-            self.report.retried_transfers += 1
-            return await self._through_gateway(order)
+    async def _stream(self, orders: Sequence[Order]) -> list[NodeError | None]:
+        first, is_large = orders[0], sum(order.extent.size for order in orders) > _LARGE_BYTES
+        async with self.budget.target_slots[first.target.id] if is_large else nullcontext():
+            if first.plan:
+                return await self._between_nodes(orders)
+            try:
+                await self._through_gateway(first)
+            except PieceDamagedError:
+                # A piece that arrives damaged is sent once more, by then with parity.
+                self.report.retried_transfers += 1
+                await self._through_gateway(first)
+            return [None]
 
-    async def _between_nodes(self, order: Order) -> None:
-        throttle, client = self.budget.throttle, order.members[0].client.metered()
-        message = await compute(
-            partial(order.message, self._options, batched=False),
-            code=order.extent.shape[0],
-        )
-        credit = planned_bytes(message)
+    async def _between_nodes(self, orders: Sequence[Order]) -> list[NodeError | None]:
+        throttle, client = self.budget.throttle, orders[0].target.client.metered()
+        messages, involved = await self._messages(orders, batched=False), _involved(orders)
+        credit = sum(map(planned_bytes, messages)) if throttle.rate else 0
         await throttle.admit(credit)
+        stream = client.rebuild_run(messages) if len(orders) > 1 else client.rebuild(messages[0])
         try:
-            async with aclosing(client.rebuild(message)) as reports:
+            async with aclosing(stream) as reports:
                 while True:
-                    async with node_timeout(*dict.fromkeys(order.members)):
+                    async with node_timeout(*involved):
                         progress = await anext(reports)
-                    self._count(order, progress.traffic)
+                    self._count(orders[0], progress.traffic)
                     throttle.charge(progress.traffic.wire_bytes - credit)
                     credit = max(0, credit - progress.traffic.wire_bytes)
                     if progress.failure:
                         raise error_of(progress.failure)
                     if progress.done:
-                        return
+                        return [x and error_of(x) for x in progress.failures or [None]]
         finally:
             self.report.gateway_bytes += client.wire_bytes
+
+    async def _messages(self, orders: Sequence[Order], *, batched: bool) -> list[wire.Rebuild]:
+        options = self._options
+        return await compute(
+            lambda: [order.message(options, batched=batched) for order in orders],
+            code=orders[0].extent.shape[0],
+        )
 
     async def _through_gateway(self, order: Order) -> None:
         """A read picks its pieces stripe by stripe, so this works when too few pieces are whole."""
@@ -179,3 +211,8 @@ class OrderExecutor:
         tally.wire_bytes += traffic.wire_bytes
         for damage in traffic.damage:
             self.links.note(damage)
+
+
+def _involved(orders: Iterable[Order]) -> list[Member]:
+    """The target comes first."""
+    return list(dict.fromkeys(member for order in orders for member in order.members))

@@ -63,8 +63,13 @@ class Order:
         return self.targets.keys() == self.helpers.keys()
 
     @property
+    def target(self) -> Member:
+        """The node that carries it out."""
+        return next(iter(self.targets.values())).member
+
+    @property
     def members(self) -> list[Member]:
-        """The node that carries it out, then the others."""
+        """The `target`, then the others."""
         return [*(target.member for target in self.targets.values()), *self.helpers.values()]
 
     def descriptor(self, index: int) -> Descriptor:
@@ -82,7 +87,7 @@ class Order:
 
     def message(self, options: OrderOptions, *, batched: bool) -> wire.Rebuild:
         assert self.plan
-        links, target = options.links, self.members[0].id
+        links, target = options.links, self.target.id
         is_sum = self.is_move or self.plan.is_sum
         is_guarded = self.guarded or (is_sum and len(self.helpers) > 1 and not batched)
 

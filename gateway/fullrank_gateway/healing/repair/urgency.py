@@ -1,22 +1,24 @@
 """Which pieces have waited long enough for their node."""
 
 import asyncio
-from collections.abc import Mapping
+import zlib
+from collections.abc import Collection, Sequence
 from enum import Enum, auto
 
-from fullrank.codes import assignment
+from msgspec import Struct, json, structs
+
+from fullrank.codes import Code, assignment
 from fullrank_gateway.catalog.layout.nodes import Role
-from fullrank_gateway.catalog.layout.pieces import PieceState
+from fullrank_gateway.catalog.layout.pieces import PieceState, Slot
 from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.cluster import Member
-from fullrank_gateway.objects.margins import sound_pieces
 
 
 class Urgency(Enum):
     """What becomes of a node's pieces."""
 
     STAYING = auto()
-    # The node is down or as good as down, and in maintenance.
+    # The node is down or as good as down, but it is in maintenance or another gateway reaches it.
     HELD = auto()
     # It has been down for less than the urgent grace period.
     AWAITED = auto()
@@ -28,12 +30,15 @@ class Urgency(Enum):
     LEAVING = auto()
 
 
+_BY_THE_CLOCK = (Urgency.AWAITED, Urgency.LATE, Urgency.OVERDUE)
+
+
 def urgency_of(member: Member) -> Urgency:
     if member.node.retired or (member.up and member.node.role == Role.DRAINING):
         return Urgency.LEAVING
     if not member.is_absent:
         return Urgency.STAYING
-    if member.in_maintenance:
+    if member.in_maintenance or member.is_reached_elsewhere:
         return Urgency.HELD
     if not grace_left(member):
         return Urgency.OVERDUE
@@ -44,26 +49,69 @@ def grace_left(member: Member) -> float:
     return max(0.0, member.tuning.grace - _absence(member))
 
 
-def due_pieces(extent: PlacedExtent, members: Mapping[str, Member], *, at_once: bool) -> list[int]:
-    """Return the pieces that need a new home now. `at_once` waives the grace periods."""
-    due = []
-    for piece in extent.pieces:
-        member = members.get(piece.node or "")
-        match urgency_of(member) if member and piece.state == PieceState.OK else Urgency.LEAVING:
-            case Urgency.OVERDUE | Urgency.LEAVING:
-                due.append(piece.id.index)
-            case Urgency.AWAITED if at_once:
-                due.append(piece.id.index)
-            case Urgency.LATE if at_once or _is_endangered(extent, members):
-                due.append(piece.id.index)
-    return due
+class _Published(Struct):
+    # A checksum of all that does not depend on how long a node has been down.
+    facts: int
+    urgencies: dict[str, Urgency]
 
 
-def _is_endangered(extent: PlacedExtent, members: Mapping[str, Member]) -> bool:
-    """Whether one more loss could be fatal. A piece on a hung disk counts as lost."""
-    absent = {member.id for member in members.values() if member.is_absent}
-    left = (piece.id.index for piece in sound_pieces(extent, members) if piece.node not in absent)
-    return assignment.margin(extent.shape[0], frozenset(left)) <= 0
+class Outlook(Struct, frozen=True):
+    """The nodes at one moment, as repairs judge them. Any thread may use it."""
+
+    urgencies: dict[str, Urgency]
+    # The nodes whose pieces protect nothing. A piece on a hung disk counts as lost.
+    gone: frozenset[str]
+
+    @classmethod
+    def of(cls, members: Collection[Member]) -> "Outlook":
+        gone = frozenset(x.id for x in members if x.is_absent or x.node.retired)
+        return cls({member.id: urgency_of(member) for member in members}, gone)
+
+    def publish(self) -> str:
+        timed = {node: each for node, each in self.urgencies.items() if each in _BY_THE_CLOCK}
+        return json.encode(_Published(self._facts(), timed)).decode()
+
+    def following(self, published: str) -> "Outlook | None":
+        """Take over the leader's grace periods. Return None if it sees the nodes differently."""
+        theirs = json.decode(published, type=_Published)
+        if theirs.facts != self._facts():
+            return None
+        return structs.replace(self, urgencies=self.urgencies | theirs.urgencies)
+
+    def margin(self, code: Code, slots: Sequence[Slot]) -> int:
+        """Return how many more nodes these pieces can lose, or -1 if the sound ones are too few."""
+        sound = frozenset(
+            index
+            for index, (node, state) in enumerate(slots)
+            if state == PieceState.OK and node not in self.gone
+        )
+        return assignment.margin(code, sound)
+
+    def due(self, code: Code, slots: Sequence[Slot], *, at_once: bool) -> list[int]:
+        """Return the pieces that need a new home now. `at_once` waives the grace periods."""
+        due = []
+        for index, (node, state) in enumerate(slots):
+            match self.urgencies.get(node or "") if state == PieceState.OK else None:
+                case Urgency.STAYING:
+                    pass
+                case None | Urgency.OVERDUE | Urgency.LEAVING:
+                    due.append(index)
+                case Urgency.AWAITED if at_once:
+                    due.append(index)
+                case Urgency.LATE if at_once or self.margin(code, slots) <= 0:
+                    due.append(index)
+        return due
+
+    def _facts(self) -> int:
+        facts = sorted(
+            (node, node in self.gone, 0 if urgency in _BY_THE_CLOCK else urgency.value)
+            for node, urgency in self.urgencies.items()
+        )
+        return zlib.crc32(json.encode(facts))
+
+
+def slots_of(extent: PlacedExtent) -> list[Slot]:
+    return [(piece.node, piece.state) for piece in extent.pieces]
 
 
 def _absence(member: Member) -> float:

@@ -1,41 +1,24 @@
-"""Filling the repair queue, and working through it."""
+"""What jobs ask of the repair queue on the leader, and how the other gateways join in."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Collection, Coroutine, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Collection, Coroutine, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 
-from fullrank_gateway.catalog.layout import affected, placed_extents
-from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
-from fullrank_gateway.catalog.upkeep import repair_queue
-from fullrank_gateway.catalog.upkeep.repair_queue import HOPELESS, UNRATED, Entry, Retry
-from fullrank_gateway.cluster import Cluster, Member
-from fullrank_gateway.cluster.placement.topology import topology_of
-from fullrank_gateway.healing.repair import targets
-from fullrank_gateway.healing.repair.executor import Budget, OrderExecutor
-from fullrank_gateway.healing.repair.extent_repair import (
-    BATCH_EXTENTS,
-    ExtentRepair,
-    Outcome,
-    batches,
-)
-from fullrank_gateway.healing.repair.urgency import due_pieces
+from sqlalchemy import Connection
+
+from fullrank_gateway.background import attempt, in_background, repeat
+from fullrank_gateway.catalog.upkeep import repair_claims, repair_queue, repair_sharing
+from fullrank_gateway.catalog.upkeep.repair_queue import AUTOMATIC
+from fullrank_gateway.cluster import Cluster
+from fullrank_gateway.healing.repair.executor import Budget
+from fullrank_gateway.healing.repair.shifts import FollowingShift, LeadingShift, Terms
+from fullrank_gateway.healing.repair.survey import survey
+from fullrank_gateway.healing.repair.urgency import Outlook
 from fullrank_gateway.healing.report import Report
-from fullrank_gateway.objects.margins import margin
 from fullrank_runtime.tasks import stop
 
-# The owner of the entries that no job waits for.
-AUTOMATIC = ""
-
-_EXTENTS_PER_PAGE = 500
-_LEAST_LANES = 4
-_NODES_PER_LANE = 3
 _POLL_SECONDS = 0.1
-
-
-def lanes(cluster: Cluster) -> int:
-    """Return how many batches to repair at once."""
-    return max(_LEAST_LANES, len(cluster.usable()) // _NODES_PER_LANE)
 
 
 class RepairWorker:
@@ -45,43 +28,50 @@ class RepairWorker:
         self._cluster = cluster
         self._catalog = cluster.catalog
         self._budget = budget
-        self._busy: set[str] = set()
-        self._taking = asyncio.Lock()
-        # The jobs that are collecting entries.
+        # The jobs that may own entries, those that are working on some, and how many collect them.
+        self._owners: set[str] = set()
+        self._working: set[str] = set()
         self._collectors = 0
+        # This gateway's shifts for another gateway's jobs.
+        self._following: dict[str, asyncio.Task[bool]] = {}
         # Whether it has met a crowded extent that only a rebalance can spread.
         self.needs_rebalance = False
+        # Whether this gateway leads, but is about to give way to one that reaches more nodes.
+        self.is_cut_off = False
 
     @property
     def is_busy(self) -> bool:
-        return bool(self._busy)
-
-    async def survey(
-        self, nodes: Collection[str], owner: str, *, or_bad: bool, take_over: bool = False
-    ) -> int:
-        """Queue what is due of the extents on these nodes, and return how many pieces that is."""
-        members, after, total = self._cluster.members, affected.Cursor(), 0
-        while True:
-            page, after = await self._catalog.read(
-                affected.extents_touching, nodes, after, _EXTENTS_PER_PAGE, or_bad=or_bad
-            )
-            if not page:
-                return total
-            margins = {}
-            for extent in (await self._catalog.read(placed_extents.current_extents, page)).values():
-                if due := due_pieces(extent, members, at_once=owner != AUTOMATIC):
-                    margins[extent.id] = margin(extent, members)
-                    total += len(due)
-            if margins:
-                await self._catalog.write(repair_queue.add, margins, owner, take_over=take_over)
+        return bool(self._working)
 
     @asynccontextmanager
     async def owning(self, owner: str) -> AsyncIterator[None]:
         """However the block ends, the automatic repair inherits what the job has left."""
+        self._owners.add(owner)
         try:
             yield
         finally:
-            await self._catalog.write(repair_queue.release, owner)
+            self._owners.remove(owner)
+            # `tidy` sees to any further pages.
+            await self._catalog.write_upkeep(repair_queue.release, owner)
+
+    async def tidy(self) -> None:
+        """Hand to the automatic repair what jobs and shifts have left behind them."""
+
+        def look(connection: Connection) -> tuple[str | None, set[str], bool]:
+            offered = {x.job for x in repair_sharing.offers(connection)}
+            now, claims = self._catalog.time(), repair_claims.all_claims(connection)
+            owner = repair_queue.other_owner(connection, self._owners)
+            return owner, offered, any(each.until < now for each in claims)
+
+        while True:
+            owner, offered, has_expired = await self._catalog.read(look)
+            if has_expired:
+                await self._catalog.write_upkeep(repair_claims.revoke_expired)
+            for job in offered - self._working:
+                await self._catalog.write_upkeep(repair_sharing.withdraw, job)
+            if owner is None:
+                return
+            await self._catalog.write_upkeep(repair_queue.release, owner)
 
     @contextmanager
     def standing_by(self) -> Iterator[None]:
@@ -92,159 +82,109 @@ class RepairWorker:
         finally:
             self._collectors -= 1
 
-    async def stand_in(self, preparation: Coroutine[Any, Any, None], report: Report) -> None:
+    async def stand_in(
+        self, preparation: Coroutine[Any, Any, None], job: str, report: Report
+    ) -> None:
         """Wait for a job's preparation. If it is long, do the automatic repair's work meanwhile.
 
         Endangered files cannot wait for a sweep of large nodes. But if the automatic repair
         rebuilt them meanwhile, the job that was asked to would report that it had done nothing.
         """
-        task = asyncio.create_task(preparation)
+        patience = self._cluster.tuning.stand_by_time
+        await self._work_during(preparation, patience, AUTOMATIC, job, report)
+        report.forget_unfinished()
+
+    async def take_on(
+        self,
+        nodes: Collection[str],
+        job: str,
+        report: Report,
+        *,
+        or_bad: bool = False,
+        only_new: bool = False,
+    ) -> int:
+        """Queue for the job what is due on these nodes, and return how many pieces that is.
+
+        If the survey is long, the job's work begins meanwhile.
+        """
+        before = report.total_pieces
+
+        async def collect() -> None:
+            async for pieces in survey(self._cluster, nodes, job, or_bad=or_bad, only_new=only_new):
+                report.total_pieces += pieces
+
+        with self.standing_by():
+            await self._work_during(collect(), self._cluster.tuning.survey_lead, job, job, report)
+        return report.total_pieces - before
+
+    async def has_work(self) -> bool:
+        """Whether the automatic repair has any."""
+        is_due = await self._catalog.read(repair_queue.is_due, AUTOMATIC, self._catalog.time())
+        return is_due and not self._collectors
+
+    async def work(self, job: str, report: Report, *, show_progress: bool = True) -> None:
+        """Return once none of the job's entries is due. Those that fail get a back-off."""
+        await self._work(job, job, report, lambda: True, show_progress)
+
+    async def work_automatically(self, job: str, report: Report) -> None:
+        """The same for the entries that no job owns. It gives way to a job that collects some."""
+        await self._work(AUTOMATIC, job, report, lambda: not self._collectors, show_progress=True)
+
+    @asynccontextmanager
+    async def following(self) -> AsyncIterator[None]:
+        """Work for the jobs of other gateways during the block."""
         try:
-            await asyncio.wait([task], timeout=self._cluster.tuning.stand_by_time)
+            async with in_background(repeat(self.follow, self._cluster.tuning.heal_interval)):
+                yield
+        finally:
+            await stop(self._following.values())
+
+    async def follow(self) -> None:
+        """Begin a shift for each job of the leader's that has work to offer."""
+        cluster = self._cluster
+        if cluster.behind or self._catalog.problem():
+            return
+        offers = await self._catalog.look_up(repair_sharing.offers)
+        self._following = {job: task for job, task in self._following.items() if not task.done()}
+        for offer in offers:
+            is_new = offer.job not in self._following and offer.gateway != cluster.freshness.run
+            if is_new and Outlook.of(cluster.members.values()).following(offer.outlook):
+                shift = FollowingShift(cluster, self._budget, offer)
+                self._following[offer.job] = asyncio.create_task(attempt(shift.run))
+
+    async def _work_during(
+        self, other: Coroutine[Any, Any, None], delay: float, owner: str, job: str, report: Report
+    ) -> None:
+        task = asyncio.create_task(other)
+        try:
+            await asyncio.wait([task], timeout=delay)
             while not task.done():
-                await self._work(AUTOMATIC, report, lambda: not task.done(), show_progress=False)
+                await self._work(owner, job, report, lambda: not task.done(), show_progress=False)
                 await asyncio.wait([task], timeout=_POLL_SECONDS)
             task.result()
         finally:
             await stop([task])
-        report.forget_unfinished()
-
-    async def has_work(self, owner: str) -> bool:
-        return await self._is_due(owner) and not self._stands_by(owner)
-
-    async def _is_due(self, owner: str) -> bool:
-        return bool(
-            await self._catalog.read(repair_queue.first_due, owner, self._catalog.time(), 1)
-        )
-
-    async def work(self, owner: str, report: Report, *, show_progress: bool = True) -> None:
-        """Return once none of the owner's entries is due. Those that fail get a back-off."""
-        await self._work(owner, report, lambda: not self._stands_by(owner), show_progress)
-
-    def _stands_by(self, owner: str) -> bool:
-        return owner == AUTOMATIC and self._collectors > 0
 
     async def _work(
-        self, owner: str, report: Report, may_take: Callable[[], bool], show_progress: bool
+        self,
+        owner: str,
+        job: str,
+        report: Report,
+        may_go_on: Callable[[], bool],
+        show_progress: bool,
     ) -> None:
-        async def choose(
-            extent: PlacedExtent, barred: Collection[str]
-        ) -> tuple[list[int], dict[int, Member]]:
-            if due := due_pieces(extent, self._cluster.members, at_once=owner != AUTOMATIC):
-                return due, await targets.choose_targets(self._cluster, extent, due, barred)
-            moves = await targets.spreading_moves(self._cluster, extent, barred)
-            return list(moves), moves
-
-        extent_repair = ExtentRepair(OrderExecutor(self._cluster, self._budget, report), choose)
-        running: dict[asyncio.Task[int], list[Entry]] = {}
-        done = total = 0
+        if not await self._catalog.read(_has_entries, owner, self._catalog.time()):
+            return
+        terms = Terms(may_go_on, lambda: self.is_cut_off, show_progress)
+        shift = LeadingShift(self._cluster, self._budget, owner, job, report, terms)
+        self._working.add(job)
         try:
-            while True:
-                has_room = len(running) < lanes(self._cluster) and may_take()
-                if has_room and (batch := await self._take(owner)):
-                    task = asyncio.create_task(self._handle(batch, owner, extent_repair, report))
-                    running[task] = batch
-                elif running:
-                    ended, _ = await asyncio.wait(
-                        running, timeout=_POLL_SECONDS, return_when=asyncio.FIRST_COMPLETED
-                    )
-                    for task in ended:
-                        self._busy.difference_update(entry.extent for entry in running.pop(task))
-                        done += task.result()
-                elif may_take() and await self._is_due(owner):
-                    with report.waiting("another job that is repairing the same pieces"):
-                        await asyncio.sleep(_POLL_SECONDS)
-                else:
-                    return
-                if show_progress:
-                    if done >= total:
-                        total = done + await self._catalog.read(repair_queue.count, owner)
-                    report.advance(done, total)
+            await shift.run()
         finally:
-            try:
-                await stop(running)
-            finally:
-                for batch in running.values():
-                    self._busy.difference_update(entry.extent for entry in batch)
+            self._working.remove(job)
+            self.needs_rebalance |= shift.needs_rebalance
 
-    async def _take(self, owner: str) -> list[Entry]:
-        self._cluster.require_current()
-        async with self._taking:
-            entries = await self._catalog.read(
-                repair_queue.first_due,
-                owner,
-                self._catalog.time(),
-                BATCH_EXTENTS,
-                frozenset(self._busy),
-            )
-            unrated = bool(entries) and entries[0].margin == UNRATED
-            batch = entries if unrated else next(batches(entries), [])
-            self._busy.update(entry.extent for entry in batch)
-        return batch
 
-    async def _handle(
-        self, batch: list[Entry], owner: str, extent_repair: ExtentRepair, report: Report
-    ) -> int:
-        """Repair or rate a batch. Return how many of its entries were removed or put off."""
-        if batch[0].margin == UNRATED:
-            await self._rate(batch, owner)
-            return 0
-        outcomes = await extent_repair.repair([entry.extent for entry in batch])
-        retries = [(entry, self._next_attempt(entry, outcomes[entry.extent])) for entry in batch]
-        if topology_of(self._cluster).kinds:
-            repaired = [entry for entry, later in retries if later is None]
-            crowded = await self._retries_of_crowded(repaired, outcomes, owner)
-            retries = [(entry, crowded.get(entry, later)) for entry, later in retries]
-        settled = await self._catalog.write(repair_queue.settle, retries)
-        # The others were queued again meanwhile, and are counted at their next attempt.
-        for outcome in map(outcomes.__getitem__, settled):
-            if outcome.lost and outcome.extent:
-                await extent_repair.count_lost(outcome.extent.version)
-            else:
-                report.unplaced_pieces += outcome.unplaced
-        return len(settled)
-
-    async def _rate(self, batch: list[Entry], owner: str) -> None:
-        """Work out the margin of each entry's extent, which orders the queue."""
-        extents = await self._catalog.read(
-            placed_extents.current_extents, [each.extent for each in batch]
-        )
-        retries = {
-            extent.id: Retry(margin(extent, self._cluster.members), 0, 0, owner)
-            for extent in extents.values()
-        }
-        await self._catalog.write(
-            repair_queue.settle, [(each, retries.get(each.extent)) for each in batch]
-        )
-
-    def _next_attempt(self, entry: Entry, outcome: Outcome) -> Retry | None:
-        if outcome.extent is None or not (outcome.lost or outcome.unplaced):
-            return None
-        rating = HOPELESS if outcome.lost else margin(outcome.extent, self._cluster.members)
-        return self._backed_off(entry, rating)
-
-    async def _retries_of_crowded(
-        self, entries: list[Entry], outcomes: Mapping[str, Outcome], owner: str
-    ) -> dict[Entry, Retry]:
-        """Keep in the queue the extents that have all their pieces, and could be spread better."""
-        cluster, retries = self._cluster, {}
-        extents = await self._catalog.read(
-            placed_extents.current_extents, [x.extent for x in entries]
-        )
-        by_extent = {entry.extent: entry for entry in entries}
-        for extent in await targets.crowded_among(cluster, extents.values(), topology_of(cluster)):
-            entry = by_extent[extent.id]
-            rating = margin(extent, cluster.members)
-            has_changed = extent != outcomes[extent.id].extent
-            if has_changed and await targets.spreading_moves(cluster, extent, ()):
-                retries[entry] = Retry(rating, 0, 0, owner)
-            elif await targets.needs_rewriting(cluster, extent):
-                self.needs_rebalance = True
-            else:
-                retries[entry] = self._backed_off(entry, rating)
-        return retries
-
-    def _backed_off(self, entry: Entry, rating: int) -> Retry:
-        tuning = self._cluster.tuning
-        wait = min(tuning.last_backoff, tuning.first_backoff * 2 ** min(entry.attempts, 32))
-        return Retry(rating, self._catalog.time() + wait, entry.attempts + 1)
+def _has_entries(connection: Connection, owner: str, now: float) -> bool:
+    is_due = repair_queue.is_due(connection, owner, now)
+    return is_due or repair_claims.is_in_hand(connection, owner)

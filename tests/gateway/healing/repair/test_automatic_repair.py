@@ -7,7 +7,7 @@ from sqlalchemy import update
 
 from fullrank_gateway.catalog import schema
 from fullrank_gateway.catalog.upkeep import repair_queue
-from fullrank_gateway.healing.repair import extent_repair, worker
+from fullrank_gateway.healing.repair import extent_repair, shifts
 from tests.clocks import pass_time
 from tests.gateway.healing.support import (
     assert_whole,
@@ -198,7 +198,7 @@ async def test_the_most_endangered_extents_go_first(launch, monkeypatch):
         return await repair_batch(self, ids)
 
     monkeypatch.setattr(extent_repair.ExtentRepair, "repair", spy)
-    monkeypatch.setattr(worker, "lanes", lambda _: 1)
+    monkeypatch.setattr(shifts, "lanes", lambda _: 1)
     await cluster.services.sweeper.sweep()
     await heal(cluster)
     assert order == [0, 0, 0, 1, 1, 1, 2, 2, 2]

@@ -148,7 +148,9 @@ class Gateway(BaseModel):
     id: str = Field(description="New at each start")
     host: str = Field(description="Its machine's host name")
     version: str = Field(description="Its release")
-    healing: bool = Field(description="Whether it is the one that runs the jobs")
+    healing: bool = Field(
+        description="Whether it leads, and so runs the jobs. Every gateway helps with repairs"
+    )
     nodes_up: int = Field(description="How many nodes it reaches")
     silent_seconds: float = Field(description="The time since its last heartbeat")
 

@@ -176,6 +176,7 @@ class Job(BaseModel):
     @staticmethod
     def of(job: jobs.Job) -> "Job":
         figures = asdict(job.report)
+        del figures["collected"]
         drill = job.terms.fault or f"{job.terms.domain or 'node'}-loss"
         flows = [(*link.split(), size) for link, size in figures.pop("flows").items()]
         return Job(

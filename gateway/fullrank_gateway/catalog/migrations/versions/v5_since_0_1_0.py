@@ -41,6 +41,7 @@ def upgrade() -> None:
     _guard_secrets()
     _track_rebuilds()
     _track_gateways()
+    _share_repairs()
     _add_clock()
     op.add_column("buckets", Column("family", Text))
     _hash_rows()
@@ -149,7 +150,47 @@ def _track_rebuilds() -> None:
 
 def _track_gateways() -> None:
     op.add_column("gateways", Column("uploading_since", Double))
-    op.add_column("gateways", Column("corrupting", Text, nullable=False, server_default=""))
+    for name in ("corrupting", "unreached"):
+        op.add_column("gateways", Column(name, Text, nullable=False, server_default=""))
+
+
+def _share_repairs() -> None:
+    op.drop_index("repairs_in_order")
+    op.add_column("repairs", _number("node_set"))
+    op.add_column("repairs", Column("claim", Text))
+    op.add_column("repairs", Column("counted", Boolean, nullable=False, server_default=false()))
+    for name, columns, rows in (
+        ("repairs_in_order", ["job", "margin", "due", "node_set"], column("claim").is_(None)),
+        ("repairs_by_claim", ["claim"], column("claim").is_not(None)),
+        ("repairs_backed_off", ["extent"], column("attempts") > 0),
+        ("repairs_uncounted", ["extent"], ~column("counted", Boolean)),
+    ):
+        op.create_index(name, "repairs", columns, sqlite_where=rows, postgresql_where=rows)
+    op.create_table(
+        "repair_claims",
+        Column("id", Text, primary_key=True),
+        *(Column(name, Text, nullable=False) for name in ("shift", "job")),
+        Column("node_set", BigInteger, nullable=False),
+        Column("until", Double, nullable=False),
+    )
+    op.create_table(
+        "repair_offers",
+        Column("job", Text, primary_key=True),
+        *(Column(name, Text, nullable=False) for name in ("owner", "gateway", "outlook")),
+    )
+    op.create_table(
+        "repair_reports",
+        Column("job", Text, primary_key=True),
+        Column("number", BigInteger, primary_key=True, autoincrement=False),
+        Column("settled", Integer, nullable=False),
+        Column("document", Text, nullable=False),
+    )
+    op.create_table(
+        "repair_state",
+        Column("id", Integer, primary_key=True, autoincrement=False),
+        _number("entries"),
+        Column("booked_until", Double, nullable=False, server_default="0"),
+    )
 
 
 def _keep_totals() -> None:
