@@ -15,6 +15,9 @@ class Relay:
         self.port = self._listener.getsockname()[1]
         self._peers = {}
         self._muted = set()
+        # How often a client has sent something after an answer, on any connection.
+        self.round_trips = 0
+        self._clients, self._asking = set(), set()
         self._selector = selectors.DefaultSelector()
         self._selector.register(self._listener, selectors.EVENT_READ)
         self.stopping = False
@@ -41,14 +44,24 @@ class Relay:
         except OSError:
             client.close()
             return
+        self._clients.add(client)
         self._peers |= {client: upstream, upstream: client}
         for each in (client, upstream):
             each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             self._selector.register(each, selectors.EVENT_READ)
 
+    def _count(self, source, data):
+        if source not in self._clients:
+            self._asking.discard(self._peers[source])
+        # PostgreSQL's Flush message follows a request, and gets no answer of its own.
+        elif source not in self._asking and data != b"H\0\0\0\4":
+            self._asking.add(source)
+            self.round_trips += 1
+
     def _pass_on(self, source):
         with suppress(OSError):
             if data := source.recv(1 << 16):
+                self._count(source, data)
                 if not (self.silent or source in self._muted):
                     self._peers[source].sendall(data)
                 return

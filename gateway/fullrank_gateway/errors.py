@@ -112,6 +112,16 @@ class CatalogAwayError(UnavailableError):
     """The catalog's database cannot be reached. A write may or may not have been made."""
 
 
+class CatalogBusyError(UnavailableError):
+    """Another write has a lock that this one needs."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "Another session holds a lock on this part of the catalog. Nothing was changed. "
+            "Try again."
+        )
+
+
 class ClusterFullError(FullrankError):
     """Too few nodes have room. Delete files or add nodes."""
 

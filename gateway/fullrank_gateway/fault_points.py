@@ -36,6 +36,6 @@ async def reach(point: FaultPoint, *details: object) -> None:
         await action(*details)
 
 
-def reach_from_thread(loop: asyncio.AbstractEventLoop, point: FaultPoint) -> None:
+def reach_from_thread(point: FaultPoint, loop: asyncio.AbstractEventLoop) -> None:
     if point in ARMED:
         asyncio.run_coroutine_threadsafe(reach(point), loop).result()

@@ -24,6 +24,6 @@ def test_a_fault_that_never_happens_fails_its_test():
 def test_each_point_is_in_one_place_and_the_gateway_arms_none():
     paths = Path(fullrank_gateway.__file__).parent.rglob("*.py")
     source = "".join(path.read_text() for path in paths if path.name != "fault_points.py")
-    reached = re.findall(r"await reach\(FaultPoint\.(\w+)", source)
+    reached = re.findall(r"(?:await reach|reach_from_thread)\(FaultPoint\.(\w+)", source)
     assert sorted(reached) == sorted(point.name for point in FaultPoint)
     assert "ARMED" not in source

@@ -16,6 +16,8 @@ from typing import NamedTuple
 from sqlalchemy import Connection, delete, insert, select, update
 
 from fullrank_gateway.catalog import schema
+from fullrank_gateway.catalog.engine import locks
+from fullrank_gateway.catalog.engine.pipeline import Pipeline
 
 # A write saves the clock if no write has for this long. So a crash sets the clock back by this
 # much at most, measured against the deadlines in the catalog.
@@ -63,19 +65,21 @@ class Clock:
             self._date_offset = offset
         return moment + self._date_offset
 
-    def begin_write(self, connection: Connection) -> None:
-        connection.info[Clock] = self
+    def begin_write(self, pipeline: Pipeline) -> None:
+        pipeline.info[Clock] = self
         if time.monotonic() - self._saved >= _SAVE_SECONDS:
-            self.synchronize(connection)
+            self.synchronize(pipeline.connection)
 
     def synchronize(self, connection: Connection) -> None:
-        """Catch up with the other gateways, and save the reading."""
+        """Catch up with the other gateways, and save the reading unless one of them is at it."""
+        may_save = locks.try_to_take(connection, b"clock")
         stored = load(connection)
         if stored and (stored.id != self._id or stored.seconds > self.time()):
             self._id, self._offset = stored.id, stored.seconds - time.monotonic()
-        if self.is_new and not stored:
-            _restart_waits(connection, self.time())
-        save(connection, Reading(self._id, self.time()))
+        if may_save:
+            if self.is_new and not stored:
+                _restart_waits(connection, self.time())
+            save(connection, Reading(self._id, self.time()))
         # Only a reading that is found shows that the write which started the clock has committed.
         self.is_new &= not stored
         self._saved = time.monotonic()

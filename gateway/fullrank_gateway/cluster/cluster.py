@@ -135,7 +135,7 @@ class Cluster(Membership):
         members = (x for x in self.members.values() if x.writes > x.node.writes)
         if seen := [structs.replace(member.node, writes=member.writes) for member in members]:
             with suppress(FullrankError):
-                await self.change(nodes.note_writes, seen)
+                await self.note(nodes.note_writes, seen)
 
 
 @asynccontextmanager

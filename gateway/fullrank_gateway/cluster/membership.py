@@ -132,6 +132,13 @@ class Membership:
         await self.set_members(known)
         return result
 
+    async def note(
+        self, query: Query[Arguments, None], /, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> None:
+        """Like `change`, for a routine write that changes no node's role or place."""
+        await self.catalog.write_upkeep(query, *args, **kwargs)
+        await self.load()
+
     async def assign(self, member: Member, role: Role, *, only_from: Role | None = None) -> None:
         await self.change(nodes.assign, member.id, role, only_from=only_from)
 
@@ -139,7 +146,9 @@ class Membership:
         self, findings: list[tuple[Piece, PieceState]], finder: Finder, job: str = ""
     ) -> list[tuple[Piece, PieceState]]:
         """Do `relocation.mark`, and count the bad pieces that were not yet known as such."""
-        marked = await self.catalog.write(relocation.mark, findings, job)
+        catalog = self.catalog
+        write = catalog.write_alongside if finder == "read" else catalog.write_upkeep
+        marked = await write(relocation.mark, findings, job)
         for piece, state in marked:
             member = self.members.get(piece.node or "")
             if member and state not in (PieceState.OK, piece.state):

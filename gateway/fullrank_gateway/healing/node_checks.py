@@ -31,9 +31,9 @@ async def note_failure(cluster: Cluster, member: Member, check: Check, error: No
     shows_anyway = not member.up or member.is_stalled or isinstance(error, DeposedError)
     if not shows_anyway and check not in member.node.failed_checks:
         log.error("Node %s cannot %s. %s", member.id, check, error)
-        await cluster.change(nodes.note_check, [member.id], check, str(error))
+        await cluster.note(nodes.note_check, [member.id], check, str(error))
 
 
 async def note_success(cluster: Cluster, members: Iterable[Member], check: Check) -> None:
     if recovered := [member.id for member in members if check in member.node.failed_checks]:
-        await cluster.change(nodes.note_check, recovered, check, "")
+        await cluster.note(nodes.note_check, recovered, check, "")

@@ -21,6 +21,7 @@ from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
 from importlib.metadata import version
+from typing import NamedTuple
 
 from sqlalchemy import Connection
 
@@ -40,8 +41,17 @@ from fullrank_gateway.jobs.scheduler import Scheduler
 from fullrank_gateway.objects.committer import Committer, LivenessEpoch
 from fullrank_gateway.objects.read.leases import Leases
 from fullrank_gateway.settings import Tuning
+from fullrank_runtime.tasks import stop
 
 log = logging.getLogger("fullrank.healing")
+
+
+class _Heartbeat(NamedTuple):
+    # With this gateway first.
+    everyone: list[Gateway]
+    shared: SharedState
+    expelled: list[str]
+    is_wake_unsent: bool = False
 
 
 class FailureDetector:
@@ -102,6 +112,7 @@ class Leadership:
         # All the background work, while this gateway leads.
         self._term: AsyncExitStack | None = None
         self._heartbeat_lock = asyncio.Lock()
+        self._reporting: asyncio.Task[None] | None = None
         self._failure_detector = FailureDetector(cluster.tuning)
         # Since when another gateway has reached more nodes.
         self._outdone_since: float | None = None
@@ -205,31 +216,61 @@ class Leadership:
         self._scheduler.repair_worker.is_cut_off = bool(reached and self._outdone_since)
 
     async def _check_in(self, wake: bool, resigning: bool) -> tuple[list[Gateway], SharedState]:
-        """Write a heartbeat of the state as it is now. Any later write queues behind it."""
+        """Write a heartbeat of the state as it is now. Most wait for no other gateway."""
         own, dead = self._own(), self._failure_detector.dead()
         held, until = self._leases.held, self._cluster.garbage_due()
-        progress = self._runner.progress()
         findings = self._findings() if self._term else None
         liveness, was_leader = self._committer.liveness, self._term is not None
 
-        def write(connection: Connection) -> tuple[list[Gateway], SharedState, list[str]]:
+        def write_routinely(connection: Connection) -> _Heartbeat | None:
+            may_share = (wake or bool(findings)) and gateways.lock_shared_state(connection)
+            may_extend = gateways.lock_leased(connection, held, until)
+            everyone = gateways.check_in_again(
+                *(connection, own, dead),
+                resigning=resigning or (was_leader and liveness.over),
+                is_complete=may_extend and (may_share or not wake),
+            )
+            if everyone is None:
+                return None
+            if may_extend:
+                garbage.extend_leases(connection, held, until)
+            news = findings if may_share and everyone[0].healing else None
+            shared = gateways.share(connection, wake=wake and may_share, findings=news)
+            return _Heartbeat(everyone, shared, [], is_wake_unsent=wake and not may_share)
+
+        def write_exclusively(connection: Connection) -> _Heartbeat:
             expelled = gateways.expel(connection, dead)
             liveness.over |= not gateways.is_listed(connection, own.id)
             # Its work must stop even if nobody leads now: another may have ended those jobs.
             is_deposed = was_leader and liveness.over
             everyone = gateways.check_in(connection, own, resigning=resigning or is_deposed)
-            if held:
-                garbage.extend_leases(connection, held, until)
-            if is_leader := everyone[0].healing:
-                for snapshot in progress:
-                    snapshot.save(connection)
-            shared = gateways.share(connection, wake=wake, findings=findings if is_leader else None)
-            return everyone, shared, expelled
+            garbage.extend_leases(connection, held, until)
+            news = findings if everyone[0].healing else None
+            shared = gateways.share(connection, wake=wake, findings=news)
+            return _Heartbeat(everyone, shared, expelled)
 
-        everyone, shared, expelled = await self._catalog.write(write)
-        for gateway in expelled:
+        written = await self._catalog.write_alongside(write_routinely)
+        written = written or await self._catalog.write(write_exclusively)
+        self._sweep_requests.is_unsent |= written.is_wake_unsent
+        for gateway in written.expelled:
             log.warning("Gateway %s has fallen silent, and counts as dead.", gateway)
-        return everyone, shared
+        if written.everyone[0].healing and (self._reporting is None or self._reporting.done()):
+            self._reporting = asyncio.create_task(self._save_progress())
+            await asyncio.wait([self._reporting], timeout=self._cluster.tuning.heartbeat_interval)
+        return written.everyone, written.shared
+
+    async def _save_progress(self) -> None:
+        """As upkeep, so that it never overtakes the report with which a job ends."""
+
+        def write(connection: Connection) -> None:
+            gateways.require_leader(connection, self._id)
+            for snapshot in progress:
+                snapshot.save(connection)
+
+        if progress := self._runner.progress():
+            # Heartbeats meet the same trouble, and the next one tries this again.
+            with suppress(FullrankError):
+                await self._catalog.write_upkeep(write)
 
     def _own(self, *, healing: bool = False) -> Gateway:
         cluster = self._cluster
@@ -276,6 +317,7 @@ class Leadership:
 
     async def _leave(self) -> None:
         """Sign off, so that the other gateways need not wait for the timeout."""
+        await stop([self._reporting] if self._reporting else [])
         await self._end_term()
 
         def write(connection: Connection) -> None:

@@ -11,10 +11,13 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, bindparam, select
 
 from fullrank.errors import FullrankError
+from fullrank_gateway.catalog.engine.pipeline import Answer, Pipeline
+from fullrank_gateway.catalog.engine.statement import Statement
 from fullrank_gateway.catalog.journal import history
 from fullrank_gateway.catalog.namespace import changes, multipart
 from fullrank_gateway.catalog.namespace.changes import (
@@ -25,16 +28,18 @@ from fullrank_gateway.catalog.namespace.changes import (
 )
 from fullrank_gateway.catalog.namespace.entries import Extent, Version
 from fullrank_gateway.catalog.namespace.versions import Placement
-from fullrank_gateway.catalog.upkeep import gateways
-from fullrank_gateway.cluster import Cluster, Member
+from fullrank_gateway.catalog.schema import gateways
+from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.cluster.placement.nodes import by_preference
 from fullrank_gateway.cluster.placement.records import RecordSites
 from fullrank_gateway.errors import ClusterFullError, UnavailableError
 from fullrank_gateway.fault_points import FaultPoint, reach, reach_from_thread
-from fullrank_gateway.objects.recorder import Recorder, least_copies, recorders
+from fullrank_gateway.objects.recorder import Recorder, least_copies, record_sites, recorders
 from fullrank_node.protocol.errors import DeposedError, NodeError
 from fullrank_node.protocol.wire import Stamp
 from fullrank_runtime.tasks import together
+
+_LISTED = Statement(select(gateways.c.id).where(gateways.c.id == bindparam("run")))
 
 
 class LapsedError(UnavailableError):
@@ -67,7 +72,7 @@ async def change_uploads(cluster: Cluster, step: Callable[[Connection], bool]) -
     def write(connection: Connection) -> Stamp | None:
         return Stamp(history.next_number(connection, last), last.run) if step(connection) else None
 
-    if (stamp := await cluster.catalog.write(write)) is None:
+    if (stamp := await cluster.catalog.write_in_order(write)) is None:
         return
     cluster.freshness.note(stamp)
     cluster.stamps.owe(cluster.freshness.stamps)
@@ -87,12 +92,19 @@ async def change_uploads(cluster: Cluster, step: Callable[[Connection], bool]) -
         await cluster.confirm_current()
 
 
+class _Pending(NamedTuple):
+    proposal: Proposal
+    began_in: LivenessEpoch
+    choose_holders: Callable[[int, frozenset[str]], frozenset[str]]
+
+
 class Committer:
     def __init__(self, cluster: Cluster, recorder: Recorder) -> None:
         self._cluster = cluster
         self._recorder = recorder
         self.liveness = LivenessEpoch()
         self._seeds: list[bytes] = []
+        self._loop = asyncio.get_running_loop()
 
     async def commit(self, proposal: Proposal, began_in: LivenessEpoch | None = None) -> Change:
         """A refusal changes nothing, but after an UnavailableError the change may stand."""
@@ -100,20 +112,16 @@ class Committer:
         cluster, liveness = self._cluster, began_in or self.liveness
         cluster.require_current()
         cluster.require_writable(grows=not proposal.is_deletion)
-        sites = RecordSites(member.node for member in await self._recorders_for(proposal))
+        sites = await self._sites_for(proposal)
         choose_holders = partial(sites.holders, self._seed_for(proposal))
-        context = CommitContext(cluster.freshness.own, cluster.garbage_due(), choose_holders)
-        loop = asyncio.get_running_loop()
-
-        def write(connection: Connection) -> Change:
-            self._require_alive(connection, liveness)
-            change = changes.commit(connection, proposal, context)
-            reach_from_thread(loop, FaultPoint.IN_COMMIT)
-            return change
-
-        submit = cluster.catalog.write_briefly if proposal.is_brief else cluster.catalog.write
+        pending, catalog = _Pending(proposal, liveness, choose_holders), cluster.catalog
         async with self.refusing_safely(proposal.subject):
-            change = await submit(write)
+            if proposal.is_plain:
+                brief = proposal.is_brief
+                change = await catalog.write_grouped(self._commit_all, pending, is_brief=brief)
+            else:
+                submit = catalog.write_in_order if proposal.is_of_file else catalog.write
+                change = await submit(self._commit_one, pending)
         cluster.freshness.note(Stamp(change.placed.record.number, cluster.freshness.run))
         await reach(FaultPoint.BEFORE_RECORD)
         await self._recorder.record(change.placed)
@@ -132,7 +140,7 @@ class Committer:
         self._cluster.require_writable(grows=True)
 
         def write(connection: Connection) -> bool:
-            self._require_alive(connection, began_in)
+            self._require_alive(self._ask_if_listed(Pipeline(connection)), began_in)
             multipart.put_part(connection, place, part, written, self._cluster.catalog.time())
             return True
 
@@ -165,22 +173,51 @@ class Committer:
             asyncio.get_running_loop().call_soon(self._seeds.clear)
         return self._seeds[0]
 
-    def _require_alive(self, connection: Connection, liveness: LivenessEpoch) -> None:
-        cluster = self._cluster
-        if liveness.over or (
-            cluster.catalog.shared and not gateways.is_listed(connection, cluster.freshness.run)
-        ):
+    def _commit_all(self, pipeline: Pipeline, batch: list[_Pending]) -> list[Change | Exception]:
+        is_listed = self._ask_if_listed(pipeline)
+        wanted = [(each.proposal, self._context_of(each, is_listed)) for each in batch]
+        outcomes = changes.commit_all(pipeline, wanted)
+        self._before_commit()
+        return outcomes
+
+    def _commit_one(self, connection: Connection, pending: _Pending) -> Change:
+        context = self._context_of(pending, self._ask_if_listed(Pipeline(connection)))
+        change = changes.commit(connection, pending.proposal, context)
+        self._before_commit()
+        return change
+
+    def _before_commit(self) -> None:
+        reach_from_thread(FaultPoint.IN_COMMIT, self._loop)
+
+    def _context_of(self, pending: _Pending, is_listed: Answer[bool]) -> CommitContext:
+        cluster, check = self._cluster, partial(self._require_alive, is_listed, pending.began_in)
+        return CommitContext(
+            cluster.freshness.own, cluster.garbage_due(), pending.choose_holders, check
+        )
+
+    def _ask_if_listed(self, pipeline: Pipeline) -> Answer[bool]:
+        """The answer holds until the write ends, since only an exclusive write expels a gateway."""
+        if not self._cluster.catalog.shared:
+            return lambda: True
+        found = pipeline.rows(_LISTED, run=self._cluster.freshness.run)
+        return lambda: bool(found())
+
+    @staticmethod
+    def _require_alive(is_listed: Answer[bool], liveness: LivenessEpoch) -> None:
+        # In this order, as the heartbeat that lists a gateway again has ended its epoch by then.
+        if not is_listed() or liveness.over:
             raise LapsedError
 
-    async def _recorders_for(self, proposal: Proposal) -> list[Member]:
+    async def _sites_for(self, proposal: Proposal) -> RecordSites:
         """Refuse now what could not be recorded, since there is no way back after the commit."""
         try:
-            return self._require_recorders(proposal)
+            self._require_recorders(proposal)
         except FullrankError:
             await self._cluster.confirm_current()
-            return self._require_recorders(proposal)
+            self._require_recorders(proposal)
+        return record_sites(self._cluster, is_deletion=proposal.is_deletion)
 
-    def _require_recorders(self, proposal: Proposal) -> list[Member]:
+    def _require_recorders(self, proposal: Proposal) -> None:
         cluster, least = self._cluster, least_copies(self._cluster)
         if len(usable := cluster.usable()) < least:
             raise UnavailableError(
@@ -190,10 +227,10 @@ class Committer:
         willing = recorders(cluster, is_deletion=proposal.is_deletion)
         if not proposal.is_deletion:
             # Records take room too, and must leave what deletions and repairs need.
-            roomy = sum(member.free_bytes > cluster.reserve for member in willing)
+            roomy = len(willing) - len(cluster.snapshot.short_of(cluster.reserve + 1))
             copies = least if proposal.copies == BUCKET_COPIES else proposal.copies
-            is_full = any(member.free_bytes <= cluster.reserve for member in usable)
-            if is_full and roomy < (needed := max(least, min(copies, len(willing)))):
+            needed = max(least, min(copies, len(willing)))
+            if roomy < needed and any(member.free_bytes <= cluster.reserve for member in usable):
                 raise ClusterFullError(
                     f"The change must be recorded on {needed} of the nodes, and {roomy} have room. "
                     "Nothing was changed. Delete files, or add nodes."
@@ -203,4 +240,3 @@ class Committer:
                 f"A change must be recorded on {least} of the nodes, and {len(willing)} of "
                 f"{cluster.size} can take it. `fullrank status` says why."
             )
-        return willing

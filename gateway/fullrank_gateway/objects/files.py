@@ -105,7 +105,8 @@ class Files:
             limits.check_metadata(version.headers, version.metadata)
             return versions.entry_of(connection, version)
 
-        revision = Revision(entries.subject_of(FileDeleted(bucket, key)), revise)
+        subject = entries.subject_of(FileDeleted(bucket, key))
+        revision = Revision(subject, revise, is_of_file=True)
         entry = (await self._committer.commit(Proposal(revision, LEAST_COPIES))).entry
         assert isinstance(entry, File)
         return entry.version

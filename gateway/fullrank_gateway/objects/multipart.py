@@ -74,7 +74,7 @@ class Multipart:
             algorithm_given=upload.checksum is not None,
             composite=composite,
         )
-        await self._catalog.write(multipart.begin, begun, self._catalog.time())
+        await self._catalog.write_alongside(multipart.begin, begun, self._catalog.time())
         return begun
 
     async def get(self, bucket: str, key: str, upload: str) -> MultipartUpload:
@@ -187,11 +187,11 @@ class Multipart:
                 if holders.get(piece.index) is member
             ]
             if made:
-                await self._catalog.write(relocation.replace, made, cluster.garbage_due())
+                await self._catalog.write_upkeep(relocation.replace, made, cluster.garbage_due())
         finally:
             # `mark_garbage` passes over the pieces that the catalog has just taken.
             if sent := [(member.id, piece.name) for member, piece in rebuild.sent]:
-                await self._catalog.write(garbage.mark_garbage, sent, cluster.garbage_due())
+                await self._catalog.write_upkeep(garbage.mark_garbage, sent, cluster.garbage_due())
 
     async def _check_name(self, bucket: str, key: str, upload: str) -> None:
         limits.check_name(bucket, key)

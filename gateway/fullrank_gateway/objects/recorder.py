@@ -43,6 +43,13 @@ def recorders(cluster: Cluster, *, is_deletion: bool) -> list[Member]:
     return cluster.usable() if is_deletion and len(writable) < least_copies(cluster) else writable
 
 
+def record_sites(cluster: Cluster, *, is_deletion: bool) -> RecordSites:
+    """Of the `recorders`."""
+    if is_deletion and len(cluster.writable()) < least_copies(cluster):
+        return RecordSites(cluster.usable())
+    return cluster.snapshot.record_sites
+
+
 class Recorder:
     def __init__(self, cluster: Cluster, on_shortfall: Callable[[], None]) -> None:
         self._cluster = cluster
@@ -70,7 +77,7 @@ class Recorder:
             # This is saved before the answer, or `status` would count on missing copies.
             outdated = (placed.outdated | placed.holders) - holders
             found = structs.replace(placed, holders=holders, outdated=outdated)
-            await self._catalog.write(_note_shortfall, found, is_safe)
+            await self._catalog.write_alongside(_note_shortfall, found, is_safe)
             self._on_shortfall()
         if not is_safe:
             raise UnrecordedError(
@@ -119,26 +126,26 @@ class Recorder:
 
     async def _send(self, placed: PlacedRecord) -> tuple[frozenset[str], list[NodeError]]:
         """Return the nodes that have synced the record. A spare replaces each one that fails."""
-        record = placed.record
-        willing = {x.id: x for x in recorders(self._cluster, is_deletion=record.is_deletion)}
+        cluster, record = self._cluster, placed.record
+        sites = record_sites(cluster, is_deletion=record.is_deletion)
         holders: set[str] = set()
-        failures: list[NodeError] = []
+        failures: dict[str, NodeError] = {}
         while True:
-            sites = RecordSites(member.node for member in willing.values())
             chosen = sites.holders(record.subject, placed.copies, placed.holders | holders)
             wanted = chosen - holders
-            sending = (willing[node].put_record(record) for node in wanted)
+            sending = [cluster.members[node].put_record(record) for node in wanted]
             outcomes = await asyncio.gather(*sending, return_exceptions=True)
             for node, outcome in zip(wanted, outcomes, strict=True):
                 if isinstance(outcome, NodeError):
-                    failures.append(outcome)
-                    del willing[node]
+                    failures[node] = outcome
                 elif outcome:
                     raise outcome
                 else:
                     holders.add(node)
             if chosen <= holders:
-                return frozenset(holders), failures
+                return frozenset(holders), list(failures.values())
+            willing = recorders(cluster, is_deletion=record.is_deletion)
+            sites = RecordSites(member for member in willing if member.id not in failures)
 
     async def _strike_off_soon(self) -> None:
         # If this fails, `catch_up` does it.
@@ -149,7 +156,7 @@ class Recorder:
 
     async def _strike_off(self) -> None:
         if recorded := list(self._recorded.items()):
-            await self._catalog.write(unrecorded.strike_off, recorded)
+            await self._catalog.write_alongside(unrecorded.strike_off, recorded)
             for subject, number in recorded:
                 if self._recorded.get(subject) == number:
                     del self._recorded[subject]

@@ -69,7 +69,7 @@ class Churn:
 
     def put(self, connection, key=None):
         bucket, some_key = self._name()
-        file, placement = self._file(bucket, key or some_key, self.rng.choice(self.codes))
+        file, placement = self.file(bucket, key or some_key, self.rng.choice(self.codes))
         self._commit(connection, file, placement=placement)
 
     def delete(self, connection):
@@ -91,7 +91,7 @@ class Churn:
             multipart.begin(connection, upload, 0)
             self.uploads.append(upload)
         upload = self.rng.choice(self.uploads)
-        part, placement = self._file(upload.bucket, upload.key, upload.code)
+        part, placement = self.file(upload.bucket, upload.key, upload.code)
         place = upload.id, self.rng.randint(1, 3)
         multipart.put_part(connection, place, part.version, (part.extents, placement), 0)
 
@@ -154,7 +154,7 @@ class Churn:
         proposal = Proposal(entry, self.rng.choice((2, 3)), **options)
         changes.commit(connection, proposal, CommitContext(self.stamp, 1, choose_holders))
 
-    def _file(self, bucket, key, code_name):
+    def file(self, bucket, key, code_name):
         code, rng, extents, placement, start = get_code(code_name), self.rng, [], {}, 0
         for _ in range(rng.choice((0, 1, 1, 1, 2, 3))):
             size, digests = rng.randint(1, 20_000), (bytes(16),) * code.n

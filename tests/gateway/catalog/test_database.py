@@ -20,7 +20,7 @@ def place(tmp_path, catalog_url):
 ADD_RUN = Statement(insert(schema.runs), "id", "last_number")
 
 
-@pytest.fixture(params=["write", "write_briefly"])
+@pytest.fixture(params=["write", "write_upkeep", "write_alongside", "write_in_order"])
 def method(request):
     return request.param
 

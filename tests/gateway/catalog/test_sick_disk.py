@@ -195,7 +195,7 @@ async def test_a_long_commit_is_no_stall_while_the_disk_answers(tmp_path, monkey
     monkeypatch.setattr(disk, "STALL_SECONDS", 1.5)
     ended = threading.Event()
     async with open_catalog(tmp_path / "catalog.db", serving=Tuning(**HURRIED)) as catalog:
-        write = asyncio.create_task(catalog.write_briefly(lambda _: ended.wait()))
+        write = asyncio.create_task(catalog.write_grouped(lambda *_: [ended.wait()], None))
         try:
             await asyncio.wait([write], timeout=2)
             assert not write.done()
@@ -206,7 +206,7 @@ async def test_a_long_commit_is_no_stall_while_the_disk_answers(tmp_path, monkey
             ended.set()
 
 
-@pytest.mark.parametrize("kind", ["look_up", "read", "write", "write_briefly"])
+@pytest.mark.parametrize("kind", ["look_up", "read", "write", "write_in_order"])
 async def test_no_query_runs_on_the_event_loop(tmp_path, kind):
     async with open_catalog(tmp_path / "catalog.db") as catalog:
         assert (

@@ -2,18 +2,18 @@
 
 import asyncio
 import shutil
-import threading
-from unittest.mock import Mock
 
 import pytest
 
 from fullrank.errors import NewerFormatError, SetupError
 from fullrank_gateway.catalog.namespace import changes, entries
 from fullrank_gateway.cluster.freshness import StampRelay
+from fullrank_gateway.fault_points import FaultPoint
 from fullrank_gateway.objects.write.body import Body
 from fullrank_gateway.objects.write.uploads import Upload
 from fullrank_gateway.recovery.restoration import rebuild_catalog
 from fullrank_node.protocol.access import Access
+from tests.faults import holding
 from tests.gateway.healing.support import cancel, forget_peers, join, start
 from tests.harness import ACCESS, KIB, eventually, noise, path_of
 
@@ -316,26 +316,14 @@ async def test_a_rebuild_takes_a_repaired_piece_and_not_the_damaged_one_beside_i
     assert await cluster.get("file") == data
 
 
-async def test_a_recode_that_is_cancelled_as_it_commits_reaches_the_nodes(launch, monkeypatch):
+async def test_a_recode_that_is_cancelled_as_it_commits_reaches_the_nodes(launch):
     cluster = await launch(3)
     await cluster.put("file", noise(KIB), "rep-2")
-    committing, resume, commit = threading.Event(), threading.Event(), changes.commit
-
-    def slow_commit(*arguments):
-        committing.set()
-        resume.wait(30)
-        return commit(*arguments)
-
-    monkeypatch.setattr(changes, "commit", slow_commit)
-    # So that it waits in a thread, and not on the event loop.
-    monkeypatch.setattr(changes.Proposal, "is_brief", False)
-    job = await start(cluster, "recode/default", code="mds-2-1", prefix="file")
-    await eventually(committing.is_set)
-    monkeypatch.setattr(cluster.catalog, "write", writes := Mock(wraps=cluster.catalog.write))
-    cancelling = asyncio.create_task(cancel(cluster, job))
-    # The request to cancel, and the job's report.
-    await eventually(lambda: writes.call_count == 2)
-    resume.set()
+    with holding(FaultPoint.IN_COMMIT) as committing:
+        job = await start(cluster, "recode/default", code="mds-2-1", prefix="file")
+        await eventually(committing.is_set)
+        cancelling = asyncio.create_task(cancel(cluster, job))
+        await eventually(lambda: cluster.services.scheduler.runner.find(job).state != "running")
     await cancelling
     await cluster.collect_everything()
     assert (len(cluster.pieces()), (await cluster.layout("file"))["code"]) == (3, "mds-2-1")

@@ -10,7 +10,7 @@ import pytest
 
 from fullrank.errors import NewerFormatError, SetupError
 from fullrank_gateway.catalog import open_catalog
-from fullrank_gateway.catalog.engine.postgresql import monitor, probe
+from fullrank_gateway.catalog.engine.postgresql import locking, monitor, probe
 from tests.gateway.api.rest.support import problem
 from tests.gateway.healing.support import assert_whole, put_files, start
 from tests.gateway.shared.support import healing, stall
@@ -87,7 +87,7 @@ async def test_a_gateway_that_stalls_amid_a_write_is_cut_off(catalog_url, monkey
     monkeypatch.setattr(monitor, "STALL_SECONDS", 0.1)
     async with open_catalog(catalog_url) as catalog:
         with closing(psycopg.connect(catalog_url)) as stalled:
-            stalled.execute(probe.WRITE_LOCK)
+            stalled.execute(locking.WRITE_LOCK)
             stalled.pgconn.send_query(last_words)
             assert await catalog.write(lambda _: "written") == "written"
 

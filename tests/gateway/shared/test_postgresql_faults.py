@@ -17,6 +17,7 @@ from fullrank_gateway.catalog.engine import versioning
 from fullrank_gateway.catalog.engine.postgresql import (
     PostgreSQL,
     connection,
+    locking,
     monitor,
     options,
     probe,
@@ -180,7 +181,8 @@ async def test_a_synchronous_standby_that_is_gone(launch, primary, standby, capl
     standby.stop()
     assert "takes no changes" in problem(await overwrite(cluster), 503)
     await assert_named(cluster, caplog, "no synchronous standby")
-    assert len(primary.execute(AWAITING_STANDBY)) == 1
+    # They do not pile up: a gateway has three writes under way at most.
+    assert 1 <= len(primary.execute(AWAITING_STANDBY)) <= 3
     if remedy == "is promoted":
         standby.promote_at_start()
     await asyncio.to_thread(standby.start)
@@ -321,7 +323,7 @@ async def test_deletes_make_room_for_uploads_inside_the_tables(
 @pytest.mark.parametrize(
     ("statement", "readable"),
     [
-        (probe.WRITE_LOCK, True),
+        (locking.WRITE_LOCK, True),
         ("SELECT * FROM files FOR UPDATE", True),
         ("LOCK TABLE versions IN SHARE MODE", True),
         ("LOCK TABLE files", False),
@@ -347,8 +349,8 @@ async def test_gateways_that_queue_for_the_write_lock_are_no_problem(launch, pos
         closing(psycopg.connect(database)) as second,
         closing(probe.Probe(options.parse(database))) as asker,
     ):
-        first.execute(probe.WRITE_LOCK)
-        second.pgconn.send_query(probe.WRITE_LOCK.encode())
+        first.execute(locking.WRITE_LOCK)
+        second.pgconn.send_query(locking.WRITE_LOCK.encode())
         await eventually(lambda: postgresql.execute(waiting))
         assert asker.locks() == []
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from enum import Enum, auto
 from itertools import count
 from typing import TypeVar
 
@@ -10,8 +11,19 @@ from sqlalchemy import Connection, Engine
 from sqlalchemy.exc import DBAPIError
 
 from fullrank.errors import FullrankError, SetupError
+from fullrank_gateway.catalog.engine.pipeline import Pipeline
 
 Result = TypeVar("Result")
+
+
+class Scope(Enum):
+    """Which other writes a write keeps out. `Catalog` has a method for each, and describes it."""
+
+    EXCLUSIVE = auto()
+    UPKEEP = auto()
+    ALONGSIDE = auto()
+    IN_ORDER = auto()
+    GROUPED = auto()
 
 
 class Backend(ABC):
@@ -22,8 +34,10 @@ class Backend(ABC):
     engine: Engine
     # Whether other gateways may use it at the same time.
     shared: bool
-    # For the writes, which come one at a time.
-    writer: Engine
+    # Whether writes run side by side. Otherwise every write is exclusive, whatever its scope.
+    is_parallel = False
+    # For how long a write is tried again while other writes have its rows.
+    patience = 0.0
 
     def connect(self) -> AbstractContextManager[Connection]:
         """Connect for a read."""
@@ -42,8 +56,8 @@ class Backend(ABC):
         """Have all queries see one snapshot."""
 
     @abstractmethod
-    def begin_write(self, connection: Connection) -> None:
-        """Wait for other writes, and keep them out."""
+    def transaction(self, scope: Scope) -> AbstractContextManager[Pipeline]:
+        """Wrap a write. It waits for the writes that the scope keeps out, and commits."""
 
     @abstractmethod
     def failure(self, error: DBAPIError) -> FullrankError:
@@ -54,8 +68,15 @@ class Backend(ABC):
         """Say what the error means for opening the catalog."""
 
     def close(self) -> None:
-        for engine in (self.engine, self.writer):
-            engine.dispose()
+        self.engine.dispose()
+
+    def is_contention(self, error: DBAPIError) -> bool:
+        """Whether the error only says that another write had a lock."""
+        return False
+
+    def writes_under_way(self, connection: Connection) -> set[str]:
+        """Name the transactions of all gateways that have begun to write, if writes overlap."""
+        return set()
 
     def generation(self) -> int:
         """It changes whenever the database may have been replaced by one that lacks changes."""

@@ -17,7 +17,8 @@ from sqlalchemy.exc import DBAPIError
 
 from fullrank.errors import FullrankError, SetupError
 from fullrank_gateway.catalog.engine import disk, versioning
-from fullrank_gateway.catalog.engine.backend import Backend, cause_of
+from fullrank_gateway.catalog.engine.backend import Backend, Scope, cause_of
+from fullrank_gateway.catalog.engine.pipeline import Pipeline
 from fullrank_gateway.catalog.layout import nodes
 from fullrank_gateway.errors import (
     CatalogDamagedError,
@@ -90,7 +91,7 @@ class SQLite(Backend):
         options = "vfs=unix" if shared else _EXCLUSIVE
         self.engine = _engine(path, options, QueuePool, statements=0)
         # Always the same connection, since a commit empties the caches of all the others.
-        self.writer = _engine(path, options, StaticPool, statements=_KEPT_STATEMENTS)
+        self._writer = _engine(path, options, StaticPool, statements=_KEPT_STATEMENTS)
         # Unless it is shared, one thread does all the look-ups.
         pool = QueuePool if shared else StaticPool
         self._look_ups = _engine(path, options, pool, statements=_KEPT_STATEMENTS)
@@ -106,6 +107,12 @@ class SQLite(Backend):
 
     def begin_write(self, connection: Connection) -> None:
         connection.exec_driver_sql("BEGIN IMMEDIATE")
+
+    @contextmanager
+    def transaction(self, scope: Scope) -> Iterator[Pipeline]:
+        with self._writer.begin() as connection:
+            self.begin_write(connection)
+            yield Pipeline(connection)
 
     def failure(self, error: DBAPIError) -> FullrankError:
         code, cause = _code(error), cause_of(error)
@@ -132,6 +139,7 @@ class SQLite(Backend):
 
     def close(self) -> None:
         self._look_ups.dispose()
+        self._writer.dispose()
         super().close()
 
 

@@ -8,12 +8,15 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import islice
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple, TypeVar
 
+from msgspec import json
 from sqlalchemy import Connection, Delete, Dialect, Insert, SelectBase, Update
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.sql.compiler import SQLCompiler
+
+from fullrank_gateway.catalog.engine import bulk
 
 # A named tuple, or SQLAlchemy's row.
 Row = Any
@@ -21,6 +24,16 @@ Values = Mapping[str, object]
 Value = TypeVar("Value")
 
 _VALUES_PER_LIST = 500
+_count_changed = attrgetter("rowcount")
+
+
+class Call(NamedTuple):
+    """A statement with its values, as PostgreSQL's driver takes them."""
+
+    text: str
+    values: object = None
+    # Makes the result of the driver's cursor.
+    read: Callable[[Any], Any] = _count_changed
 
 
 class _Compiled(NamedTuple):
@@ -43,6 +56,7 @@ class Statement:
         self._then = then
         self._sets = list(sets) or None
         self._compiled: dict[str, _Compiled] = {}
+        self._bulk_text = ""
         row: Any = namedtuple("row", map(str, core.exported_columns.keys()))  # type: ignore[misc]
         self._row = partial(tuple.__new__, row)
 
@@ -63,6 +77,34 @@ class Statement:
         if rows := list(each):
             self._execute(connection, rows)
 
+    def run_all(self, connection: Connection, each: Iterable[Values]) -> None:
+        """Like `run_each`, but far cheaper on PostgreSQL. No two may change the same row."""
+        if not is_postgresql(connection):
+            self.run_each(connection, each)
+        elif rows := list(each):
+            execute(connection, [self.call_for_all(connection.dialect, rows)])
+
+    def call(self, dialect: Dialect, values: Values) -> Call:
+        """Its result is the rows, if the statement has any."""
+        text, arrange, _ = self._compiled.get(dialect.name) or self._compile(dialect)
+        if not isinstance(self._core, SelectBase):
+            return Call(text, arrange(values))
+        return Call(text, arrange(values), lambda cursor: list(map(self._row, cursor.fetchall())))
+
+    def call_for_all(self, dialect: Dialect, each: Sequence[Values]) -> Call:
+        """A query's result is one row or None for each of the sets of values."""
+        if not self._bulk_text:
+            self._bulk_text = f"{bulk.text_of(self._compiler(dialect))} {self._then}"
+        values = (json.encode(each).decode(),)
+        if not isinstance(self._core, SelectBase):
+            return Call(self._bulk_text, values)
+
+        def read(cursor: Any) -> list[Row | None]:
+            found = {row[0]: self._row(row[1:]) for row in cursor.fetchall()}
+            return [found.get(place + 1) for place in range(len(each))]
+
+        return Call(self._bulk_text, values, read)
+
     def _execute(self, connection: Connection, each: list[Values], *, fetch: bool = False) -> Any:
         dialect = connection.dialect
         text, arrange, options = self._compiled.get(dialect.name) or self._compile(dialect)
@@ -76,15 +118,15 @@ class Statement:
             # To the end, since SQLite holds on to a snapshot until then.
             return cursor.fetchall() if fetch else cursor.rowcount
         except dialect.loaded_dbapi.Error as error:
-            if is_lost := dialect.is_disconnect(error, driver, None):
-                # Once SQLAlchemy has seen this for itself, it drops all its older connections.
-                with suppress(DBAPIError):
-                    connection.exec_driver_sql("SELECT 1")
-            raise DBAPIError(text, None, error, connection_invalidated=is_lost) from error
+            raise _wrapped(connection, text, error) from error
 
-    def _compile(self, dialect: Dialect) -> _Compiled:
+    def _compiler(self, dialect: Dialect) -> SQLCompiler:
         compiled = self._core.compile(dialect=dialect, column_keys=self._sets)
         assert isinstance(compiled, SQLCompiler)
+        return compiled
+
+    def _compile(self, dialect: Dialect) -> _Compiled:
+        compiled = self._compiler(dialect)
         constants = {name: x.value for x, name in compiled.bind_names.items() if not x.required}
         pick = _picker(compiled.positiontup)
         arrange = (lambda values: pick({**constants, **values})) if constants else pick
@@ -94,11 +136,37 @@ class Statement:
         return self._compiled.setdefault(dialect.name, _Compiled(text, arrange, options))
 
 
+def execute(connection: Connection, calls: Sequence[Call]) -> list[Any]:
+    """Have PostgreSQL run the calls in order, in one round trip, and return their results."""
+    driver: Any = connection.connection.dbapi_connection
+    try:
+        cursors = driver.execute_together([(call.text, call.values) for call in calls])
+    except connection.dialect.loaded_dbapi.Error as error:
+        raise _wrapped(connection, "; ".join(call.text for call in calls), error) from error
+    return [call.read(cursor) for call, cursor in zip(calls, cursors, strict=True)]
+
+
+def is_postgresql(connection: Connection) -> bool:
+    return connection.dialect.name == "postgresql"
+
+
 def in_lists(values: Iterable[Value]) -> Iterator[list[Value]]:
     """Split the values for an IN, since a statement takes only so many parameters."""
     remaining = iter(values)
     while some := list(islice(remaining, _VALUES_PER_LIST)):
         yield some
+
+
+def _wrapped(connection: Connection, text: str, error: Exception) -> Exception:
+    dialect = connection.dialect
+    driver: Any = connection.connection.dbapi_connection
+    if is_lost := dialect.is_disconnect(error, driver, None):  # type: ignore[arg-type]
+        # Once SQLAlchemy has seen this for itself, it drops all its older connections.
+        with suppress(DBAPIError):
+            connection.exec_driver_sql("SELECT 1")
+    return DBAPIError.instance(
+        text, None, error, dialect.loaded_dbapi.Error, connection_invalidated=is_lost
+    )
 
 
 def _picker(order: Sequence[str] | None) -> Callable[[Values], object]:

@@ -6,19 +6,20 @@ committed when it took its number. Unlike a sequence, the rows are part of each 
 of each backup and standby. It follows that:
 
 - The changes of one subject have rising numbers, since each takes its number under the subject's
-  lock. So do the changes of one run, which keeps its row locked until it commits.
+  lock. So do the changes of one run, whose writes are exclusive or `Catalog.write_in_order`.
 - Other changes do not commit in the order of their numbers, and two may have the same number. That
   the catalog has change 101 says nothing of change 100. Only a `settled` number does.
 """
 
 import secrets
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 from msgspec import Struct, structs
 from sqlalchemy import Connection, bindparam, func, insert, select, union_all, update
 
 from fullrank_gateway.catalog import Catalog, clock
-from fullrank_gateway.catalog.engine.statement import Row, Statement
+from fullrank_gateway.catalog.engine.pipeline import Answer, Pipeline
+from fullrank_gateway.catalog.engine.statement import Statement
 from fullrank_gateway.catalog.namespace.entries import Bucket
 from fullrank_gateway.catalog.namespace.files import row_of_bucket
 from fullrank_gateway.catalog.schema import buckets, runs, state
@@ -32,20 +33,13 @@ _CANDIDATES = union_all(
     select(state.c.counter), select(func.max(_ALL_RUNS.c.last_number))
 ).subquery()
 _HIGHEST = select(func.max(_CANDIDATES.c.counter)).scalar_subquery()
-_OWN_RUN = runs.c.id == bindparam("run"), runs.c.last_number >= bindparam("before")
-# For PostgreSQL. It needs a snapshot from after the subjects were locked, and so must be a later
-# statement. See `take_numbers`.
-TAKE_NUMBERS = Statement(
-    update(runs)
-    .where(*_OWN_RUN)
-    # The row may be newer than the snapshot, if the statement has waited for it.
-    .values(last_number=func.greatest(_HIGHEST, runs.c.last_number) + bindparam("count"))
-    .returning(runs.c.last_number)
-)
-# Two statements for SQLite, since RETURNING takes it ten times as long as both.
+_OWN_RUN = runs.c.id == bindparam("run")
 _READ_HIGHEST = Statement(select(_HIGHEST.label("number")))
-_NOTE_NUMBER = Statement(update(runs).where(*_OWN_RUN), "last_number")
-_LOST_CHANGES = "The catalog has lost changes that this gateway made."
+# It has no row if the catalog lacks the run's change `before`.
+_READ_FOR_RUN = Statement(
+    select(_HIGHEST.label("number")).where(_OWN_RUN, runs.c.last_number >= bindparam("before"))
+)
+_NOTE_NUMBER = Statement(update(runs).where(_OWN_RUN), "last_number")
 
 
 class State(Struct, frozen=True):
@@ -73,8 +67,10 @@ async def settled(catalog: Catalog) -> int:
 
     It covers each change that was committed before the call, and every later read sees them all.
     """
-    # A write waits for the commits in flight. A catalog with one gateway commits in order.
-    return await (catalog.write if catalog.shared else catalog.read)(highest)
+    number = await catalog.look_up(highest)
+    # A write that begins from now on takes higher numbers.
+    await catalog.outlast_writes()
+    return number
 
 
 def found_cluster(connection: Connection, first: State, created: int = 0) -> None:
@@ -104,27 +100,31 @@ def add_run(connection: Connection, start: Stamp) -> None:
         connection.execute(insert(runs).values(row))
 
 
-def take_numbers(connection: Connection, last: Stamp, count: int) -> range:
-    """`last` is the latest change of the run that makes these. Lock their subjects first."""
-    own = {"run": last.run, "before": last.number}
-    if connection.dialect.name == "postgresql":
-        return numbers_in(TAKE_NUMBERS.rows(connection, **own, count=count), count)
-    first = highest(connection) + 1
-    if not _NOTE_NUMBER.run(connection, **own, last_number=first + count - 1):
-        raise UnavailableError(_LOST_CHANGES)
-    return range(first, first + count)
+def ask_next_number(pipeline: Pipeline, last: Stamp) -> Answer[int]:
+    """`last` is the latest change of the run that makes the next. Lock the subjects first."""
+    found = pipeline.rows(_READ_FOR_RUN, run=last.run, before=last.number)
+
+    def answer() -> int:
+        if not found():
+            # Going on would hide that from the nodes' stamps.
+            raise UnavailableError("The catalog has lost changes that this gateway made.")
+        number: int = found()[0].number + 1
+        return number
+
+    return answer
 
 
-def numbers_in(taken: Sequence[Row], count: int) -> range:
-    """Read the answer to `TAKE_NUMBERS`."""
-    if not taken:
-        # Going on would hide that from the nodes' stamps.
-        raise UnavailableError(_LOST_CHANGES)
-    return range(taken[0].last_number + 1 - count, taken[0].last_number + 1)
+def note_number(pipeline: Pipeline, latest: Stamp) -> None:
+    pipeline.run(_NOTE_NUMBER, run=latest.run, last_number=latest.number)
 
 
 def next_number(connection: Connection, last: Stamp) -> int:
-    return take_numbers(connection, last, 1)[0]
+    """Take one number, as `ask_next_number` and `note_number` do together."""
+    pipeline = Pipeline(connection)
+    number = ask_next_number(pipeline, last)()
+    note_number(pipeline, Stamp(number, last.run))
+    pipeline.flush()
+    return number
 
 
 def latest(connection: Connection) -> Stamp:

@@ -7,9 +7,9 @@ from collections.abc import Iterable
 
 from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
 
+from fullrank_gateway.catalog.engine.pipeline import Pipeline
 from fullrank_gateway.catalog.engine.statement import Statement
 from fullrank_gateway.catalog.schema import unrecorded
-from fullrank_node.protocol.wire import Record
 
 _THE_SUBJECT = unrecorded.c.subject == bindparam("subject")
 _INSERT = Statement(insert(unrecorded))
@@ -19,15 +19,19 @@ _STRIKE_OFF = Statement(
 _LATEST = Statement(select(func.max(unrecorded.c.number).label("number")).where(_THE_SUBJECT))
 
 
-def add(connection: Connection, record: Record, replaced: str | None) -> None:
-    row = {"subject": record.subject, "number": record.number, "replaced": replaced}
-    _INSERT.run(connection, **row, failed=False)
+def add(pipeline: Pipeline, changes: Iterable[tuple[bytes, int, str | None]]) -> None:
+    """Each is a subject, a number, and the version that the change has replaced."""
+    rows = (
+        {"subject": subject, "number": number, "replaced": replaced, "failed": False}
+        for subject, number, replaced in changes
+    )
+    pipeline.run_all(_INSERT, rows)
 
 
 def strike_off(connection: Connection, recorded: Iterable[tuple[bytes, int]]) -> None:
     """A subject's record also stands for all its earlier changes."""
     rows = ({"subject": subject, "number": number} for subject, number in recorded)
-    _STRIKE_OFF.run_each(connection, rows)
+    _STRIKE_OFF.run_all(connection, rows)
 
 
 def note_failure(connection: Connection, subject: bytes) -> None:

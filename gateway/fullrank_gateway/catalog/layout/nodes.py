@@ -100,7 +100,7 @@ class Node(Struct, frozen=True):
         return bool(self.unlisted_pieces or self.unlisted_records)
 
 
-_LEAVING = Statement(select(nodes.c.id).where(nodes.c.role != Role.MEMBER.value))
+LEAVING = Statement(select(nodes.c.id).where(nodes.c.role != Role.MEMBER.value))
 
 
 def all_nodes(connection: Connection) -> list[Node]:
@@ -114,7 +114,7 @@ def with_role(connection: Connection, role: Role) -> set[str]:
 
 
 def leaving(connection: Connection) -> set[str]:
-    return {row.id for row in _LEAVING.rows(connection)}
+    return {row.id for row in LEAVING.rows(connection)}
 
 
 def find(connection: Connection, node: str) -> Node | None:

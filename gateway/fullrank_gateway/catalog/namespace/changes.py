@@ -1,22 +1,27 @@
 """Applying entries: the one way in which codes, access keys, buckets and files change."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from msgspec import Struct, field
-from sqlalchemy import Connection, bindparam, delete, insert, update
+from msgspec import Struct, field, structs
+from sqlalchemy import Connection, delete, insert, update
 
+from fullrank.errors import FullrankError
 from fullrank_gateway.catalog import clock, schema
-from fullrank_gateway.catalog.engine.statement import Statement
-from fullrank_gateway.catalog.journal import history, records, references, unrecorded
+from fullrank_gateway.catalog.engine import locks, transactions
+from fullrank_gateway.catalog.engine.damage import UNDECODABLE
+from fullrank_gateway.catalog.engine.pipeline import Pipeline
+from fullrank_gateway.catalog.journal import references
+from fullrank_gateway.catalog.journal.new_records import NewRecords
 from fullrank_gateway.catalog.journal.records import Head, PlacedRecord
-from fullrank_gateway.catalog.namespace import codes, entries, files, keys, multipart, versions
+from fullrank_gateway.catalog.namespace import codes, entries, files, keys, multipart
 from fullrank_gateway.catalog.namespace.entries import Bucket, Entry, File, FileDeleted, Version
+from fullrank_gateway.catalog.namespace.file_changes import FileChanges
 from fullrank_gateway.catalog.namespace.listing import Query
 from fullrank_gateway.catalog.namespace.multipart import Assembly
 from fullrank_gateway.catalog.namespace.versions import Placement
 from fullrank_gateway.catalog.totals import ledger
 from fullrank_gateway.catalog.totals.deltas import Deltas
-from fullrank_gateway.errors import BucketNotEmptyError, CatalogDamagedError
+from fullrank_gateway.errors import BucketNotEmptyError, CatalogDamagedError, NoFileError
 from fullrank_node.protocol.wire import Record, Stamp
 
 # A bucket may come to hold files under any code, so every node keeps its record. So too a code's
@@ -29,13 +34,6 @@ LEAST_COPIES = 2
 Condition = Callable[[Version | None], None]
 Replaced = Version | Bucket | entries.AddedCode | entries.StoredKey | None
 
-_THE_FILE = (
-    schema.files.c.bucket == bindparam("in_bucket"),
-    schema.files.c.key == bindparam("at_key"),
-)
-_DELETE_FILE = Statement(delete(schema.files).where(*_THE_FILE))
-_SWITCH_FILE = Statement(update(schema.files).where(*_THE_FILE), "version")
-_INSERT_FILE = Statement(insert(schema.files))
 _BRIEF_EXTENTS = 4
 
 
@@ -44,6 +42,7 @@ class Revision(Struct, frozen=True):
 
     subject: bytes
     make: Callable[[Connection], Entry]
+    is_of_file: bool = False
 
 
 class Proposal(Struct, frozen=True):
@@ -65,6 +64,17 @@ class Proposal(Struct, frozen=True):
         return isinstance(self.entry, entries.Tombstone)
 
     @property
+    def is_of_file(self) -> bool:
+        """Any other change needs an exclusive write, as files' commits rely on what it changes."""
+        entry = self.entry
+        return entry.is_of_file if isinstance(entry, Revision) else _name_in(entry) is not None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it only deletes a file or gives it a new version, and so can share a commit."""
+        return isinstance(self.entry, File | FileDeleted) and not self.assembly
+
+    @property
     def is_brief(self) -> bool:
         """Whether its commit takes a few rows, and no user's code, which is slow to load."""
         entry = self.entry
@@ -82,6 +92,8 @@ class CommitContext(Struct, frozen=True):
     collect_after: float
     # Given a number of copies and the present holders, names the holders to be.
     choose_holders: Callable[[int, frozenset[str]], frozenset[str]]
+    # Raises if the gateway may no longer make the change.
+    check: Callable[[], None] = lambda: None
 
 
 class Change(Struct, frozen=True):
@@ -92,38 +104,59 @@ class Change(Struct, frozen=True):
 
 def commit(connection: Connection, proposal: Proposal, context: CommitContext) -> Change:
     """Apply the entry for good, and list its record as one that the nodes are still to get."""
-    entry, subject = proposal.entry, proposal.subject
-    if isinstance(entry, Revision):
-        entry = entry.make(connection)
-    earlier, deltas = records.head(connection, subject), Deltas()
-    if isinstance(entry, File | FileDeleted):
-        replaced: Replaced = _change_file(
-            connection, entry, proposal, context.collect_after, deltas
-        )
-    else:
-        replaced = apply(connection, entry)
-    number = history.next_number(connection, context.last)
-    if earlier and number <= earlier.number:
-        # The nodes would keep the earlier record.
-        raise CatalogDamagedError("its count of changes is below a commit record's number")
-    record = Record(subject, number, entries.encode(entry), entry == entries.tombstone_for(entry))
-    now = clock.now(connection)
-    before = earlier or PlacedRecord(record, LEAST_COPIES, now, frozenset())
-    # No fewer copies than before, or losses could leave the older record alone.
-    copies = max(proposal.copies, before.copies, LEAST_COPIES)
-    holders = context.choose_holders(copies, before.holders)
-    placed = PlacedRecord(
-        record, copies, now, holders, (before.holders | before.outdated) - holders
-    )
-    head = Head.of(placed, references.stored_form(entry, record.body))
-    records.save(connection, head, earlier, deltas)
-    ledger.append(connection, deltas)
-    unrecorded.add(connection, record, replaced.id if isinstance(replaced, Version) else None)
-    return Change(entry, placed, replaced)
+    if isinstance(revision := proposal.entry, Revision):
+        locks.take(connection, revision.subject)
+        proposal = structs.replace(proposal, entry=revision.make(connection))
+    return transactions.alone(connection, commit_all, (proposal, context))
+
+
+def commit_all(
+    pipeline: Pipeline, wanted: Sequence[tuple[Proposal, CommitContext]]
+) -> list[Change | Exception]:
+    """Commit one run's proposals in order, and return each one's change or refusal.
+
+    Unless there is only one, they must be plain. However many there are, it takes one round trip
+    for the locks and the reads, and leaves the writes in the pipeline.
+    """
+    deltas = Deltas()
+    names = [_name_in(proposal.entry) for proposal, _ in wanted]
+    subjects = [proposal.subject for proposal, _ in wanted]
+    changed = FileChanges(pipeline, filter(None, names), deltas)
+    journal = NewRecords(pipeline, subjects, max(context.last for _, context in wanted), deltas)
+    now = clock.now(pipeline.connection)
+    outcomes: list[Change | Exception] = []
+    for (proposal, context), name, subject in zip(wanted, names, subjects, strict=True):
+        entry, number = proposal.entry, journal.next_number
+        assert not isinstance(entry, Revision)
+        try:
+            context.check()
+            earlier = journal.latest(subject)
+            old = _admit(pipeline, changed, name, proposal, earlier) if name else None
+            if earlier and number <= earlier.number:
+                # The nodes would keep the earlier record.
+                raise CatalogDamagedError("its count of changes is below a commit record's number")
+        except (FullrankError, *UNDECODABLE) as refusal:
+            outcomes.append(refusal)
+            continue
+        if name:
+            _change_file(changed, name, proposal, context.collect_after)
+        replaced = old if name else apply(pipeline.connection, entry)
+        body = entries.encode(entry)
+        record = Record(subject, number, body, isinstance(entry, entries.Tombstone))
+        placed = _placed(record, now, proposal.copies, earlier, context)
+        journal.add(Head.of(placed, references.stored_form(entry, body)), earlier, old and old.id)
+        outcomes.append(Change(entry, placed, replaced))
+    changed.save()
+    journal.save()
+    ledger.append_later(pipeline, deltas)
+    return outcomes
 
 
 def apply(connection: Connection, entry: Entry, collect_after: float = 0) -> Replaced:
-    """Change the tables, and return what was replaced. A file's pieces are left unplaced."""
+    """Change the tables, and return what was replaced. A file's pieces are left unplaced.
+
+    It needs an exclusive write.
+    """
     if isinstance(entry, entries.AddedCode):
         return codes.add(connection, entry)
     if isinstance(entry, entries.StoredKey):
@@ -135,44 +168,66 @@ def apply(connection: Connection, entry: Entry, collect_after: float = 0) -> Rep
         return _put_bucket(connection, entry)
     if isinstance(entry, entries.BucketDeleted):
         return _delete_bucket(connection, entry.name)
-    deltas = Deltas()
-    old = _change_file(connection, entry, Proposal(entry, 0), collect_after, deltas)
-    ledger.append(connection, deltas)
+    pipeline, deltas, name = Pipeline(connection), Deltas(), _name_in(entry)
+    assert name
+    changed = FileChanges(pipeline, [name], deltas)
+    old = changed.current(name)
+    if isinstance(entry, FileDeleted) and old is None:
+        raise NoFileError(name.bucket, name.key)
+    if not (isinstance(entry, File) and changed.revive(name, entry.version, collect_after)):
+        _change_file(changed, name, Proposal(entry, 0), collect_after)
+    changed.save()
+    ledger.append(pipeline.connection, deltas)
     return old
 
 
-def _change_file(
-    connection: Connection,
-    entry: File | FileDeleted,
+def _name_in(entry: Entry | Revision) -> FileDeleted | None:
+    if isinstance(entry, File):
+        return FileDeleted(entry.version.bucket, entry.version.key)
+    return entry if isinstance(entry, FileDeleted) else None
+
+
+def _admit(
+    pipeline: Pipeline,
+    changed: FileChanges,
+    name: FileDeleted,
     proposal: Proposal,
-    collect_after: float,
-    deltas: Deltas,
+    earlier: Head | None,
 ) -> Version | None:
-    name = entry.version if isinstance(entry, File) else entry
-    the_file = {"in_bucket": name.bucket, "at_key": name.key.encode()}
-    look_up = files.find if isinstance(entry, File) else files.require
-    old = look_up(connection, name.bucket, name.key)
+    """Raise whatever rules a file's change out, and change nothing. Return the current version."""
+    changed.require_locked(name, earlier and earlier.number)
+    old = changed.current(name)
+    if isinstance(proposal.entry, File):
+        changed.code_of(proposal.entry.version)
+    elif old is None:
+        raise NoFileError(name.bucket, name.key)
     if proposal.assembly:
-        multipart.require_unchanged(connection, proposal.assembly)
+        multipart.require_unchanged(pipeline.connection, proposal.assembly)
     if proposal.condition:
         proposal.condition(old)
-    if old:
-        versions.retire(connection, old.id, collect_after, deltas)
-    if not isinstance(entry, File):
-        _DELETE_FILE.run(connection, **the_file)
-        return old
-    if proposal.assembly:
-        multipart.take(connection, proposal.assembly, entry, deltas)
-    # Only a new version comes with a placement.
-    elif proposal.placement or not versions.revive(connection, entry.version, deltas):
-        versions.add(connection, entry, proposal.placement, deltas)
-    if old:
-        _SWITCH_FILE.run(connection, **the_file, version=entry.version.id)
-    else:
-        _INSERT_FILE.run(
-            connection, bucket=name.bucket, key=name.key.encode(), version=entry.version.id
-        )
     return old
+
+
+def _change_file(changed: FileChanges, name: FileDeleted, proposal: Proposal, until: float) -> None:
+    entry, old = proposal.entry, changed.current(name)
+    if not isinstance(entry, File):
+        changed.delete(name, until)
+    elif proposal.assembly:
+        changed.assemble(name, entry, proposal.assembly, until)
+    elif old and old.id == entry.version.id:
+        changed.revive(name, entry.version, until)
+    else:
+        changed.put(name, entry, proposal.placement, until)
+
+
+def _placed(
+    record: Record, now: float, copies: int, earlier: Head | None, context: CommitContext
+) -> PlacedRecord:
+    before = earlier or PlacedRecord(record, LEAST_COPIES, now, frozenset())
+    # No fewer copies than before, or losses could leave the older record alone.
+    copies = max(copies, before.copies, LEAST_COPIES)
+    holders = context.choose_holders(copies, before.holders)
+    return PlacedRecord(record, copies, now, holders, (before.holders | before.outdated) - holders)
 
 
 def _put_bucket(connection: Connection, bucket: Bucket) -> Bucket | None:

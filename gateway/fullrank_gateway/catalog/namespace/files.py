@@ -29,7 +29,7 @@ _HAS_LOST_BUCKET = Statement(
 )
 _NO_BUCKET = records.AbsenceCheck("a bucket", buckets.c.name)
 # It has a row if the bucket exists, and the version in that is all nulls unless the file does.
-_FIND = Statement(
+FIND = Statement(
     select(versions, case((versions.c.id.is_(None), records.IS_LIVE)).label("is_lost"))
     .select_from(buckets)
     .outerjoin(files, and_(files.c.bucket == buckets.c.name, files.c.key == bindparam("key")))
@@ -81,15 +81,25 @@ def all_buckets(connection: Connection) -> list[Bucket]:
 
 def find(connection: Connection, bucket: str, key: str) -> Version | None:
     """Raises NoBucketError."""
-    subject, encoded = entries.subject_of(entries.FileDeleted(bucket, key)), key.encode()
-    if (row := _FIND.first(connection, bucket=bucket, key=encoded, of_subject=subject)) is None:
-        find_bucket(connection, bucket)
-        raise NoBucketError(bucket)
+    subject = entries.subject_of(entries.FileDeleted(bucket, key))
+    if (row := FIND.first(connection, bucket=bucket, key=key.encode(), of_subject=subject)) is None:
+        raise lack_of_bucket(connection, bucket)
+    return current_in(row, bucket, key)
+
+
+def lack_of_bucket(connection: Connection, bucket: str) -> NoBucketError:
+    """For a `FIND` with no row. Raises CatalogDamagedError if there should have been one."""
+    find_bucket(connection, bucket)
+    return NoBucketError(bucket)
+
+
+def current_in(row: Row, bucket: str, key: str) -> Version | None:
+    """Read a row of `FIND`."""
     if row.is_lost:
         raise LostRowsError("it has a commit record of a file, and no row")
     if row.id is None:
         return None
-    _require_current(row, bucket, encoded)
+    _require_current(row, bucket, key.encode())
     return version_of(row)
 
 

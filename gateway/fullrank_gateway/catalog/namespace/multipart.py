@@ -1,4 +1,8 @@
-"""Multipart uploads, and handing their parts' extents to the file that they become."""
+"""Multipart uploads, and handing their parts' extents to the file that they become.
+
+Invariant: a write that changes an upload or its parts first takes the lock on the upload's id,
+unless it is exclusive.
+"""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
@@ -9,6 +13,7 @@ from msgspec import Struct, msgpack
 from sqlalchemy import ColumnElement, Connection, delete, insert, select, tuple_, update
 
 from fullrank_gateway.catalog import clock, schema
+from fullrank_gateway.catalog.engine import locks
 from fullrank_gateway.catalog.engine.damage import require_hash, row_hash
 from fullrank_gateway.catalog.engine.statement import Row
 from fullrank_gateway.catalog.namespace import files, version_rows, versions
@@ -132,6 +137,7 @@ def put_part(
 ) -> None:
     """`place` is the upload and the part's number. It replaces the part that was there."""
     upload, number = place
+    locks.take(connection, upload.encode())
     require_open(connection, part.bucket, part.key, upload)
     the_part = (parts.c.upload == upload) & (parts.c.number == number)
     the_upload = uploads.c.id == upload
@@ -149,6 +155,7 @@ def put_part(
 
 
 def require_unchanged(connection: Connection, assembly: Assembly) -> None:
+    locks.take(connection, assembly.upload.encode())
     present = _part_ids(connection, assembly.upload) or ()
     if not assembly.parts.issubset(part for _, part in present):
         raise OutdatedError("The upload changed while it was being completed.")
@@ -165,6 +172,7 @@ def take(connection: Connection, assembly: Assembly, file: File, deltas: Deltas)
 
 def abort(connection: Connection, bucket: str, key: str, upload: str) -> bool:
     """Return whether it had any parts."""
+    locks.take(connection, upload.encode())
     require_open(connection, bucket, key, upload)
     return _drop(connection, uploads.c.id == upload)
 
@@ -186,6 +194,8 @@ def idle_since(connection: Connection, since: float, limit: int) -> list[str]:
 
 def expire(connection: Connection, ids: Collection[str], since: float) -> bool:
     """Drop those of the uploads that are still idle. Return whether they had any parts."""
+    for upload in ids:
+        locks.take(connection, upload.encode())
     return _drop(connection, uploads.c.id.in_(ids) & (uploads.c.touched <= since))
 
 

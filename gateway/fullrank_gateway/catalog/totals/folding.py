@@ -33,7 +33,7 @@ _DROP_IF_ZERO = Statement(
 _SET_FLAGS = Statement(update(totals).where(*_THE_TOTAL), "flags")
 _OLDEST = Statement(select(total_deltas).order_by(total_deltas.c.id).limit(bindparam("rows")))
 _SITES = Statement(select(*nodes.c["id", "host", "zone"]))
-# Other writes wait for a fold.
+# Other upkeep waits for a fold.
 _DELTAS_PER_FOLD = 2_000
 _TOTALS_PER_PAGE = 2_000
 _FLAGS = select(*totals.c["id", "key", "flags"]).order_by(totals.c.id).limit(_TOTALS_PER_PAGE)
@@ -100,8 +100,8 @@ def _add(connection: Connection, sums: Mapping[Kind, Sums]) -> None:
         for key, (items, size, extra) in own.items()
         if items or size or extra
     ]
-    _ADD.run_each(connection, rows)
-    _DROP_IF_ZERO.run_each(
+    _ADD.run_all(connection, rows)
+    _DROP_IF_ZERO.run_all(
         connection,
         (
             {"of_kind": kind.value, "of_id": id_for(kind, key)}

@@ -28,6 +28,7 @@ from sqlalchemy import (
 )
 
 from fullrank_gateway.catalog.engine.damage import require_hash, row_hash
+from fullrank_gateway.catalog.engine.pipeline import Pipeline
 from fullrank_gateway.catalog.engine.statement import Row, Statement, in_lists
 from fullrank_gateway.catalog.schema import total_deltas, totals
 from fullrank_gateway.catalog.totals.deltas import (
@@ -42,7 +43,7 @@ from fullrank_gateway.catalog.totals.deltas import (
 )
 from fullrank_gateway.errors import CatalogDamagedError
 
-_APPEND = Statement(insert(total_deltas), "document", "row_hash")
+_APPEND = Statement(insert(total_deltas).inline(), "document", "row_hash")
 _WAITING = Statement(select(total_deltas))
 _ROWS = select(*totals.c["id", "key", "items", "bytes", "extra"])
 _OF_KIND = Statement(_ROWS.where(totals.c.kind == bindparam("kind")))
@@ -73,6 +74,11 @@ class Total(NamedTuple):
 def append(connection: Connection, deltas: Deltas) -> None:
     if row := row_of(deltas):
         _APPEND.run(connection, **row)
+
+
+def append_later(pipeline: Pipeline, deltas: Deltas) -> None:
+    if row := row_of(deltas):
+        pipeline.run(_APPEND, **row)
 
 
 def row_of(deltas: Deltas) -> dict[str, object] | None:

@@ -1,12 +1,15 @@
 """The gateways that share the catalog: their heartbeats, their leader, and their secrets."""
 
+import math
 from collections.abc import Collection, Mapping
 
 from msgspec import Struct, convert, json, structs
 from sqlalchemy import Connection, bindparam, delete, insert, select, update
 
 from fullrank_gateway.catalog import schema
-from fullrank_gateway.catalog.schema import gateway_secrets, gateways
+from fullrank_gateway.catalog.engine import locks
+from fullrank_gateway.catalog.engine.statement import in_lists
+from fullrank_gateway.catalog.schema import gateway_secrets, gateways, versions
 from fullrank_gateway.errors import CatalogAwayError
 
 _IS_HEALING = select(gateways.c.healing).where(gateways.c.id == bindparam("gateway"))
@@ -52,17 +55,62 @@ def all_gateways(connection: Connection) -> list[Gateway]:
 def check_in(connection: Connection, own: Gateway, *, resigning: bool = False) -> list[Gateway]:
     """Note a heartbeat, and return all the gateways, with this one first.
 
-    If none leads, this one does from now on, unless another reaches more nodes.
+    If none leads, this one does from now on, unless another reaches more nodes. It needs an
+    exclusive write, so that no write which has checked who is listed, or who leads, is under way.
     """
     known = all_gateways(connection)
-    peers = [each for each in known if each.id != own.id]
-    is_leader = any(each.healing for each in known if each.id == own.id)
-    is_best = all(not each.healing and each.nodes_up <= own.nodes_up for each in peers)
-    own = structs.replace(own, healing=(is_leader or is_best) and not resigning)
+    own, *peers = _with_roles(known, own, resigning=resigning)
     is_known = len(peers) < len(known)
     statement = update(gateways).where(gateways.c.id == own.id) if is_known else insert(gateways)
     connection.execute(statement, structs.asdict(own))
     return [own, *peers]
+
+
+def check_in_again(
+    connection: Connection,
+    own: Gateway,
+    dead: Mapping[str, float],
+    *,
+    resigning: bool,
+    is_complete: bool,
+) -> list[Gateway] | None:
+    """Like `check_in`, in any write. None means that who is listed, or who leads, has to change.
+
+    Garbage is collected up to the time of a heartbeat. One that has had to leave out a lease or a
+    request therefore only shows that the gateway is alive.
+    """
+    known = all_gateways(connection)
+    stored = next((each for each in known if each.id == own.id), None)
+    own, *peers = _with_roles(known, own, resigning=resigning)
+    if not stored or stored.healing != own.healing or any(dead.get(x.id) == x.seen for x in peers):
+        return None
+    if not is_complete:
+        own = structs.replace(own, seen=math.nextafter(stored.seen, math.inf))
+    connection.execute(update(gateways).where(gateways.c.id == own.id), structs.asdict(own))
+    return [own, *peers]
+
+
+def _with_roles(known: list[Gateway], own: Gateway, *, resigning: bool) -> list[Gateway]:
+    peers = [each for each in known if each.id != own.id]
+    is_leader = any(each.healing for each in known if each.id == own.id)
+    is_best = all(not each.healing and each.nodes_up <= own.nodes_up for each in peers)
+    return [structs.replace(own, healing=(is_leader or is_best) and not resigning), *peers]
+
+
+def lock_leased(connection: Connection, open_versions: Collection[str], until: float) -> bool:
+    """Lock the versions whose leases have to be extended. Return False if another write has one."""
+    for some in in_lists(open_versions):
+        due = select(versions.c.id).where(versions.c.id.in_(some), versions.c.collect_after < until)
+        if wanted := set(connection.scalars(due)):
+            locked = connection.scalars(due.with_for_update(key_share=True, skip_locked=True))
+            if not wanted.issubset(locked.all()):
+                return False
+    return True
+
+
+def lock_shared_state(connection: Connection) -> bool:
+    """Return whether `share` may change anything. In an exclusive write it always may."""
+    return locks.try_to_take(connection, b"shared state")
 
 
 def expel(connection: Connection, last_seen: Mapping[str, float]) -> list[str]:

@@ -38,4 +38,4 @@ class Leases:
     async def renew(self) -> None:
         if self._held:
             until = self._catalog.time() + self._delay
-            await self._catalog.write(garbage.extend_leases, self.held, until)
+            await self._catalog.write_upkeep(garbage.extend_leases, self.held, until)

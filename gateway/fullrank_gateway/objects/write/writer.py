@@ -17,12 +17,13 @@ from functools import partial
 from typing import Self
 
 from blake3 import blake3
+from sqlalchemy import Connection
 
 from fullrank.codes import Code
 from fullrank.codes.own.code import OwnCode
 from fullrank.codes.topology import Topology
 from fullrank.errors import FullrankError
-from fullrank_gateway.catalog.layout import garbage
+from fullrank_gateway.catalog.layout import footprints, garbage
 from fullrank_gateway.catalog.namespace.changes import Condition, Proposal
 from fullrank_gateway.catalog.namespace.entries import Checksum, Extent, File, Part, Version
 from fullrank_gateway.catalog.namespace.versions import Placement
@@ -191,9 +192,16 @@ class VersionWriter:
                 pieces -= {(x.id, PieceId(extent, index).name) for index, x in holders.items()}
         if pieces:
             due = self._cluster.garbage_due()
+
+            def mark(connection: Connection) -> None:
+                # Or a sweep could adopt one of the pieces at this very moment.
+                footprints.lock(connection, [self.id])
+                garbage.mark_garbage(connection, pieces, due)
+
             # If this fails, a sweep finds the pieces as strays.
             with suppress(FullrankError):
-                await self._cluster.catalog.write(garbage.mark_garbage, pieces, due)
+                # In order, so that it sees a commit that has been cancelled or has lost its answer.
+                await self._cluster.catalog.write_in_order(mark)
 
     async def _queue_moves(self) -> None:
         """Queue the extents that are on leaving nodes, or crowded into one machine or zone."""
@@ -207,7 +215,7 @@ class VersionWriter:
         if exposed:
             # If this fails, the regular survey for repairs finds them.
             with suppress(FullrankError):
-                await self._cluster.catalog.write(
+                await self._cluster.catalog.write_alongside(
                     repair_queue.add, dict.fromkeys(exposed, repair_queue.UNRATED)
                 )
 

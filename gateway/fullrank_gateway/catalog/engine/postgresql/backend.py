@@ -1,6 +1,7 @@
 """The catalog's transactions and errors, in PostgreSQL's terms."""
 
 import asyncio
+import secrets
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from itertools import count
@@ -12,13 +13,16 @@ from sqlalchemy.exc import DBAPIError
 
 from fullrank.errors import FullrankError, SetupError
 from fullrank_gateway.catalog.engine import versioning
-from fullrank_gateway.catalog.engine.backend import Backend, cause_of
-from fullrank_gateway.catalog.engine.postgresql import options, reserve
+from fullrank_gateway.catalog.engine.backend import Backend, Scope, cause_of
+from fullrank_gateway.catalog.engine.pipeline import Pipeline
+from fullrank_gateway.catalog.engine.postgresql import connection as connections
+from fullrank_gateway.catalog.engine.postgresql import locking, options, reserve
 from fullrank_gateway.catalog.engine.postgresql.monitor import Monitor
-from fullrank_gateway.catalog.engine.postgresql.probe import WRITE_LOCK
 from fullrank_gateway.catalog.engine.postgresql.problems import DISK_FULL, Kind, Problem, problem_of
+from fullrank_gateway.catalog.engine.statement import Call
 from fullrank_gateway.errors import (
     CatalogAwayError,
+    CatalogBusyError,
     CatalogDamagedError,
     CatalogFullError,
     UnavailableError,
@@ -39,13 +43,15 @@ _DAMAGED = ("XX001", "XX002")
 class PostgreSQL(Backend):
     """The URL goes to libpq, so it may name several hosts, certificates and a password file."""
 
-    shared = True
+    shared = is_parallel = True
 
     def __init__(self, url: str) -> None:
         """Raises SetupError."""
         options.ignore_unreadable_home()
         self._monitor = Monitor(options.parse(url))
-        self.engine = self.writer = self._monitor.engine
+        self.engine = self._monitor.engine
+        self.patience = connections.DEADLINE_SECONDS
+        self._own_lock = secrets.choice(locking.OWN_LOCKS)
         self._has_room_inside = False
         try:
             self._monitor.choose()
@@ -76,16 +82,42 @@ class PostgreSQL(Backend):
             connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_MIGRATION_LOCK})")
             connection.exec_driver_sql("SET LOCAL lock_timeout = '30s'")
             if versioning.version_of(connection):
-                connection.exec_driver_sql(WRITE_LOCK)
+                connection.exec_driver_sql(locking.WRITE_LOCK)
 
     def begin_read(self, connection: Connection) -> None:
         connection.execution_options(isolation_level="REPEATABLE READ").begin()
 
-    def begin_write(self, connection: Connection) -> None:
+    @contextmanager
+    def transaction(self, scope: Scope) -> Iterator[Pipeline]:
         if (problem := self._monitor.problem) and problem.stops_writes:
             raise CatalogAwayError(str(problem))
-        _driver_of(connection).is_writing = True
-        versioning.require_known(connection.exec_driver_sql(WRITE_LOCK).scalar_one())
+        # Left to itself, the driver would spend a round trip each on BEGIN and on COMMIT.
+        with self.connect_for_look_up() as connection, connection.begin():
+            driver, pipeline = _driver_of(connection), Pipeline(connection)
+            driver.is_writing = True
+            for call in locking.opening(scope, self._own_lock, connections.DEADLINE_SECONDS):
+                pipeline.queue(call)
+            try:
+                # Upkeep that waits in vain for other upkeep is no reason to refuse requests.
+                driver.expects_contention = scope == Scope.UPKEEP
+                if scope != Scope.GROUPED:
+                    pipeline.flush()
+                    driver.expects_contention = scope != Scope.EXCLUSIVE
+                yield pipeline
+                pipeline.queue(Call(connections.COMMIT))
+                pipeline.flush()
+            except DBAPIError as error:
+                if driver.expects_contention and self.is_contention(error):
+                    raise CatalogBusyError from error
+                raise
+            finally:
+                driver.expects_contention = False
+
+    def is_contention(self, error: DBAPIError) -> bool:
+        return isinstance(error.orig, connections.CONTENTION)
+
+    def writes_under_way(self, connection: Connection) -> set[str]:
+        return set(connection.exec_driver_sql(locking.UNDER_WAY).scalars())
 
     def failure(self, error: DBAPIError) -> FullrankError:
         cause, known = error.orig, self._monitor.problem

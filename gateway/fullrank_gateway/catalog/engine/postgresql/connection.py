@@ -5,8 +5,8 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, Self
 
 import psycopg
@@ -32,6 +32,9 @@ SELECT pg_backend_pid();
 # What libpq or the server says if the server takes no TLS from this client.
 _TLS_REFUSALS = ("server does not support SSL", "pg_hba.conf")
 
+COMMIT = "COMMIT"
+CONTENTION = (psycopg.errors.LockNotAvailable, psycopg.errors.DeadlockDetected)
+
 ErrorHandler = Callable[["Connection", psycopg.Error], None]
 
 
@@ -50,6 +53,8 @@ class Connection(psycopg.Connection[Any]):
     generation: int | None = None
     # Set by whoever begins a write, which gives its commit a deadline.
     is_writing = False
+    # While set, a lock that it does not get is no fault of the database's.
+    expects_contention = False
     # By the monotonic clock, while it waits for the server.
     waiting_since: float | None = None
     _on_error: ErrorHandler | None = None
@@ -96,26 +101,51 @@ class Connection(psycopg.Connection[Any]):
         try:
             return super().wait(*args, **kwargs)
         except psycopg.Error as error:
-            if self._on_error:
+            if self._on_error and not (self.expects_contention and isinstance(error, CONTENTION)):
                 self._on_error(self, error)
             raise
         finally:
             self.waiting_since = None
 
+    def execute_together(self, calls: Sequence[tuple[Any, Any]]) -> list[psycopg.Cursor[Any]]:
+        """Prepare and run statements with their values in one round trip, up to the first error."""
+        with self._committing() if calls[-1][0] == COMMIT else nullcontext():
+            return self._pipe(calls)
+
+    def _pipe(self, calls: Sequence[tuple[Any, Any]]) -> list[psycopg.Cursor[Any]]:
+        if len(calls) == 1:
+            return [self.execute(*calls[0], prepare=True)]
+        errors: list[psycopg.Error] = []
+        try:
+            with self.pipeline():
+                try:
+                    cursors = [self.execute(*call, prepare=True) for call in calls]
+                except psycopg.Error as error:
+                    # The end of the pipeline then fails too, and the driver would log that.
+                    errors.append(error)
+        except psycopg.Error as error:
+            errors.append(error)
+        if errors:
+            raise errors[0]
+        return cursors
+
     def commit(self) -> None:
-        if not self.is_writing:
-            return super().commit()
+        with self._committing() if self.is_writing else nullcontext():
+            super().commit()
+
+    @contextmanager
+    def _committing(self) -> Iterator[None]:
+        """Wrap what sends a write's COMMIT. Raises UnconfirmedCommitError."""
         self._is_unreplicated = False
         try:
             with self.deadline(DEADLINE_SECONDS):
-                super().commit()
+                yield
         except NoAnswerError:
             raise self._unconfirmed("a commit does not end") from None
         finally:
             self.is_writing = False
         if self._is_unreplicated:
             raise self._unconfirmed("a commit's wait for the synchronous standby was cancelled")
-        return None
 
     def rollback(self) -> None:
         self.is_writing = False

@@ -32,12 +32,12 @@ Finding = TypeVar("Finding", bound=Hashable)
 
 PING_SECONDS = 1.0
 # A gateway that is silent for this long in the middle of a write is cut off from the database.
-# That is well below the time after which the others, who wait for it, would count as dead.
+# That is well below the time for which the others wait for its locks.
 STALL_SECONDS = 4.0
-# For a catalog's four reading threads and its writing one. They are opened before they are needed,
-# so that other programs cannot use them up.
-_CONNECTIONS_NEEDED = 5
-_POOL_SIZE = 7
+# For a catalog's four reading threads and its three writing ones. They are opened before they are
+# needed, so that other programs cannot use them up.
+_CONNECTIONS_NEEDED = 7
+_POOL_SIZE = 9
 _REPLACED = "replaced"
 _SILENT = Problem(Kind.AWAY, "it does not answer")
 _SILENCES = (NoAnswerError, psycopg.errors.ConnectionTimeout)
@@ -48,8 +48,9 @@ class Monitor:
         self.problem: Problem | None = None
         # Goes up whenever the server may have become another, or have lost changes.
         self.generation = 0
+        # The connection that was used last has its statements prepared, and its caches warm.
         self.engine = create_engine(
-            "postgresql+psycopg://", creator=self._connect, pool_size=_POOL_SIZE
+            "postgresql+psycopg://", creator=self._connect, pool_size=_POOL_SIZE, pool_use_lifo=True
         )
         event.listen(self.engine, "checkout", self._require_current)
         event.listen(self.engine, "close", self._forget)
@@ -242,11 +243,8 @@ class Monitor:
 
     def _end_stalled_write(self, probe: Probe) -> None:
         """The server's own timeout misses a client that stops amid a pipeline or a long answer."""
-        own = self._open.copy()
-        is_held_up = self.problem or any(x.is_writing and x.waiting_since for x in own)
-        writer = probe.writer() if is_held_up else None
-        is_stalled = writer and writer.awaits_client and writer.pid not in {x.pid for x in own}
-        suspects = [writer] if writer and is_stalled else []
+        own = {each.pid for each in self._open.copy()}
+        suspects = (x for x in probe.writers() if x.awaits_client and x.pid not in own)
         for stalled in self._stalls.lasting(suspects, STALL_SECONDS):
             if probe.end_session(stalled.pid):
                 log.warning("A gateway stalled amid a write to the catalog, which is undone.")

@@ -7,16 +7,13 @@ from psycopg import errors
 
 from fullrank_gateway.catalog import schema
 from fullrank_gateway.catalog.engine import versioning
-from fullrank_gateway.catalog.engine.postgresql import problems, reserve
+from fullrank_gateway.catalog.engine.postgresql import locking, problems, reserve
 from fullrank_gateway.catalog.engine.postgresql.connection import Connection, UnconfirmedCommitError
 from fullrank_gateway.catalog.engine.postgresql.options import Options
 from fullrank_gateway.catalog.engine.postgresql.problems import Kind, Problem
 
 # A database that takes longer over one of these questions counts as away.
 PATIENCE_SECONDS = 5.0
-
-# This table has one row from the start, and a migration changes it.
-WRITE_LOCK = "SELECT version_num FROM alembic_version FOR UPDATE"
 
 _ROLE = """
 SELECT pg_is_in_recovery(), current_setting('transaction_read_only') = 'on',
@@ -40,9 +37,12 @@ WHERE locktype = 'relation'
     AND pid IS DISTINCT FROM pg_backend_pid() AND (granted OR mode = 'AccessExclusiveLock')
 """
 _TABLES = [*schema.metadata.tables, "alembic_version"]
-_WRITER = """
+_WRITERS = f"""
 SELECT pid, state_change, wait_event_type = 'Client', usename, application_name
-FROM pg_stat_activity WHERE backend_xid = (SELECT xmax FROM alembic_version)
+FROM pg_stat_activity
+WHERE pid IN (SELECT pid FROM pg_locks WHERE {locking.IS_HELD})
+    OR backend_xid = (SELECT xmax FROM alembic_version)
+ORDER BY wait_event_type IS NOT DISTINCT FROM 'Lock', xact_start
 """
 _AWAITS_STANDBY = "SELECT 1 FROM pg_stat_activity WHERE wait_event = 'SyncRep'"
 _AT_WORK = """
@@ -80,7 +80,7 @@ class Lock(NamedTuple):
 
 
 class Writer(NamedTuple):
-    """The session that holds the write lock."""
+    """A session that holds one of the locks with which a write begins."""
 
     pid: int
     # Only to tell whether it has moved on: the server's clock may jump.
@@ -135,7 +135,9 @@ class Probe:
             return None
         try:
             self._ask("BEGIN")
-            self._ask(WRITE_LOCK)
+            # The whole lock finds a write that is stuck, but holds up all others meanwhile.
+            may_be_stuck = suspected in (Kind.WRITES_LOCKED, Kind.COMMITS_HANG)
+            self._ask(locking.WRITE_LOCK if may_be_stuck else locking.ROW_LOCK)
             # No gateway is writing now, so another program holds these.
             if suspected == Kind.WRITES_LOCKED and (others := self.locks()):
                 return others[0].problem()
@@ -170,11 +172,11 @@ class Probe:
         """Return other sessions' locks on the catalog's tables that may hold something up."""
         return [Lock(*row) for row in self._ask(_LOCKS, _TABLES)]
 
-    def writer(self) -> Writer | None:
+    def writers(self) -> list[Writer]:
+        """The first is the likeliest to hold up the others."""
         with suppress(errors.LockNotAvailable):
-            for row in self._ask(_WRITER) if self.has_tables else ():
-                return Writer(*row)
-        return None
+            return [Writer(*row) for row in self._ask(_WRITERS)] if self.has_tables else []
+        return []
 
     def end_session(self, pid: int) -> bool:
         """Another role's session cannot be ended."""
@@ -189,7 +191,7 @@ class Probe:
     def _explain_wait(self) -> Problem:
         if self._ask(_AWAITS_STANDBY):
             return Problem(Kind.COMMITS_HANG, "no synchronous standby confirms its commits")
-        if writer := self.writer():
+        for writer in self.writers():
             return _locked(Kind.WRITES_LOCKED, writer.pid, writer.role, writer.program)
         return Problem(Kind.WRITES_LOCKED, "another session holds a lock on the catalog")
 

@@ -1,0 +1,68 @@
+"""Numbering the changes of one transaction, and saving their commit records."""
+
+from collections.abc import Iterable
+
+from sqlalchemy import bindparam, insert, select, update
+
+from fullrank_gateway.catalog.engine.pipeline import Pipeline
+from fullrank_gateway.catalog.engine.statement import Statement
+from fullrank_gateway.catalog.journal import history, unrecorded
+from fullrank_gateway.catalog.journal.records import Head, head_of, row_of
+from fullrank_gateway.catalog.schema import records
+from fullrank_gateway.catalog.totals.deltas import Deltas
+from fullrank_node.protocol.wire import Stamp
+
+_THE_SUBJECT = records.c.subject == bindparam("of_subject")
+_FIND = Statement(select(records).where(_THE_SUBJECT))
+_INSERT = Statement(insert(records))
+_UPDATE = Statement(
+    update(records).where(_THE_SUBJECT), *(x.name for x in records.c if not x.primary_key)
+)
+
+
+class NewRecords:
+    def __init__(
+        self, pipeline: Pipeline, subjects: Iterable[bytes], last: Stamp, deltas: Deltas
+    ) -> None:
+        """Queue the reads, after the subjects' locks. `last` is the latest change of the run."""
+        self._pipeline = pipeline
+        self._deltas = deltas
+        self._run = last.run
+        self._places = {subject: place for place, subject in enumerate(dict.fromkeys(subjects))}
+        self._stored = pipeline.first_of_each(_FIND, [{"of_subject": x} for x in self._places])
+        self._first_number = history.ask_next_number(pipeline, last)
+        self._latest: dict[bytes, Head] = {}
+        self._added: list[tuple[bytes, int, str | None]] = []
+
+    @property
+    def next_number(self) -> int:
+        return self._first_number() + len(self._added)
+
+    def latest(self, subject: bytes) -> Head | None:
+        if head := self._latest.get(subject):
+            return head
+        row = self._stored()[self._places[subject]]
+        return head_of(row) if row else None
+
+    def add(self, new: Head, earlier: Head | None, replaced_version: str | None) -> None:
+        """`new` has the `next_number`, and `earlier` is its subject's `latest`."""
+        if earlier:
+            earlier.count(self._deltas, -1)
+        new.count(self._deltas, 1)
+        self._latest[new.subject] = new
+        self._added.append((new.subject, new.number, replaced_version))
+
+    def save(self) -> None:
+        """It also lists them as records that the nodes are still to get."""
+        if not self._added:
+            return
+        new, changed, stored = [], [], self._stored()
+        for subject, head in self._latest.items():
+            if stored[self._places[subject]]:
+                changed.append(row_of(head) | {"of_subject": subject})
+            else:
+                new.append(row_of(head))
+        self._pipeline.run_all(_INSERT, new)
+        self._pipeline.run_all(_UPDATE, changed)
+        unrecorded.add(self._pipeline, self._added)
+        history.note_number(self._pipeline, Stamp(self.next_number - 1, self._run))

@@ -1,0 +1,182 @@
+"""Changing many files in one transaction: read at once, decided in memory, and written at once.
+
+Invariant: whoever changes which version a key names holds the lock on its subject, or the cluster's
+exclusive lock. Upkeep takes no such lock. It locks the rows of the versions and records that it
+changes, so a commit takes these too before it reads them. A commit waits for no lock: a key that
+another write has is refused as busy, and the rest go on.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+
+from sqlalchemy import bindparam, delete, insert, select, update
+
+from fullrank.codes import Code, get_code
+from fullrank.codes.own.limits import is_own
+from fullrank_gateway.catalog.engine import locks
+from fullrank_gateway.catalog.engine.pipeline import Pipeline
+from fullrank_gateway.catalog.engine.statement import Statement
+from fullrank_gateway.catalog.layout import footprints, node_sets, nodes
+from fullrank_gateway.catalog.namespace import codes, entries, multipart
+from fullrank_gateway.catalog.namespace import files as file_rows
+from fullrank_gateway.catalog.namespace import versions as version_changes
+from fullrank_gateway.catalog.namespace.entries import File, FileDeleted, Version
+from fullrank_gateway.catalog.namespace.multipart import Assembly
+from fullrank_gateway.catalog.namespace.versions import NewRows, Placement
+from fullrank_gateway.catalog.schema import extents, files, part_lists, records, versions
+from fullrank_gateway.catalog.totals.deltas import Deltas, Footprint
+from fullrank_gateway.catalog.upkeep import repair_queue
+from fullrank_gateway.errors import CatalogBusyError, CatalogDamagedError
+
+_THE_FILE = files.c.bucket == bindparam("in_bucket"), files.c.key == bindparam("at_key")
+_CURRENT = versions.c.id == select(files.c.version).where(*_THE_FILE).scalar_subquery()
+_SUBJECT = locks.TRY.subquery("subject")
+# Its snapshot is from before it had the locks, so it only says which rows it has got.
+_LOCK = Statement(
+    select(
+        _SUBJECT.c.held,
+        *(
+            select(column)
+            .where(_SUBJECT.c.held, condition)
+            .with_for_update(key_share=True, skip_locked=True)
+            .scalar_subquery()
+            .label(column.name)
+            for column, condition in (
+                (versions.c.id, _CURRENT),
+                (records.c.number, records.c.subject == bindparam("of_subject")),
+            )
+        ),
+    )
+)
+_FOOTPRINT = Statement(footprints.ROWS.where(_CURRENT))
+_INSERT = {table: Statement(insert(table)) for table in (versions, part_lists, extents, files)}
+_RETIRE = Statement(update(versions).where(versions.c.id == bindparam("version")), "collect_after")
+_SWITCH = Statement(update(files).where(*_THE_FILE), "version")
+_DELETE = Statement(delete(files).where(*_THE_FILE))
+
+
+@dataclass(slots=True)
+class _Key:
+    name: FileDeleted
+    # The version that the catalog names, and the one that it is to name.
+    stored: Version | None
+    current: Version | None
+    # Gives that of the current version.
+    footprint: Callable[[], Footprint] | None
+
+
+class FileChanges:
+    """Call `current` for a key, then `put` or `delete`, as often as needed, and lastly `save`."""
+
+    def __init__(self, pipeline: Pipeline, names: Iterable[FileDeleted], deltas: Deltas) -> None:
+        """Queue the locks and the reads."""
+        self._pipeline = pipeline
+        self._deltas = deltas
+        self._places = {name: place for place, name in enumerate(dict.fromkeys(names))}
+        each = list(map(_values_of, self._places))
+        self._locks = pipeline.first_of_each(_LOCK, each) if pipeline.is_remote else None
+        self._found = pipeline.first_of_each(file_rows.FIND, each)
+        self._footprints = pipeline.first_of_each(_FOOTPRINT, each)
+        self._leaving = pipeline.rows(nodes.LEAVING) if each else list
+        self._keys: dict[FileDeleted, _Key] = {}
+        self._new: list[NewRows] = []
+        self._retired: list[dict[str, object]] = []
+        self._to_repair: list[str] = []
+
+    def require_locked(self, name: FileDeleted, record_number: int | None) -> None:
+        """Call first, with the number of the key's record as it has been read since."""
+        if self._locks and name not in self._keys:
+            place = self._places[name]
+            found = self._found()[place]
+            if self._locks()[place] != (True, found and found.id, record_number):
+                raise CatalogBusyError
+
+    def current(self, name: FileDeleted) -> Version | None:
+        """Changes nothing. Raises NoBucketError."""
+        if key := self._keys.get(name):
+            return key.current
+        place, footprint = self._places[name], None
+        row = self._found()[place]
+        if row is None:
+            raise file_rows.lack_of_bucket(self._pipeline.connection, name.bucket)
+        if version := file_rows.current_in(row, name.bucket, name.key):
+            if (row := self._footprints()[place]) is None or row.id != version.id:
+                raise CatalogDamagedError("a file's name does not lead to its version")
+            known = footprints.footprint_of(row, self.code_of(version))
+            footprint = lambda: known  # noqa: E731
+        self._keys[name] = _Key(name, version, version, footprint)
+        return version
+
+    def code_of(self, version: Version) -> Code:
+        if is_own(version.code):
+            return codes.own(self._pipeline.connection, version.code)
+        return get_code(version.code, version=version.code_version)
+
+    def put(self, name: FileDeleted, file: File, placement: Placement, until: float) -> None:
+        """Make a new version the current one. That which it replaces stays `until` then."""
+        code = self.code_of(file.version)
+        rows = version_changes.new_rows(file, code, placement, self._deltas)
+        self._new.append(rows)
+        # The writer may not have heard yet that a node is leaving.
+        leaving = {row.id for row in self._leaving()}
+        self._to_repair += version_changes.to_repair(placement, code, leaving)
+        self._switch(name, file.version, until).footprint = partial(_footprint, file, code, rows)
+
+    def delete(self, name: FileDeleted, until: float) -> None:
+        self._switch(name, None, until)
+
+    def revive(self, name: FileDeleted, version: Version, until: float) -> bool:
+        """Like `versions.revive`. This and `assemble` must be the key's only change."""
+        if not version_changes.revive(self._pipeline.connection, version, self._deltas):
+            return False
+        if not ((old := self._keys[name].current) and old.id == version.id):
+            self._switch(name, version, until)
+        return True
+
+    def assemble(self, name: FileDeleted, file: File, assembly: Assembly, until: float) -> None:
+        multipart.take(self._pipeline.connection, assembly, file, self._deltas)
+        self._switch(name, file.version, until)
+
+    def save(self) -> None:
+        pipeline, new = self._pipeline, self._new
+        pipeline.run_all(_INSERT[versions], (rows.version for rows in new))
+        pipeline.run_all(_INSERT[part_lists], (rows.part_list for rows in new if rows.part_list))
+        pipeline.run_all(_INSERT[extents], (row for rows in new for row in rows.extents))
+        pipeline.run_all(_RETIRE, self._retired)
+        rows: dict[Statement, list[dict[str, object]]] = defaultdict(list)
+        for key in self._keys.values():
+            if key.current is not key.stored:
+                change = _INSERT[files] if not key.stored else _SWITCH if key.current else _DELETE
+                version = key.current and key.current.id
+                rows[change].append(_values_of(key.name) | {"version": version})
+        for change, each in rows.items():
+            pipeline.run_all(change, each)
+        if self._to_repair:
+            due = dict.fromkeys(self._to_repair, repair_queue.UNRATED)
+            repair_queue.add(pipeline.connection, due)
+
+    def _switch(self, name: FileDeleted, version: Version | None, until: float) -> _Key:
+        key = self._keys[name]
+        if key.current:
+            assert key.footprint
+            self._deltas.count_version(key.footprint(), -1)
+            self._retired.append({"version": key.current.id, "collect_after": until})
+        key.current, key.footprint = version, None
+        return key
+
+
+def _values_of(name: FileDeleted) -> dict[str, object]:
+    """Return what any of the statements needs to know of a key."""
+    subject, bucket, key = entries.subject_of(name), name.bucket, name.key.encode()
+    # An update cannot have a parameter with the name of a column that it does not set.
+    names = {"bucket": bucket, "key": key, "in_bucket": bucket, "at_key": key}
+    return names | {"of_subject": subject, "lock": locks.number_of(subject)}
+
+
+def _footprint(file: File, code: Code, rows: NewRows) -> Footprint:
+    sets = (node_sets.text_of(code, str(row["nodes"])) for row in rows.extents)
+    sizes = (footprints.piece_bytes(code, each.row_bytes, each.size) for each in file.extents)
+    layout = node_sets.layout_of(zip(sets, sizes, strict=True))
+    return Footprint(file.version.bucket, False, code, file.version.size, layout)
