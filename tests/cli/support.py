@@ -52,7 +52,7 @@ def cause(result, status=1):
 def with_terminal_stderr(*arguments, **options):
     """Return the result, whose `stderr` is what a terminal was sent."""
     screen, terminal = pty.openpty()
-    env = {"TERM": "xterm", "COLUMNS": "100"}
+    env = {"TERM": "xterm", "COLUMNS": "100", **options.pop("env", {})}
     with (
         os.fdopen(screen, "rb", buffering=0) as reader,
         started(*arguments, stderr=terminal, env=env, **options) as process,

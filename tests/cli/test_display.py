@@ -4,10 +4,12 @@ import sys
 
 import pytest
 
+from fullrank_cli.output.progress import steps_shown
 from fullrank_cli.output.results import print_json
 from fullrank_cli.output.tables import print_table
 from fullrank_cli.output.text import safe
 from fullrank_cli.output.units import human_size
+from fullrank_gateway.progress import Step
 
 
 @pytest.mark.parametrize(
@@ -68,3 +70,21 @@ def test_json_keeps_any_name_exactly_and_is_printable(capsys):
     line = capsys.readouterr().out.removesuffix("\n")
     assert line.isprintable()
     assert json.loads(line) == {"name": name}
+
+
+def test_long_work_writes_a_line_every_ten_seconds_to_a_log_and_none_to_the_results(capsys):
+    now = 0
+    with steps_shown(lambda: now) as show:
+        for now in range(25):
+            show(Step("Restoring the files", 1000 * now, "file", now / 30))
+        now = 30
+        show(Step("Checking the result"))
+    results, log = capsys.readouterr()
+    assert (results, log.replace("fullrank: ", "").splitlines()) == (
+        "",
+        [
+            "Restoring the files: 10,000 files, 33% done.",
+            "Restoring the files: 20,000 files, 66% done.",
+            "Checking the result.",
+        ],
+    )

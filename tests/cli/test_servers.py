@@ -11,7 +11,7 @@ import pytest
 from fullrank_cli.daemon.logs import PlainLines
 from tests.cli.clusters import SECRET, answer, document, serving
 from tests.cli.inline import fullrank
-from tests.cli.support import cause, finish, spawned
+from tests.cli.support import cause, finish, spawned, with_terminal_stderr
 
 pytestmark = pytest.mark.slow
 
@@ -51,7 +51,8 @@ def test_a_gateway_and_a_node_serve_a_client_and_restore_their_catalog(tmp_path)
             assert (result.returncode, result.stdout, result.stderr) == (0, b"", b"")
         assert not (home / "cluster.json").exists()
         (home / "catalog.db").unlink()
-        assert document(spawned("catalog", "rebuild", "--json", env=env))["files"] == 1
+        watched = with_terminal_stderr("catalog", "rebuild", "--json", env=env)
+        assert (document(watched)["files"], b"Restoring the files" in watched.stderr) == (1, True)
         elsewhere = ["--data", f"{tmp_path}/other", "--node", node["url"]]
         assert "no cluster secret" in cause(fullrank("catalog", "rebuild", *elsewhere))
         assert document(spawned("catalog", "rebuild", *elsewhere, "--json", env=env))["files"] == 1

@@ -16,7 +16,7 @@ from fullrank_cli.arguments.options import (
     takes_stdout,
 )
 from fullrank_cli.exits import undisturbed
-from fullrank_cli.output.progress import progress_bar
+from fullrank_cli.output.progress import progress_bar, steps_shown
 from fullrank_cli.output.results import note, print_json, say
 from fullrank_cli.output.units import counted, human_size
 from fullrank_cli.settings import GATEWAY, Given
@@ -76,7 +76,8 @@ def move(*, given: Given, as_json: JsonOption = False) -> None:
         raise SetupError("Name the database with FULLRANK_CATALOG, --catalog or --catalog-file.")
     if directories.owner_of(directory) == "up":
         directory /= directories.GATEWAY
-    moved = uvloop.run(move_catalog(directory, url, Tuning().gateway_timeout))
+    with steps_shown() as progress:
+        moved = uvloop.run(move_catalog(directory, url, Tuning().gateway_timeout, progress))
     if as_json:
         print_json(asdict(moved))
         return
@@ -197,7 +198,9 @@ def _rebuild(
     from fullrank_gateway.recovery.restoration import rebuild_catalog
 
     start_logging()
-    with directories.private_files():
+    with directories.private_files(), steps_shown() as progress:
         return uvloop.run(
-            rebuild_catalog(directory, urls, access, backup=copy, catalog_url=given.catalog)
+            rebuild_catalog(
+                directory, urls, access, backup=copy, catalog_url=given.catalog, progress=progress
+            )
         )

@@ -1,9 +1,15 @@
-"""Filling an empty catalog from the nodes. A node or a record that fails is left out, and named."""
+"""Filling an empty catalog from the nodes. A node or a record that fails is left out, and named.
+
+All nodes list their pieces side by side, into a scratch file. Then they list their commit records,
+and each page of files is written once, with the places that the scratch file gives. Whatever else
+that file holds is stray. Memory holds a few pages, however many files there are.
+"""
 
 import math
 from collections.abc import Collection
-from contextlib import suppress
+from contextlib import aclosing, suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from msgspec import structs
 
@@ -12,16 +18,21 @@ from fullrank_gateway.access.resealing import describe_unusable
 from fullrank_gateway.catalog import Catalog
 from fullrank_gateway.catalog.journal import epochs, history, restoring
 from fullrank_gateway.catalog.journal.records import PlacedRecord
-from fullrank_gateway.catalog.journal.restoring import UnusableRecordError
+from fullrank_gateway.catalog.journal.restoring import Latest, Places, UnusableRecordError
 from fullrank_gateway.catalog.layout import garbage, held_strays, nodes
 from fullrank_gateway.catalog.layout.nodes import Missed, Node
 from fullrank_gateway.catalog.namespace import files, keys
+from fullrank_gateway.catalog.namespace.entries import File
 from fullrank_gateway.catalog.namespace.sealing import Keyring
+from fullrank_gateway.catalog.upkeep import bulk_load
+from fullrank_gateway.catalog.upkeep.bulk_load import WaitingTotals
 from fullrank_gateway.cluster import Cluster, open_cluster
 from fullrank_gateway.healing.sweep import missed_nodes
-from fullrank_gateway.healing.sweep.inventory import take_inventory
-from fullrank_gateway.healing.sweep.record_merging import RecordMerger
+from fullrank_gateway.progress import Progress, Step, share_up_to
+from fullrank_gateway.recovery.found_pieces import open_found_pieces
 from fullrank_gateway.recovery.node_search import Search
+from fullrank_gateway.recovery.piece_search import PieceSearch
+from fullrank_gateway.recovery.record_merging import RecordMerger
 from fullrank_gateway.safety.exposure import assess
 from fullrank_gateway.settings import Tuning
 from fullrank_node.client.node_client import NodeClient, within
@@ -29,6 +40,9 @@ from fullrank_node.client.session import Session
 from fullrank_node.protocol.errors import NodeError
 from fullrank_node.protocol.wire import Address, Epoch, Info
 from fullrank_runtime.tasks import together
+
+_FOUND_PIECES = "found-pieces.db"
+_NAMED_RECORDS = 1_000
 
 
 @dataclass
@@ -45,7 +59,7 @@ class Restored:
     missed_nodes: list[str] = field(default_factory=list)
     # Strays that are kept because of those.
     held_pieces: int = 0
-    # Why each record that is left out is.
+    # Why each record that is left out is. Of very many, the last line gives only their number.
     unusable_records: list[str] = field(default_factory=list)
     # The ids of the access keys that the cluster secret does not open.
     unusable_keys: list[str] = field(default_factory=list)
@@ -57,29 +71,49 @@ class Restored:
 
 class Rebuild:
     def __init__(
-        self, catalog: Catalog, session: Session, search: Search, keyring: Keyring, tuning: Tuning
+        self,
+        catalog: Catalog,
+        directory: Path,
+        session: Session,
+        search: Search,
+        keyring: Keyring,
+        tuning: Tuning,
+        progress: Progress,
     ) -> None:
+        """`catalog` is a SQLite file in `directory`, which also takes the scratch files."""
         self._catalog = catalog
+        self._directory = directory
         self._session = session
         self._search = search
         self._keyring = keyring
         self._tuning = tuning
+        self._progress = progress
         self._report = Restored(silent=list(search.silent))
         # Records that an earlier rebuild could not read are no easier to read now.
         unread = Missed.LOSSES, Missed.DOUBTFUL_FILES
         self._missed = {x.id: Missed.LOSSES for x in search.known.values() if x.missed in unread}
         # The number after which the new catalog's own changes start.
         self._first_number = 0
+        self._left_out = 0
 
     async def run(self) -> Restored:
         """Raises NewerFormatError."""
         catalog, search, report = self._catalog, self._search, self._report
-        await self._restore_records(await self._take_command())
+        self._progress(Step("Checking the nodes"))
+        sources = await self._take_command()
+        await together(map(self._have_checked, sources))
+        for absent in search.absent:
+            self._missed.setdefault(absent.id, Missed.SILENT)
+        await self._expect_late_records()
         answered = {info.node for info in search.found.values()}
         await self._save_nodes(answered.intersection(search.known))
         access = self._keyring.access
         async with open_cluster(catalog, search.newest_disks(), access, self._tuning) as cluster:
-            heard = {member.id for member in await take_inventory(cluster, verify=False)}
+            cluster.require_current()
+            heard = await self._fill(cluster, sources)
+            self._progress(Step("Checking the result"))
+            # A node may have met damage as it listed what it holds.
+            await cluster.refresh()
             cluster.require_current()
             # Not before, or the pieces of a node that wakes up would pass for all that it has.
             await self._save_nodes([node.id for node in search.absent])
@@ -133,31 +167,69 @@ class Rebuild:
                 # That says nothing else, since the first change is no deletion of a record.
                 await client.mark_records(clean=1)
 
-    async def _restore_records(self, sources: dict[NodeClient, Info]) -> None:
-        for absent in self._search.absent:
-            self._missed.setdefault(absent.id, Missed.SILENT)
+    async def _have_checked(self, client: NodeClient) -> None:
+        """Have the node look for damage first, as a listing skips damaged records silently."""
+        # A node of 0.1.0 cannot, and any other cause shows in the listing.
+        with suppress(NodeError):
+            async with within(self._tuning.most_patience, client.address):
+                await client.check_database()
+
+    async def _fill(self, cluster: Cluster, sources: dict[NodeClient, Info]) -> set[str]:
+        """Return the nodes that have given all their pieces."""
+        catalog, members = self._catalog, [x for x in cluster.members.values() if x.up]
+        scratch = self._directory / _FOUND_PIECES
+        await catalog.write(bulk_load.begin)
+        async with open_found_pieces(scratch, [member.id for member in members]) as found:
+            pieces = PieceSearch(cluster, members, found, self._progress)
+            await pieces.list_all()
+            # The cluster has taken an epoch of its own.
+            clients = {cluster.client(x.address): info for x, info in sources.items()}
+            await self._restore_records(clients, pieces)
+            await pieces.note_strays()
+        for done, index in enumerate(bulk_load.LATE_INDEXES):
+            self._progress(Step("Building the indexes", share=done / len(bulk_load.LATE_INDEXES)))
+            await catalog.write(bulk_load.build_index, index, self._directory)
+        return set(pieces.heard)
+
+    async def _restore_records(self, sources: dict[NodeClient, Info], pieces: PieceSearch) -> None:
+        catalog, totals, files = self._catalog, WaitingTotals(), 0
         # The first sweep looks at what those hold.
         outsiders = self._search.outsiders()
         sources = {x: info for x, info in sources.items() if info.node not in outsiders}
-        merger = RecordMerger(sources, outsiders.union(self._missed), self._keyring, self._tuning)
-        async for page in merger.pages(self._catalog.time()):
-            while True:
-                try:
-                    await self._catalog.write(restoring.restore, page)
-                    break
-                except UnusableRecordError as error:
-                    page = [placed for placed in page if placed.record != error.placed.record]
-                    self._leave_out(error.placed, str(error))
+        absent = outsiders.union(self._missed)
+        merger = RecordMerger(sources, absent, self._keyring, self._tuning, self._leave_out)
+        self._progress(step := Step("Restoring the files", 0, "file", 0.0))
+        async with aclosing(merger.pages(catalog.time())) as pages:
+            async for page in pages:
+                entries = [entry for _, entry in page if isinstance(entry, File)]
+                places = await pieces.locate([x for entry in entries for x in entry.extents])
+                files += await self._restore(page, places, totals)
+                if overflow := totals.take_overflow():
+                    await catalog.write(bulk_load.save_totals, overflow)
+                share = share_up_to(page[-1].placed.record.subject)
+                self._progress(step._replace(done=files, share=share))
         if all(client.address.node in merger.failed for client in sources):
             causes = [*merger.failed.values(), *self._report.silent]
             raise SetupError(f"No node could give its records. {causes[0]}")
         for node, cause in merger.failed.items():
             self._note_failure(node, cause)
-        for placed in merger.undecodable:
-            name = f"Change {placed.record.number}, on node {min(placed.holders)},"
-            self._leave_out(placed, f"{name} cannot be decoded.")
-        await self._catalog.write(restoring.finish)
+        if (unnamed := self._left_out - _NAMED_RECORDS) > 0:
+            self._report.unusable_records.append(f"Those that are not named come to {unnamed:,}.")
+        await catalog.write(bulk_load.save_totals, totals.take_all())
+        await catalog.write(restoring.finish)
         await self._expect_late_records()
+
+    async def _restore(self, page: list[Latest], places: Places, totals: WaitingTotals) -> int:
+        """Halve a page that is refused, until the culprits are alone. Return a count of files."""
+        try:
+            totals.add(await self._catalog.write(restoring.restore, page, places))
+        except UnusableRecordError as error:
+            if half := len(page) // 2:
+                halves = page[:half], page[half:]
+                return sum([await self._restore(each, places, totals) for each in halves])
+            self._leave_out(page[0].placed, str(error))
+            return 0
+        return sum(isinstance(entry, File) for _, entry in page)
 
     async def _note_missed(self, cluster: Cluster, heard: set[str], *, has_gaps: bool) -> None:
         catalog, search, report = self._catalog, self._search, self._report
@@ -205,4 +277,6 @@ class Rebuild:
 
     def _leave_out(self, placed: PlacedRecord, cause: str) -> None:
         self._missed |= dict.fromkeys(placed.holders, Missed.LOSSES)
-        self._report.unusable_records.append(cause)
+        self._left_out += 1
+        if self._left_out <= _NAMED_RECORDS:
+            self._report.unusable_records.append(cause)

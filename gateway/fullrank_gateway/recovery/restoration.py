@@ -20,6 +20,7 @@ from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.catalog.upkeep import moving
 from fullrank_gateway.cluster.known_nodes import KnownNodes
 from fullrank_gateway.errors import CatalogDamagedError
+from fullrank_gateway.progress import Progress, Step, unwatched
 from fullrank_gateway.recovery.node_search import SearchHints, search_nodes
 from fullrank_gateway.recovery.rebuild import Rebuild, Restored
 from fullrank_gateway.settings import Tuning
@@ -38,6 +39,7 @@ async def rebuild_catalog(
     backup: Path | None = None,
     catalog_url: str | None = None,
     wall_clock: WallClock = SYSTEM_CLOCK,
+    progress: Progress = unwatched,
 ) -> Restored:
     """Replace a stopped gateway's catalog. It changes no piece or record, and keeps the old one.
 
@@ -57,13 +59,15 @@ async def rebuild_catalog(
         else:
             moving.require_not_moved(directory)
         session = await stack.enter_async_context(open_session(access))
+        progress(Step("Finding the nodes"))
         search = await search_nodes(session, await _leads(directory, urls, backup, shared), tuning)
         keyring = Keyring(access, search.cluster)
         sqlite.move(draft, None)
         async with open_catalog(draft, wall_clock=wall_clock) as catalog:
-            report = await Rebuild(catalog, session, search, keyring, tuning).run()
+            rebuild = Rebuild(catalog, directory, session, search, keyring, tuning, progress)
+            report = await rebuild.run()
         if shared:
-            report.old_catalog = await _install_shared(draft, shared, tuning)
+            report.old_catalog = await _install_shared(draft, shared, tuning, progress)
         else:
             report.old_catalog = await in_thread(_install, draft, directory / FILE_NAME)
         await erase_from_old_catalogs(directory, keyring)
@@ -94,27 +98,37 @@ def _install(draft: Path, place: Path) -> str | None:
     return str(aside) if existed else None
 
 
-async def _install_shared(draft: Path, shared: Catalog, tuning: Tuning) -> str | None:
-    aside = await _keep_copy(shared, _aside(draft.parent))
+async def _install_shared(
+    draft: Path, shared: Catalog, tuning: Tuning, progress: Progress
+) -> str | None:
+    aside = await _keep_copy(shared, _aside(draft.parent), progress)
     async with open_catalog(draft) as new:
         await moving.copy(
             new,
             shared,
             lambda old, _: moving.require_unused(old, shared.time() - tuning.gateway_timeout),
+            progress,
         )
     sqlite.move(draft, None)
     return str(aside) if aside else None
 
 
-async def _keep_copy(shared: Catalog, aside: Path) -> Path | None:
+async def _keep_copy(shared: Catalog, aside: Path, progress: Progress) -> Path | None:
     """Export the old catalog, unless it is blank or too damaged to read."""
+
+    def report(step: Step) -> None:
+        progress(step._replace(doing=f"{step.doing} (old)"))
+
     try:
         if await shared.read(history.is_blank):
             return None
-        await moving.export(shared, aside)
-    except CatalogDamagedError:
+        await moving.export(shared, aside, report)
+    except BaseException as error:
+        # Half a copy would pass for an old catalog.
         sqlite.move(aside, None)
-        return None
+        if isinstance(error, CatalogDamagedError):
+            return None
+        raise
     sync_directory(aside.parent)
     return aside
 

@@ -209,10 +209,8 @@ async def test_a_node_that_lost_its_database_is_named_and_never_counts_as_heard(
 
 
 @pytest.mark.slow
-async def test_a_node_that_fails_midway_fails_no_rebuild_unless_all_do(
-    launch, short_pages, monkeypatch
-):
-    cluster = await launch(3)
+async def test_a_node_that_fails_midway_fails_no_rebuild_unless_all_do(launch, monkeypatch):
+    cluster = await launch(3, rebuild_listing=6)
     for key in "abcdef":
         await cluster.put(key, key.encode(), "rep-3")
     victim, listing = cluster.nodes[0], node_client.NodeClient.records

@@ -13,6 +13,7 @@ from tests.gateway.api.rest.support import problem
 from tests.gateway.healing.support import assert_whole, delete, jobs, put_files, run
 from tests.gateway.recovery.test_backup import back_up
 from tests.harness import ACCESS, KIB, NEVER, path_of
+from tests.totals import assert_totals_right
 
 pytestmark = pytest.mark.slow
 
@@ -52,6 +53,7 @@ async def test_a_moved_catalog_serves_as_before(launch, catalog_url):
     await run(cluster, "scrubs")
     assert len(await jobs(cluster)) == 2
     await cluster.collect_everything()
+    await cluster.catalog.read(assert_totals_right)
     assert len(cluster.pieces()) == 9
     await assert_whole(cluster, {key: files[key] for key in ("file1", "file2")}, survives=1)
 
@@ -109,6 +111,8 @@ async def test_a_backup_of_a_shared_catalog_is_a_catalog_for_one_gateway(launch,
     cluster.catalog_url = None
     await cluster.start_gateway([])
     assert await everything(cluster) == before
+    await cluster.put("after", b"data", "mds-2-1")
+    await cluster.catalog.read(assert_totals_right)
 
 
 @pytest.mark.parametrize("outdated", [False, True])

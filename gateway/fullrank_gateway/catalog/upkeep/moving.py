@@ -1,13 +1,14 @@
 """Moving a catalog between a gateway's directory and PostgreSQL."""
 
 import asyncio
+import threading
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import Connection, Row, Table, delete, insert, select
+from sqlalchemy import Connection, Row, Table, delete, func, insert, select
 from sqlalchemy.exc import DBAPIError
 from xxhash import xxh3_128_intdigest
 
@@ -20,6 +21,7 @@ from fullrank_gateway.catalog.engine.database import FILE_NAME, Catalog, open_ca
 from fullrank_gateway.catalog.journal import epochs, history
 from fullrank_gateway.catalog.upkeep import gateways
 from fullrank_gateway.fault_points import FaultPoint, reach
+from fullrank_gateway.progress import Progress, Step, unwatched
 from fullrank_gateway.settings import Tuning
 from fullrank_runtime.threads import in_thread
 
@@ -64,7 +66,9 @@ def require_not_moved(directory: Path) -> None:
         )
 
 
-async def move_catalog(directory: Path, url: str, gateway_timeout: float) -> Moved:
+async def move_catalog(
+    directory: Path, url: str, gateway_timeout: float, progress: Progress = unwatched
+) -> Moved:
     """Copy a stopped gateway's catalog, and then set the file aside. Raises SetupError."""
     place, aside = directory / FILE_NAME, directory / MOVED_NAME
     if not place.exists():
@@ -88,17 +92,17 @@ async def move_catalog(directory: Path, url: str, gateway_timeout: float) -> Mov
             # Otherwise it stays a copy, which has yet to hear from the nodes.
             if not (await source.read(epochs.status)).is_copy:
                 await source.write(epochs.allow_move)
-            rows = await copy(source, target, require_replaceable)
+            rows = await copy(source, target, require_replaceable, progress)
         await reach(FaultPoint.CATALOG_COPIED)
         await in_thread(_set_aside, place, aside)
     return Moved(rows, str(aside))
 
 
-async def export(catalog: Catalog, path: Path) -> None:
+async def export(catalog: Catalog, path: Path, progress: Progress = unwatched) -> None:
     """Write a snapshot to a new SQLite file, while reads and writes go on."""
     if catalog.shared:
         async with open_catalog(path) as target:
-            await copy(catalog, target)
+            await copy(catalog, target, progress=progress)
     else:
         await catalog.copy_to(path)
     async with open_catalog(path) as backup:
@@ -109,21 +113,34 @@ async def copy(
     source: Catalog,
     target: Catalog,
     check: Callable[[Connection, Connection], None] = lambda _, __: None,
+    progress: Progress = unwatched,
 ) -> int:
-    """Replace all of `target` in one transaction, which `check(target, source)` opens."""
+    """Replace all of `target` in one transaction, which `check(target, source)` opens.
+
+    Cancelling the call takes the copy back, unless it is all but done.
+    """
+    is_given_up = threading.Event()
+
+    def report(step: Step) -> None:
+        if is_given_up.is_set():
+            raise SetupError("The copy of the catalog was given up.")
+        progress(step)
 
     def replace(there: Connection) -> int:
         try:
             with source.snapshot() as here:
                 check(there, here)
-                return _replace_all(there, here)
+                return _replace_all(there, here, report)
         except DBAPIError as error:
             # The target knows only what its own database's errors mean.
             if not isinstance(error.orig, there.dialect.loaded_dbapi.Error):
                 raise source.failure(error) from error
             raise
 
-    return await target.write(replace)
+    try:
+        return await target.write(replace)
+    finally:
+        is_given_up.set()
 
 
 async def await_unused(catalog: Catalog, gateway_timeout: float) -> None:
@@ -150,9 +167,9 @@ def _set_aside(place: Path, aside: Path) -> None:
     sync_directory(place.parent)
 
 
-def _replace_all(target: Connection, source: Connection) -> int:
+def _replace_all(target: Connection, source: Connection, progress: Progress) -> int:
     """Give `target` the rows of `source` in constant memory, read them back, and count them."""
-    tables, total = schema.metadata.sorted_tables, 0
+    tables = schema.metadata.sorted_tables
     is_postgresql = target.dialect.name == "postgresql"
     if is_postgresql:
         # Deleting would check the foreign keys row by row.
@@ -160,22 +177,27 @@ def _replace_all(target: Connection, source: Connection) -> int:
     else:
         for table in reversed(tables):
             target.execute(delete(table))
-    for table in (each for each in tables if each not in _LEFT_BEHIND):
-        sent = 0
+    sent = {table: 0 for table in tables if table not in _LEFT_BEHIND}
+    total = sum(source.execute(select(func.count()).select_from(x)).scalar_one() for x in sent)
+    copied = checked = 0
+    for table in sent:
         for rows in _pages(source, table):
-            if is_postgresql:
-                _load(target, table, rows)
-            else:
-                target.execute(insert(table), [row._asdict() for row in rows])
-            sent += _fingerprint(rows)
-            total += len(rows)
-        if sum(map(_fingerprint, _pages(target, table))) != sent:
+            (_load if is_postgresql else _insert)(target, table, rows)
+            sent[table] += _fingerprint(rows)
+            copied += len(rows)
+            progress(Step("Copying the catalog", copied, "row", copied / total))
+    for table, unseen in sent.items():
+        for rows in _pages(target, table):
+            unseen -= _fingerprint(rows)
+            checked += len(rows)
+            progress(Step("Reading the copy back", checked, "row", checked / total))
+        if unseen:
             raise SetupError(f"The copy of the catalog's table {table.name!r} reads back wrong.")
         if is_postgresql:
             target.exec_driver_sql(f"ANALYZE {table.name}")
     if is_postgresql:
         target.exec_driver_sql(_CONTINUE_DELTAS)
-    return total
+    return copied
 
 
 def _pages(connection: Connection, table: Table) -> Iterator[Sequence[Row[Any]]]:
@@ -183,10 +205,14 @@ def _pages(connection: Connection, table: Table) -> Iterator[Sequence[Row[Any]]]
         yield from rows.partitions()
 
 
+def _insert(target: Connection, table: Table, rows: Sequence[Row[Any]]) -> None:
+    target.exec_driver_sql(str(insert(table).compile(target)), list(map(tuple, rows)))
+
+
 def _load(target: Connection, table: Table, rows: Sequence[Row[Any]]) -> None:
     """One statement for all the rows, as arrays. One for each takes several times as long."""
     kinds = (column.type.compile(target.dialect) for column in table.columns)
-    arrays = ", ".join(f"CAST(%s AS {kind}[])" for kind in kinds)
+    arrays = ", ".join(f"CAST(%b AS {kind}[])" for kind in kinds)
     names = ", ".join(f'"{column.name}"' for column in table.columns)
     target.exec_driver_sql(
         f"INSERT INTO {table.name} ({names}) SELECT * FROM unnest({arrays})",

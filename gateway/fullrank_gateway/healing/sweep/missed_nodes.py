@@ -35,7 +35,7 @@ from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.healing import node_checks
-from fullrank_gateway.healing.sweep.record_merging import is_trusted, usable_record
+from fullrank_gateway.healing.sweep.record_copies import is_trusted, usable_record
 from fullrank_gateway.objects.code_choice import count
 from fullrank_node.protocol.errors import NodeError
 from fullrank_node.protocol.wire import PieceId, Record
