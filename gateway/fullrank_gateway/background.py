@@ -2,16 +2,17 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
 from contextlib import asynccontextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from fullrank.errors import FullrankError
 from fullrank_gateway.errors import CatalogDamagedError, CatalogStalledError, CatalogUnwritableError
-from fullrank_runtime.tasks import stop
+from fullrank_runtime.tasks import stop, together
 
 log = logging.getLogger("fullrank.healing")
 
+Item = TypeVar("Item")
 Work = Callable[[], Awaitable[object]]
 
 
@@ -32,6 +33,19 @@ async def repeat(work: Work, interval: float, *, share: float | None = None) -> 
         began = clock()
         await attempt(work)
         pause = max(interval, (clock() - began) / share) if share else interval
+
+
+async def few_at_once(
+    work: Callable[[Item], Awaitable[object]], items: Iterable[Item], most: int = 32
+) -> None:
+    """Work on each item. One that takes long holds up no other. The first error stops the rest."""
+    waiting = iter(items)
+
+    async def take_turns() -> None:
+        for item in waiting:
+            await work(item)
+
+    await together(take_turns() for _ in range(most))
 
 
 async def attempt(work: Work) -> bool:

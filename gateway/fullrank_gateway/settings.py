@@ -113,6 +113,8 @@ class Tuning:
     inventory_page: int = 1_000
     record_page: int = 1_500
     stray_page: int = 500
+    # The scrub's full listing lets other sweeps run after about so many pieces and records.
+    full_listing_step: int = 2_000_000
     collect_page: int = 100
     delete_page: int = 500
     # All the pieces of the versions that are collected together are in memory at once.
@@ -174,6 +176,8 @@ class Tuning:
     sweep_interval: float = _DAY / 4
     # However often it is woken, sweeping takes at most this share of the time.
     sweep_share: float = 0.1
+    # Commit records are regrouped once they have so many holder sets for each planned one.
+    regroup_above: float = 8
     # An upload's pieces are unexplained until it commits, so it must end within the quarantine.
     upload_time: float = 3 * _DAY
 

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from fullrank_gateway.catalog.layout import nodes
 from fullrank_gateway.catalog.layout.nodes import Check
 from fullrank_gateway.cluster import Cluster, Member
+from fullrank_node.client.node_client import LAST_SUBJECT
 from fullrank_node.protocol.errors import DeposedError, NodeError
 from fullrank_node.protocol.wire import Record
 
@@ -16,11 +17,16 @@ log = logging.getLogger("fullrank.healing")
 
 
 async def list_records(
-    cluster: Cluster, member: Member, after: bytes, *, bodies: bool = False
+    cluster: Cluster,
+    member: Member,
+    after: bytes,
+    until: bytes = LAST_SUBJECT,
+    *,
+    bodies: bool = False,
 ) -> list[Record]:
     """Return the node's next page of records. Raises NodeError, after noting it."""
     try:
-        return await member.list_records(after, bodies=bodies)
+        return await member.list_records(after, until, bodies=bodies)
     except NodeError as error:
         await note_failure(cluster, member, Check.RECORDS, error)
         raise

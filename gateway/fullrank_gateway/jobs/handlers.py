@@ -3,7 +3,7 @@
 import asyncio
 
 from fullrank_gateway.catalog.namespace import codes
-from fullrank_gateway.catalog.upkeep import scrubbing
+from fullrank_gateway.catalog.upkeep import scrubbing, sweeping
 from fullrank_gateway.catalog.upkeep.repair_queue import AUTOMATIC
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.counters import Counters
@@ -20,6 +20,7 @@ from fullrank_gateway.healing.repair.worker import RepairWorker
 from fullrank_gateway.healing.report import Report
 from fullrank_gateway.healing.scrub import Scrub
 from fullrank_gateway.healing.sweep.catalog_check import check_catalog
+from fullrank_gateway.healing.sweep.full_listing import list_everything
 from fullrank_gateway.healing.sweep.sweeper import Sweeper
 from fullrank_gateway.healing.throttle import SharedThrottle, Throttle
 from fullrank_gateway.objects.files import Files
@@ -87,7 +88,9 @@ class JobHandlers:
     async def _scrub(self, job: Job) -> None:
         if job.automatic:
             if (await self._cluster.catalog.read(scrubbing.load)).position is None:
-                await check_catalog(self._cluster, scrub=job.report)
+                if await self._cluster.catalog.read(sweeping.listing_position) is None:
+                    await check_catalog(self._cluster, scrub=job.report)
+                await list_everything(self._cluster, self._sweeper, regular=True)
             await Scrub(
                 self._cluster, self._counters, self.repair_worker, AUTOMATIC, job.report
             ).run()
@@ -98,10 +101,12 @@ class JobHandlers:
                 await check_catalog(self._cluster, paced=False, scrub=job.report)
             await Scrub(self._cluster, self._counters, self.repair_worker, job.id, job.report).run()
         # The commit records are checked as they are listed.
-        await self._sweep(job.report)
+        with job.report.waiting("the nodes to list their pieces and commit records"):
+            await self._cluster.refresh()
+            await list_everything(self._cluster, self._sweeper, regular=False)
 
     async def _sweep(self, report: Report) -> None:
-        with report.waiting("the nodes to list their pieces and commit records"):
+        with report.waiting("the nodes to be compared with the catalog"):
             await self._cluster.refresh()
             await self._sweeper.sweep()
 

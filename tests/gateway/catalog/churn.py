@@ -24,6 +24,7 @@ from fullrank_gateway.catalog.namespace.entries import (
 )
 from fullrank_gateway.catalog.namespace.multipart import MultipartUpload
 from fullrank_gateway.catalog.totals import folding
+from fullrank_gateway.catalog.upkeep import sweeping
 from fullrank_gateway.objects.multipart_assembly import assemble
 from fullrank_node.protocol.wire import PieceId
 
@@ -136,7 +137,7 @@ class Churn:
         records.save_holders(connection, moved)
 
     def forget_tombstones(self, connection):
-        records.forget(connection, records.tombstones_after(connection, b"", 2**60, 3))
+        records.forget(connection, sweeping.tombstones(connection, 1e18, b"", 2**60, 3))
 
     def collect(self, connection):
         connection.execute(unrecorded.unrecorded.delete())

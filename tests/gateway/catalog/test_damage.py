@@ -294,9 +294,13 @@ async def test_damage_costs_no_piece_and_no_record(launch, damage):
     if damage == "garbage":
         row = insert(schema.garbage).values(node=node.id, name=piece, due=0)
         await cluster.catalog.write(lambda connection: connection.execute(row))
-    for step in [cluster.services.sweeper.sweep, cluster.collect_everything] * 3:
-        with suppress(CatalogDamagedError):
-            await step()
+    for distrusted in (range(256), (), range(256)):
+        for step in (
+            partial(cluster.services.sweeper.sweep, distrusted),
+            cluster.collect_everything,
+        ):
+            with suppress(CatalogDamagedError):
+                await step()
     assert held() == before
     await require_named(cluster)
     assert (await cluster.http.get(path_of("precious"))).status_code in (200, 503)
@@ -308,6 +312,8 @@ async def test_damage_costs_no_piece_and_no_record(launch, damage):
 async def test_a_damaged_record_is_not_sent_to_the_nodes(launch):
     cluster = await launch(3)
     await cluster.put("precious", noise(KIB), "mds-2-1")
+    holder = next(node for node in cluster.nodes if node.query("SELECT number FROM records"))
+    holder.query("DELETE FROM records")
     before = [node.query("SELECT number FROM records") for node in cluster.nodes]
     await change(cluster, "UPDATE records SET number = number + 1024")
     with pytest.raises(CatalogDamagedError):

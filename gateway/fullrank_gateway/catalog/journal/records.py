@@ -244,17 +244,7 @@ def numbers_of(connection: Connection, subjects: Collection[bytes]) -> dict[byte
     return {row.subject: row.number for row in connection.execute(query)}
 
 
-def tombstones_after(
-    connection: Connection, after: bytes, through: int, limit: int
-) -> list[Record]:
-    """Page by subject through the tombstones up to a number."""
-    query = select(records).order_by(records.c.subject).limit(limit)
-    wanted = records.c.subject > after, records.c.tombstone, records.c.number <= through
-    heads = [head_of(row) for row in connection.execute(query.where(*wanted))]
-    return [placed.record for placed in with_bodies(connection, heads)]
-
-
-def forget(connection: Connection, tombstones: Iterable[Record]) -> None:
+def forget(connection: Connection, tombstones: Iterable[Head]) -> None:
     """Passes over one whose subject has changed since."""
     numbers, deltas = {record.subject: record.number for record in tombstones}, Deltas()
     spent = [x for x in _locked(connection, numbers).values() if x.number == numbers[x.subject]]

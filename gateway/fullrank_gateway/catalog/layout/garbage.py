@@ -3,10 +3,22 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 
-from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
+from sqlalchemy import (
+    Connection,
+    bindparam,
+    delete,
+    func,
+    insert,
+    select,
+    tuple_,
+    union_all,
+    update,
+)
 
+from fullrank_gateway.catalog import clock
 from fullrank_gateway.catalog.engine.statement import Statement, in_lists
 from fullrank_gateway.catalog.layout import pieces
+from fullrank_gateway.catalog.layout.pieces import PieceState
 from fullrank_gateway.catalog.schema import (
     extents,
     garbage,
@@ -18,6 +30,7 @@ from fullrank_gateway.catalog.schema import (
 )
 from fullrank_gateway.catalog.totals import ledger
 from fullrank_gateway.catalog.totals.deltas import Deltas
+from fullrank_node.protocol import ranges
 
 _MARKED = select(garbage.c.name).where(
     garbage.c.node == bindparam("node"), garbage.c.name.in_(bindparam("names", expanding=True))
@@ -26,9 +39,24 @@ _PLACES = select(*extents.c["id", "nodes", "copies"])
 _LISTED = _PLACES.where(extents.c.id.in_(bindparam("extents", expanding=True)))
 # Until the change that replaced a version is on the nodes, a rebuilt catalog would need it.
 _IS_SPENT = ~select(unrecorded.c.number).where(unrecorded.c.replaced == versions.c.id).exists()
-_INSERT = Statement(insert(garbage))
+_INSERT = Statement(insert(garbage), then="ON CONFLICT DO NOTHING")
+_ADD_STRAY = Statement(insert(strays), "node", "name", "since", then="ON CONFLICT DO NOTHING")
 _EXTENT_ID_LENGTH = 32
 _ROWS_PER_FETCH = 2_000
+# Of a stray. PostgreSQL may turn an EXISTS into a join that reads the whole of the other table.
+_IS_NO_GARBAGE = (
+    select(garbage.c.name)
+    .where(garbage.c.node == strays.c.node, garbage.c.name == strays.c.name)
+    .correlate(strays)
+    .scalar_subquery()
+    .is_(None)
+)
+_HAS_EXTENT = (
+    select(extents.c.id)
+    .where(extents.c.id == func.substr(strays.c.name, 1, _EXTENT_ID_LENGTH))
+    .scalar_subquery()
+    .is_not(None)
+)
 
 
 def extend_leases(connection: Connection, open_versions: Collection[str], until: float) -> None:
@@ -72,7 +100,7 @@ def collect_versions(connection: Connection, ids: Collection[str], now: float) -
 def mark_garbage(connection: Connection, held: Iterable[tuple[str, str]], due: float) -> None:
     """Have these pieces, as (node, name), deleted after `due`. Passes over one that is in use."""
     held = set(held)
-    new = held - marked(connection, held) - _listed(connection, held)
+    new = sorted(held - _listed(connection, held))
     _INSERT.run_each(connection, ({"node": node, "name": name, "due": due} for node, name in new))
 
 
@@ -81,15 +109,20 @@ def in_use(connection: Connection, node: str, names: Collection[str]) -> set[str
     return {name for _, name in _listed(connection, [(node, name) for name in names])}
 
 
+def placed_in(connection: Connection, ids: Iterable[str]) -> list[tuple[str, str, PieceState]]:
+    """Return the node, the name and the state of each piece of these extents."""
+    return [
+        piece
+        for some in in_lists(ids)
+        for row in connection.execute(_LISTED, {"extents": some}).all()
+        for piece in pieces.placed_in(row)
+    ]
+
+
 def _listed(connection: Connection, held: Collection[tuple[str, str]]) -> set[tuple[str, str]]:
     """Return those of the pieces, as (node, name), that some extent lists."""
-    listed = {
-        (node, name)
-        for some in in_lists({name[:_EXTENT_ID_LENGTH] for _, name in held})
-        for row in connection.execute(_LISTED, {"extents": some}).all()
-        for node, name, _ in pieces.placed_in(row)
-    }
-    return listed.intersection(held)
+    placed = placed_in(connection, {name[:_EXTENT_ID_LENGTH] for _, name in held})
+    return {(node, name) for node, name, _ in placed}.intersection(held)
 
 
 def marked(connection: Connection, held: Iterable[tuple[str, str]]) -> set[tuple[str, str]]:
@@ -101,12 +134,20 @@ def marked(connection: Connection, held: Iterable[tuple[str, str]]) -> set[tuple
     }
 
 
+def nodes_with_due(connection: Connection, now: float) -> set[str]:
+    """It takes one row of each node's garbage, however much is waiting."""
+    oldest = select(func.min(garbage.c.due)).where(garbage.c.node == nodes.c.id).scalar_subquery()
+    return set(connection.scalars(select(nodes.c.id).where(oldest <= now)))
+
+
 def due_pieces(
-    connection: Connection, node: str, now: float, limit: int, after: str = ""
-) -> list[str]:
-    due = garbage.c.node == node, garbage.c.due <= now, garbage.c.name > after
-    query = select(garbage.c.name).where(*due).order_by(garbage.c.name)
-    return list(connection.scalars(query.limit(limit)))
+    connection: Connection, node: str, now: float, limit: int, after: tuple[float, str] | None
+) -> list[tuple[float, str]]:
+    """Page through a node's garbage that is due, each piece as (due, name)."""
+    order = garbage.c.due, garbage.c.name
+    query = select(*order).where(garbage.c.node == node, garbage.c.due <= now).order_by(*order)
+    query = query.where(tuple_(*order) > after) if after else query
+    return [(due, name) for due, name in connection.execute(query.limit(limit))]
 
 
 def forget_pieces(connection: Connection, node: str, names: Collection[str]) -> None:
@@ -116,56 +157,80 @@ def forget_pieces(connection: Connection, node: str, names: Collection[str]) -> 
         connection.execute(delete(strays).where(strays.c.node == node, strays.c.name.in_(some)))
 
 
-def note_strays(
-    connection: Connection, node: str, after: str, until: str, names: Collection[str], now: float
-) -> None:
-    """Make these the node's strays in a range of names. A known one keeps its date."""
-    in_range = strays.c.node == node, strays.c.name > after, strays.c.name <= until
-    known = set(connection.scalars(select(strays.c.name).where(*in_range)))
-    doomed = marked(connection, ((node, name) for name in names))
-    found = {name for name in names if (node, name) not in doomed}
-    for name in known - found:
-        connection.execute(delete(strays).where(strays.c.node == node, strays.c.name == name))
-    if new := found - known:
-        rows = [{"node": node, "name": name, "since": now} for name in new]
-        connection.execute(insert(strays), rows)
+def unlisted_on(connection: Connection, holders: Collection[str]) -> Iterator[tuple[str, str]]:
+    """Yield these nodes' garbage and strays, each piece once, as (node, name)."""
+    query = union_all(
+        select(*garbage.c["node", "name"]).where(garbage.c.node.in_(list(holders))),
+        select(*strays.c["node", "name"]).where(strays.c.node.in_(list(holders)), _IS_NO_GARBAGE),
+    )
+    with connection.execute(query.execution_options(yield_per=_ROWS_PER_FETCH)) as rows:
+        yield from rows
+
+
+def strays_between(
+    connection: Connection, holders: Collection[str], start: str, stop: str
+) -> set[tuple[str, str]]:
+    query = select(*strays.c["node", "name"]).where(strays.c.name > start, strays.c.name < stop)
+    return {
+        (node, name)
+        for some in in_lists(holders)
+        for node, name in connection.execute(query.where(strays.c.node.in_(some)))
+    }
+
+
+def strays_with_extents(
+    connection: Connection, after: tuple[str, str], limit: int
+) -> list[tuple[str, str]]:
+    """Page through the strays, as (node, name), whose extents the catalog has."""
+    order = strays.c.node, strays.c.name
+    query = select(*order).where(tuple_(*order) > after, _HAS_EXTENT).order_by(*order)
+    return [(node, name) for node, name in connection.execute(query.limit(limit))]
+
+
+def add_strays(connection: Connection, held: Collection[tuple[str, str]], now: float) -> None:
+    """A known one keeps its date."""
+    new = sorted(set(held) - marked(connection, held))
+    _ADD_STRAY.run_each(connection, ({"node": x, "name": name, "since": now} for x, name in new))
+
+
+def forget_strays(connection: Connection, held: Iterable[tuple[str, str]]) -> None:
+    for node, names in by_node(held):
+        connection.execute(delete(strays).where(strays.c.node == node, strays.c.name.in_(names)))
 
 
 def has_strays(connection: Connection, holders: Collection[str], found_before: float) -> bool:
-    due = strays.c.node.in_(holders), strays.c.since <= found_before, ~strays.c.held
-    return connection.execute(select(strays.c.node).where(*due).limit(1)).first() is not None
+    return not set(holders).isdisjoint(node for node, _ in due_strays(connection, found_before))
+
+
+def due_strays(connection: Connection, found_before: float) -> list[tuple[str, int]]:
+    """Return each node and range that has strays whose quarantine is over."""
+    query = select(strays.c.node, func.substr(strays.c.name, 1, 2)).distinct()
+    rows = connection.execute(query.where(strays.c.since <= found_before, ~strays.c.held))
+    return [(node, ranges.piece_range(start)) for node, start in rows]
 
 
 def mark_strays_garbage(
-    connection: Connection, holders: Collection[str], found_before: float, now: float, limit: int
+    connection: Connection, node: str, between: tuple[str, str], found_before: float, limit: int
 ) -> int:
-    """End the quarantine of some strays, and return how many."""
-    query = select(strays.c.node, strays.c.name).where(
-        strays.c.node.in_(holders), strays.c.since <= found_before, ~strays.c.held
-    )
-    held = [(node, name) for node, name in connection.execute(query.limit(limit))]
-    mark_garbage(connection, held, now)
-    for node, name in held:
-        connection.execute(delete(strays).where(strays.c.node == node, strays.c.name == name))
+    """End the quarantine of some of the node's strays between two names, and return how many."""
+    query = select(strays.c.name).where(strays.c.node == node, strays.c.name.between(*between))
+    query = query.where(strays.c.since <= found_before, ~strays.c.held)
+    held = [(node, name) for name in connection.scalars(query.limit(limit))]
+    mark_garbage(connection, held, clock.now(connection))
+    forget_strays(connection, held)
     return len(held)
 
 
 def count_strays(connection: Connection, found_before: float) -> int:
     """Leave out those that a file has come to use since, and those that wait to be deleted."""
-    is_garbage = select(garbage).where(
-        garbage.c.node == strays.c.node, garbage.c.name == strays.c.name
-    )
-    counted = strays.c.since < found_before, ~is_garbage.exists()
-    query = select(func.count()).select_from(strays).where(*counted)
-    total = connection.execute(query).scalar_one()
-    its_extent = extents.c.id == func.substr(strays.c.name, 1, _EXTENT_ID_LENGTH)
-    with_extent = _PLACES.add_columns(*strays.c["node", "name"]).select_from(strays)
-    with_extent = with_extent.join(extents, its_extent).where(*counted)
-    with connection.execute(with_extent.execution_options(yield_per=_ROWS_PER_FETCH)) as rows:
-        return total - sum(
-            any((node, name) == (row.node, row.name) for node, name, _ in pieces.placed_in(row))
-            for row in rows
-        )
+    counted = strays.c.since < found_before, _IS_NO_GARBAGE
+    total = connection.scalar(select(func.count()).select_from(strays).where(*counted))
+    if not total:
+        return 0
+    query = select(*strays.c["node", "name"]).where(*counted, _HAS_EXTENT)
+    with connection.execute(query.execution_options(yield_per=_ROWS_PER_FETCH)) as rows:
+        pages = ([(node, name) for node, name in page] for page in rows.partitions())
+        return total - sum(len(_listed(connection, page)) for page in pages)
 
 
 def by_node(held: Iterable[tuple[str, str]]) -> Iterator[tuple[str, list[str]]]:

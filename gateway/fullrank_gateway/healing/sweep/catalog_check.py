@@ -1,16 +1,20 @@
 """Checking the whole catalog: its structure, its tables, its records, and the nodes' copies."""
 
 import asyncio
+import secrets
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, func, literal_column, select
 
 from fullrank_gateway.background import attempt, repeat
-from fullrank_gateway.catalog import Catalog
+from fullrank_gateway.catalog import Catalog, schema
+from fullrank_gateway.catalog.journal import history
+from fullrank_gateway.catalog.layout import nodes
+from fullrank_gateway.catalog.namespace import codes, files, keys
 from fullrank_gateway.catalog.upkeep import checks, jobs
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.errors import CatalogDamagedError
@@ -23,8 +27,8 @@ Position = TypeVar("Position")
 
 # A check that nobody waits for rests this many times as long as it works.
 _REST_FACTOR = 3
-# The check after a start gets this far, and leaves the rest of a large catalog to the scrub.
-_START_SECONDS = 60.0
+# A start checks the whole of a catalog with so few rows, and leaves most of any other to the scrub.
+_FEW_ROWS = 10_000
 # What a request met is looked into once nothing more has been met for this long.
 _QUIET_SECONDS = 60.0
 _JOBS = 1_000
@@ -78,12 +82,37 @@ class CatalogWatch:
         if self._latest[0] != damage.sightings:
             self._latest = damage.sightings, now
         if not self._has_checked:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_START_SECONDS):
-                    await check_catalog(self._cluster)
+            if await catalog.read(_has_few_rows):
+                await check_catalog(self._cluster)
+            else:
+                await catalog.read(_check_sample)
             self._has_checked = True
         elif damage.cause and now > self._latest[1] + _QUIET_SECONDS:
             await check_catalog(self._cluster)
+
+
+def _has_few_rows(connection: Connection) -> bool:
+    left = _FEW_ROWS
+    for table in schema.metadata.sorted_tables:
+        rows = select(literal_column("1")).select_from(table).limit(left).subquery()
+        left -= connection.execute(select(func.count()).select_from(rows)).scalar_one()
+        if not left:
+            return False
+    return True
+
+
+def _check_sample(connection: Connection) -> None:
+    """Check what most requests need, and a page of records and of files from anywhere."""
+    for load in (
+        history.current,
+        nodes.all_nodes,
+        files.all_buckets,
+        codes.all_codes,
+        keys.all_keys,
+    ):
+        load(connection)
+    checks.check_records(connection, secrets.token_bytes(4))
+    checks.check_versions(connection, secrets.token_hex(4))
 
 
 async def _check_structure(catalog: Catalog) -> None:

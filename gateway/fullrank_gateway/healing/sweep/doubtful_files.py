@@ -61,7 +61,9 @@ async def take_missed_files(cluster: Cluster) -> bool:
             elif doubtful.since < long_ago:
                 done.append(doubtful)
         has_taken |= any(await together(_take(cluster, doubtful) for doubtful in missed))
-        await catalog.write(doubtful_records.forget, [x.record.subject for x in done + missed])
+        await catalog.write_upkeep(
+            doubtful_records.forget, [x.record.subject for x in done + missed]
+        )
     for old, new in ((Missed.NO, Missed.DOUBTFUL_FILES), (Missed.DOUBTFUL_FILES, Missed.NO)):
         marked = {member.id for member in cluster.members.values() if member.node.missed == old}
         if ids := marked & holders if new else marked - holders:

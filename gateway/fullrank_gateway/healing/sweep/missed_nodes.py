@@ -110,7 +110,7 @@ async def hold_decodable_strays(cluster: Cluster) -> None:
         )
         described = await _descriptors(cluster, page)
         if held := await in_thread(_decodable, page, described):
-            await cluster.catalog.write(held_strays.hold, held)
+            await cluster.catalog.write_upkeep(held_strays.hold, held)
 
 
 async def advice(cluster: Cluster) -> Advice:

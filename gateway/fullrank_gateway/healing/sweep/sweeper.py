@@ -1,10 +1,12 @@
 """The leader's loops that compare the nodes with the catalog, and delete what is no longer needed.
 
 A *sweep* brings the commit `records` up to date, takes an `inventory` of the pieces, and then lets
-strays and `tombstones` expire. The `collector` deletes garbage, but only after the first sweep.
+strays and `tombstones` expire. It lists only what differs by the `digests`. What it has put right
+no longer differs, so a sweep that is cut off needs no bookmark. The `collector` deletes garbage.
 """
 
 import asyncio
+from collections.abc import Collection
 from contextlib import AbstractAsyncContextManager, suppress
 from functools import partial
 
@@ -22,7 +24,8 @@ from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.fault_points import FaultPoint, reach
 from fullrank_gateway.healing.sweep import doubtful_files, missed_nodes, tombstones
-from fullrank_gateway.healing.sweep.collector import collect, end_quarantine
+from fullrank_gateway.healing.sweep.collector import awaits_sweep, collect, end_quarantine
+from fullrank_gateway.healing.sweep.holder_sets import HolderSets
 from fullrank_gateway.healing.sweep.inventory import take_inventory
 from fullrank_gateway.healing.sweep.records import RecordSync, sync_records
 from fullrank_gateway.objects.read.leases import Leases
@@ -67,7 +70,7 @@ class Sweeper:
         self._leases = leases
         self._recorder = recorder
         self.requests = requests
-        # Until then nothing is collected: a restored backup may take a piece in use for garbage.
+        self._holder_sets = HolderSets(cluster)
         self._has_swept = False
         self._sweeping = asyncio.Lock()
         self._heard = SharedState()
@@ -84,8 +87,11 @@ class Sweeper:
         if shared.wakes != heard.wakes:
             self.wake()
 
-    async def sweep(self) -> RecordSync:
-        """Bring the nodes' records and the catalog's list of pieces up to date."""
+    async def sweep(self, distrusted: Collection[int] = ()) -> RecordSync:
+        """Bring the nodes' records and the catalog's list of pieces up to date.
+
+        It lists the `distrusted` ranges of names even where their digests agree.
+        """
         cluster = self._cluster
         await reach(FaultPoint.BEFORE_SWEEP)
         async with self._sweeping:
@@ -93,15 +99,15 @@ class Sweeper:
             unchecked = {x: x.loss_mark for x in cluster.members.values() if x.is_unchecked}
             await share_peers(cluster)
             has_given_all = await missed_nodes.take_late_records(cluster, self._keyring)
-            synced = await sync_records(cluster, self._keyring)
+            synced = await sync_records(cluster, self._keyring, self._holder_sets, distrusted)
             self.unexplained_records = synced.unexplained
-            heard = synced.answering.intersection(await take_inventory(cluster))
+            heard = synced.answering.intersection(await take_inventory(cluster, distrusted))
             if cluster.behind:
                 return synced
             self._has_swept = True
             if await doubtful_files.take_missed_files(cluster):
                 # Their pieces stop being strays, and their records go back to the nodes.
-                synced = await sync_records(cluster, self._keyring)
+                synced = await sync_records(cluster, self._keyring, self._holder_sets)
                 heard &= synced.answering.intersection(await take_inventory(cluster))
             # First, or a crash could leave a node with losses looking whole.
             lossy = [x for x in cluster.members.values() if x in unchecked or x.is_unchecked]
@@ -110,7 +116,7 @@ class Sweeper:
             if is_unresolved := bool(missed_nodes.missed_members(cluster)):
                 await missed_nodes.hold_decodable_strays(cluster)
             if marks := {x.id: mark for x, mark in unchecked.items() if x in heard}:
-                await cluster.change(nodes.note_checked, marks)
+                await cluster.note(nodes.note_checked, marks)
             # A silent node may hold the record that explains a stray.
             if cluster.is_everyone(heard) and not synced.unexplained:
                 await end_quarantine(cluster, heard)
@@ -136,16 +142,25 @@ class Sweeper:
                 gateways.heard_until, cluster.freshness.run, now
             )
             self.hear(shared)
-        if self._has_swept and await collect(cluster, self._leases, now):
+        if not self._has_swept and await awaits_sweep(cluster):
+            return
+        if await collect(cluster, self._leases, now, has_swept=self._has_swept):
             self.wake()
+
+    async def regroup(self) -> None:
+        """Move some records to planned holder sets, if a sweep has found far too many sets."""
+        if self._holder_sets.are_too_many:
+            async with self._sweeping:
+                await self._holder_sets.regroup_some()
 
     def running(self) -> AbstractAsyncContextManager[None]:
         tuning = self._cluster.tuning
-        self._has_swept = False
+        self._has_swept, self._holder_sets = False, HolderSets(self._cluster)
         return in_background(
             repeat(self._leases.renew, tuning.garbage_delay / _RENEWALS_PER_DELAY),
             repeat(self._recorder.catch_up, tuning.heal_interval),
             repeat(self.collect, tuning.collect_interval),
+            repeat(self.regroup, tuning.heal_interval, share=tuning.sweep_share),
             repeat(partial(share_peers, self._cluster), tuning.probe_interval),
             self._keep_sweeping(),
         )

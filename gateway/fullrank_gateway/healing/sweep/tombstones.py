@@ -14,25 +14,27 @@ A node whose disk takes no writes cannot be cleaned, so its older records stop c
 horizon moves. The horizon leaves such a node behind only if the other nodes have enough copies.
 """
 
-import asyncio
-from collections.abc import Awaitable, Callable, Collection, Iterable
+from collections import defaultdict
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from fullrank_gateway.background import few_at_once
 from fullrank_gateway.catalog.journal import history, records
-from fullrank_gateway.catalog.journal.records import PlacedRecord
+from fullrank_gateway.catalog.layout.nodes import Check
 from fullrank_gateway.catalog.namespace import entries
 from fullrank_gateway.catalog.namespace.sealing import Keyring
+from fullrank_gateway.catalog.totals.range_digests import subject_bounds
+from fullrank_gateway.catalog.upkeep import sweeping
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.healing import node_checks
-from fullrank_gateway.healing.sweep import missed_nodes
-from fullrank_gateway.healing.sweep.catalog_check import check_catalog
+from fullrank_gateway.healing.sweep import digests, missed_nodes
+from fullrank_gateway.healing.sweep.digests import EVERY_RANGE, Cells
+from fullrank_gateway.healing.sweep.record_delivery import drop
 from fullrank_node.protocol.errors import NodeError
-from fullrank_node.protocol.wire import Record
 from fullrank_runtime.tasks import together
 
-_TOMBSTONES_PER_PAGE = 1_500
 # A new catalog starts with this bucket, so its tombstone is never spent.
 _DEFAULT_BUCKET = entries.subject_of(entries.BucketDeleted(history.DEFAULT_BUCKET))
 
@@ -41,13 +43,18 @@ _DEFAULT_BUCKET = entries.subject_of(entries.BucketDeleted(history.DEFAULT_BUCKE
 class Expiry:
     """What a sweep finds out about the tombstones that may go."""
 
-    # The change up to which nodes were to be cleaned, and the nodes whose disks prevented that.
+    # The change up to which nodes are to be cleaned, and the highest horizon that any node knows.
     horizon: int
-    uncleaned: set[Member]
-    # The number of the latest tombstone that is old enough to go.
-    spent: int = 0
+    announced: int
+    # The number of the latest tombstone that is old enough to go, and how old that is.
+    spent: int
+    saved_by: float
+    # The nodes whose disks prevented their cleaning.
+    uncleaned: set[Member] = field(default_factory=set)
     # The nodes that have refused a tombstone, and keep the record that it hides.
     outdated: set[Member] = field(default_factory=set)
+    # Those that may have kept copies which the catalog no longer lists.
+    surplus: set[Member] = field(default_factory=set)
     # Whether some file's record is spread less well without the nodes that take no writes.
     needs_every_node: bool = False
 
@@ -56,46 +63,59 @@ class Expiry:
         return {subject: -1 if at <= self.horizon else at for subject, at in held.items()}
 
 
-def latest_spent(cluster: Cluster, page: Iterable[PlacedRecord]) -> int:
-    """Return the number of the latest tombstone that has been kept for long enough, or 0."""
-    long_ago = cluster.catalog.time() - cluster.tuning.tombstone_time
-    old = (x.record for x in page if x.record.is_deletion and x.saved <= long_ago)
-    return max((x.number for x in old if x.subject != _DEFAULT_BUCKET), default=0)
-
-
-async def clean_returning_nodes(cluster: Cluster, keyring: Keyring) -> tuple[set[Member], Expiry]:
-    """Drop from each node the records of things that were deleted while it was away.
-
-    Returns the nodes to sweep: those that are now clean, and those whose disks take no writes.
-    """
+async def plan_expiry(cluster: Cluster, settled: int) -> Expiry:
+    """Call before the nodes are compared, so that the comparison covers each spent tombstone."""
+    catalog = cluster.catalog
     # The catalog's own is lower if it is a backup, and higher while some node is yet to be cleaned.
     announced = max((x.info.horizon for x in cluster.members.values() if x.info), default=0)
-    state = await cluster.catalog.read(history.current)
-    horizon = max(announced, state.horizon)
-    clean, checking, is_checked = set(), asyncio.Lock(), False
+    horizon = max(announced, (await catalog.read(history.current)).horizon)
+    long_ago = catalog.time() - cluster.tuning.tombstone_time
+    latest = await catalog.read(sweeping.latest_tombstone, long_ago, _DEFAULT_BUCKET)
+    # A deletion above the settled number may commit after the comparison, which never sees it.
+    return Expiry(horizon, announced, min(latest, settled), long_ago)
 
-    async def require_sound() -> None:
-        """A record that damage hides from the catalog looks like that of something deleted."""
-        nonlocal is_checked
-        async with checking:
-            if not is_checked:
-                await check_catalog(cluster)
-                is_checked = True
 
-    async def attempt(member: Member) -> None:
-        with suppress(NodeError):
-            # A node that has not been told the horizon may keep tombstones that the others dropped.
-            if (info := member.info) and (info.clean < horizon or info.horizon < announced):
-                if info.clean < state.doubtful:
-                    await missed_nodes.take_from(cluster, keyring, member)
-                await _clean(cluster, member, horizon, require_sound)
-                await _mark(member, clean=horizon, horizon=announced)
-            clean.add(member)
+async def clean_returning_nodes(
+    cluster: Cluster, keyring: Keyring, expiry: Expiry, distrusted: Collection[int]
+) -> Cells:
+    """Drop from each node the records of things that were deleted while it was away.
 
+    Returns what is to be listed on the nodes that are now clean, and on those whose disks take no
+    writes. Any other cell holds just the catalog's records, and so needs no cleaning.
+    """
     asked = [member for member in cluster.members.values() if member.up and not cluster.behind]
-    await together(map(attempt, asked))
-    uncleaned = {member for member in asked if member.disk_problem} - clean
-    return clean | uncleaned, Expiry(horizon, uncleaned)
+    doubtful = (await cluster.catalog.read(history.current)).doubtful
+    # A node that has not been told the horizon may keep tombstones that the others dropped.
+    unclean = {
+        member: info
+        for member in asked
+        if (info := member.info)
+        and (info.clean < expiry.horizon or info.horizon < expiry.announced)
+    }
+    failed: set[Member] = set()
+
+    async def take_missed(member: Member) -> None:
+        try:
+            await missed_nodes.take_from(cluster, keyring, member)
+        except NodeError:
+            failed.add(member)
+
+    await together(take_missed(x) for x, info in unclean.items() if info.clean < doubtful)
+    cells = await digests.cells_to_list(cluster, asked, Check.RECORDS, distrusted)
+    checked: set[int] = set()
+
+    async def clean(member: Member) -> None:
+        try:
+            for span, _ in digests.spans({member: cells[member]}):
+                await _clean(cluster, member, span, expiry.horizon, checked)
+            await _mark(member, clean=expiry.horizon, horizon=expiry.announced)
+        except NodeError:
+            failed.add(member)
+
+    await few_at_once(clean, (unclean.keys() & cells.keys()) - failed)
+    expiry.uncleaned = {member for member in failed if member.disk_problem and member in cells}
+    cleaned = {member: indices for member, indices in cells.items() if member not in failed}
+    return cleaned | {member: set(EVERY_RANGE) for member in expiry.uncleaned}
 
 
 async def expire(cluster: Cluster, heard: Collection[Member], expiry: Expiry) -> None:
@@ -120,42 +140,42 @@ async def expire(cluster: Cluster, heard: Collection[Member], expiry: Expiry) ->
     may_leave = not expiry.needs_every_node and all(x.disk_problem for x in behind)
     if not cluster.is_everyone(heard) or (behind and not may_leave):
         return
-    await cluster.catalog.write(history.raise_horizon, horizon)
+    await cluster.catalog.write_upkeep(history.raise_horizon, horizon)
     if len(clean) < len(heard):
         # This sweep has still counted on their later records, so those wait for the next.
         horizon, spent = expiry.horizon, min(spent, expiry.horizon)
     # A node that fails leaves the rest to the next sweep.
     with suppress(NodeError):
         await together(_mark(member, horizon=horizon) for member in reached)
-        after = b""
-        while page := await cluster.catalog.read(
-            records.tombstones_after, after, spent, _TOMBSTONES_PER_PAGE
-        ):
-            dropped = [record for record in page if record.subject != _DEFAULT_BUCKET]
-            await together(_drop(member, dropped) for member in reached)
-            await cluster.catalog.write(records.forget, dropped)
-            after = page[-1].subject
+        await _drop_spent(cluster, reached, expiry, spent)
+
+
+async def _drop_spent(cluster: Cluster, reached: set[Member], expiry: Expiry, spent: int) -> None:
+    """Raises NodeError."""
+    catalog, by_id = cluster.catalog, {member.id: member for member in reached}
+    wanted = expiry.saved_by, _DEFAULT_BUCKET, spent, cluster.tuning.record_page
+    while not cluster.behind and (page := await catalog.read(sweeping.tombstones, *wanted)):
+        parcels = defaultdict(list)
+        for head in page:
+            named = (by_id[node] for node in head.holders | head.outdated if node in by_id)
+            for member in (expiry.surplus & reached).union(named):
+                parcels[member].append(head)
+        await together(drop(member, parcel) for member, parcel in parcels.items())
+        await catalog.write_upkeep(records.forget, page)
 
 
 async def _clean(
-    cluster: Cluster, member: Member, horizon: int, require_sound: Callable[[], Awaitable[None]]
+    cluster: Cluster, member: Member, span: range, horizon: int, checked: set[int]
 ) -> None:
-    after = b""
-    while page := await node_checks.list_records(cluster, member, after):
-        known = await cluster.catalog.read(records.numbers_of, [x.subject for x in page])
-        old = (record for record in page if record.number <= horizon)
-        if outdated := [x for x in old if known.get(x.subject, horizon + 1) > x.number]:
-            await require_sound()
-            await _drop(member, outdated)
+    after, until = subject_bounds(span)
+    while page := await node_checks.list_records(cluster, member, after, until, bodies=True):
+        old = [record for record in page if record.number <= horizon]
+        if outdated := await cluster.catalog.read(sweeping.superseded, old, checked):
+            cluster.catalog.damage.require_none()
+            await drop(member, outdated)
         after = page[-1].subject
 
 
 async def _mark(member: Member, *, clean: int = 0, horizon: int = 0) -> None:
     async with node_timeout(member):
         await member.client.mark_records(clean=clean, horizon=horizon)
-
-
-async def _drop(member: Member, dropped: list[Record]) -> None:
-    if dropped:
-        async with node_timeout(member):
-            await member.client.drop_records([(x.subject, x.number) for x in dropped])

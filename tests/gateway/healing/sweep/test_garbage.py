@@ -1,16 +1,22 @@
 import asyncio
 import math
-from contextlib import aclosing
+import shutil
+import sqlite3
+from contextlib import aclosing, closing
 
 import pytest
+from msgspec.structs import replace
 
 from fullrank import get_code
 from fullrank.pieces.coding import ExtentEncoder
+from fullrank_gateway.catalog.journal import records
 from fullrank_gateway.catalog.layout import garbage
+from fullrank_gateway.fault_points import FaultPoint
 from fullrank_node.client.node_client import NodeClient
 from fullrank_node.protocol.wire import PieceId
-from tests.gateway.healing.support import bring_up, join, take_down
-from tests.harness import KIB, eventually, noise, path_of
+from tests.faults import holding
+from tests.gateway.healing.support import bring_up, delete, join, take_down
+from tests.harness import KIB, NEVER, eventually, noise, path_of
 
 
 async def plant_stray(node):
@@ -233,4 +239,63 @@ async def test_a_sweep_does_not_adopt_a_piece_that_is_collected_meanwhile(launch
     await cluster.services.sweeper.sweep()
     await return_and_collect()
     assert (len(old.pieces()), len(new.pieces())) == (0, 1)
+    assert await cluster.get("file") == noise(KIB)
+
+
+@pytest.mark.parametrize("knows_holders", [True, False], ids=["restarted", "upgraded"])
+async def test_a_deleted_file_waits_for_a_sweep_only_if_its_record_may_be_on_no_node(
+    launch, knows_holders
+):
+    cluster = await launch(2, tombstone_time=NEVER)
+    await cluster.put("file", b"data", "rep-2")
+    await delete(cluster, "file")
+    if not knows_holders:
+        (head,) = await cluster.catalog.read(records.heads_after, b"", 1)
+        await cluster.catalog.write(records.save_holders, [replace(head, holders=frozenset())])
+    with holding(FaultPoint.BEFORE_SWEEP) as reached:
+        await cluster.start_gateway(sweep=False)
+        await reached.wait()
+        await cluster.collect_everything()
+        assert len(cluster.pieces()) == (0 if knows_holders else 2)
+    await cluster.services.sweeper.sweep()
+    await cluster.collect_everything()
+    assert cluster.pieces() == []
+
+
+@pytest.mark.parametrize(
+    "is_backup", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["snapshot", "backup"]
+)
+async def test_an_older_catalog_deletes_no_piece_that_has_come_back_into_use(launch, is_backup):
+    cluster = await launch(1, catalog_url=None)
+    await cluster.put("file", noise(KIB), "rep-1")
+    old, new = cluster.nodes[0], await join(cluster)
+    await cluster.repair(old)
+    await old.stop()
+    await bring_up(cluster, old)
+    await cluster.services.sweeper.sweep()
+    assert (len(old.pieces()), await cluster.holders("file")) == (1, [new])
+    place, older = cluster.data / "catalog.db", cluster.directory / "older.db"
+    if is_backup:
+        older.write_bytes((await cluster.http.get("/v1/catalog")).content)
+    else:
+        with closing(sqlite3.connect(place)) as source, closing(sqlite3.connect(older)) as target:
+            source.backup(target)
+    # The catalog goes back to the old piece, which is then the only one.
+    new.remove(new.pieces()[0])
+    for _ in range(2):
+        await cluster.services.sweeper.sweep()
+        await cluster.collect_everything()
+    assert await cluster.holders("file") == [old]
+    await cluster.stop_gateway()
+    place.with_suffix(".db-wal").unlink(missing_ok=True)
+    shutil.copyfile(older, place)
+    with holding(FaultPoint.BEFORE_SWEEP) as reached:
+        await cluster.start_gateway(sweep=False)
+        await reached.wait()
+        assert cluster.cluster.members[old.id].is_unchecked == is_backup
+        await cluster.collect_everything()
+    assert len(old.pieces()) == 1
+    for _ in range(2):
+        await cluster.services.sweeper.sweep()
+        await cluster.collect_everything()
     assert await cluster.get("file") == noise(KIB)

@@ -1,0 +1,135 @@
+"""Finding where the nodes differ from the catalog, without listing what they hold.
+
+Each node keeps a digest of each of 256 ranges of its pieces, and of its commit records. The catalog
+keeps the digests of what each node should hold. A sweep lists only the *cells*, each a node and a
+range, in which the two differ.
+
+Two digests that are equal prove the cell, though they were read at different moments: the node held
+just what the catalog listed a moment before. Two that differ prove nothing, since pieces reach a
+node before the catalog, and records after it. So a cell that differs is compared again, for about
+as long as it would take to list.
+"""
+
+import asyncio
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from itertools import groupby
+
+from fullrank_gateway.catalog.layout.nodes import Check
+from fullrank_gateway.catalog.totals import range_digests
+from fullrank_gateway.catalog.totals.deltas import Kind
+from fullrank_gateway.cluster import Cluster, Member
+from fullrank_gateway.cluster.member import node_timeout
+from fullrank_gateway.healing import node_checks
+from fullrank_node.protocol.errors import NodeError
+from fullrank_node.protocol.ranges import RANGES, Digest
+from fullrank_runtime.tasks import together
+
+# The ranges to list on each node.
+Cells = dict[Member, set[int]]
+
+EVERY_RANGE = range(RANGES)
+
+_KINDS = {Check.PIECES: Kind.PIECE_RANGE, Check.RECORDS: Kind.RECORD_RANGE}
+_NODES_AT_ONCE = 32
+_SECONDS_PER_LISTED_NAME = 5e-6
+_FIRST_PAUSE, _MOST_SECONDS = 0.02, 20.0
+# A node that has finished counting no range for this long is listed instead.
+_COUNTING_SECONDS = 10.0
+# To look for more nodes than this in a row takes the database longer than to return every row.
+_MOST_NAMED = 16
+
+
+async def cells_to_list(
+    cluster: Cluster, members: Iterable[Member], check: Check, distrusted: Collection[int] = ()
+) -> Cells:
+    """Return the cells that differ, and each node's `distrusted` ranges whatever their digests.
+
+    Leaves out the nodes that cannot list what they hold.
+    """
+    asked = list(members)
+    can_list = await together(_can_list(cluster, member, check) for member in asked)
+    members = [member for member, can in zip(asked, can_list, strict=True) if can]
+    # A node that has failed a listing has to pass a whole one.
+    cells = {x: set(EVERY_RANGE if check in x.node.failed_checks else distrusted) for x in members}
+    differing = {member: set(EVERY_RANGE) - listed for member, listed in cells.items()}
+    names = await _compare(cluster, check, differing, waits_for_counts=True)
+    clock, pause = asyncio.get_running_loop().time, _FIRST_PAUSE
+    began = clock()
+    while names and (names := await _compare(cluster, check, differing)):
+        if clock() + pause > began + min(names * _SECONDS_PER_LISTED_NAME, _MOST_SECONDS):
+            break
+        await asyncio.sleep(pause)
+        pause *= 2
+    return {member: listed | differing[member] for member, listed in cells.items()}
+
+
+def spans(cells: Mapping[Member, Collection[int]]) -> Iterator[tuple[range, list[Member]]]:
+    """Yield the ranges in order, each with its nodes. Neighbours with the same nodes are joined."""
+    listed = {member: indices for member, indices in cells.items() if indices}
+    for members, run in groupby(EVERY_RANGE, lambda at: [x for x in listed if at in listed[x]]):
+        if members:
+            indices = list(run)
+            yield range(indices[0], indices[-1] + 1), members
+
+
+def worth_naming(cluster: Cluster, members: Collection[Member]) -> list[str] | None:
+    """Name the nodes whose rows the catalog is to pick out, or None if most rows are theirs."""
+    is_few = len(members) <= min(_MOST_NAMED, len(cluster.members) // 2)
+    return [member.id for member in members] if is_few else None
+
+
+async def _can_list(cluster: Cluster, member: Member, check: Check) -> bool:
+    """A rebuild of the catalog needs the listings, and a digest does not show that they work."""
+    try:
+        async with node_timeout(member):
+            if check == Check.PIECES:
+                await member.client.piece_names(limit=1)
+            else:
+                await member.client.records(limit=1)
+    except NodeError as error:
+        await node_checks.note_failure(cluster, member, check, error)
+        return False
+    return True
+
+
+async def _compare(
+    cluster: Cluster, check: Check, cells: Cells, *, waits_for_counts: bool = False
+) -> int:
+    """Remove the cells whose digests are equal. Return how many names the others have."""
+    members, names = [member for member, indices in cells.items() if indices], 0
+    ask = _counted_digests if waits_for_counts else _digests
+    for first in range(0, len(members), _NODES_AT_ONCE):
+        group = members[first : first + _NODES_AT_ONCE]
+        wanted = {member.id: tuple(cells[member]) for member in group}
+        expected = await cluster.catalog.read(range_digests.expected, _KINDS[check], wanted)
+        for member, found in zip(group, await together(ask(x, check) for x in group), strict=True):
+            cells[member] = {
+                x for x in cells[member] if not found or found[x] != expected[member.id, x]
+            }
+            for index in cells[member]:
+                if found and (digest := found[index]):
+                    names += max(digest[0], expected[member.id, index][0])
+    return names
+
+
+async def _counted_digests(member: Member, check: Check) -> Sequence[Digest | None]:
+    """Wait while a node that has just started is counting, which is quicker than a listing."""
+    clock = asyncio.get_running_loop().time
+    uncounted, deadline = RANGES, clock() + _COUNTING_SECONDS
+    while left := (found := await _digests(member, check)).count(None):
+        if left < uncounted:
+            uncounted, deadline = left, clock() + _COUNTING_SECONDS
+        if member.disk_problem or clock() > deadline:
+            break
+        await asyncio.sleep(_FIRST_PAUSE)
+    return found
+
+
+async def _digests(member: Member, check: Check) -> Sequence[Digest | None]:
+    """Return none if the node fails. Its listing then tells whether anything is wrong with it."""
+    try:
+        async with node_timeout(member):
+            answer = await member.client.range_digests()
+    except NodeError:
+        return []
+    return answer.pieces if check == Check.PIECES else answer.records
