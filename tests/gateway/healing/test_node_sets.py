@@ -104,7 +104,7 @@ async def test_a_repair_gives_each_set_one_target_and_chooses_it_once(launch, mo
         searches.append(arguments)
         return place(*arguments)
 
-    cluster, searches = await launch(6, sets_per_node=2), []
+    cluster, searches = await launch(6, sets_per_node=1), []
     files = await put_many(cluster, 30, "mds-2-1")
     before = await sets_of(cluster, files)
     victim = max(cluster.nodes, key=lambda node: len(node.pieces()))

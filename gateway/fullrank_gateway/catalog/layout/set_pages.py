@@ -1,4 +1,4 @@
-"""Paging through the node sets, and through the extents of some of them, for a rebalance."""
+"""Paging through the node sets, and through the extents of some of them, in order to move them."""
 
 from collections.abc import Collection
 from contextlib import closing
@@ -10,7 +10,7 @@ from sqlalchemy import Connection, select
 
 from fullrank.codes import Code
 from fullrank.codes.topology import Kind as DomainKind
-from fullrank_gateway.catalog.layout import node_sets, placed_extents
+from fullrank_gateway.catalog.layout import node_sets, placed_extents, statistics
 from fullrank_gateway.catalog.layout.node_sets import NodeSet
 from fullrank_gateway.catalog.layout.pieces import Slot
 from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
@@ -51,6 +51,17 @@ def whole_sets(
             code = named(parsed.code, parsed.code_version)
             found.append(StoredSet(text, code, tuple(parsed.nodes), count, piece_bytes))
     return found, page[-1].id if len(page) == limit else None
+
+
+def shares_of_nodes(connection: Connection, least_extents: int, most_sets: int) -> dict[str, float]:
+    """Say what part of its fullest node each whole set is. With too many sets, it says nothing."""
+    sets, more = whole_sets(connection, b"", most_sets)
+    loads = statistics.loads(connection)
+    return {
+        each.text: each.piece_bytes / max(loads[node].bytes for node in each.nodes)
+        for each in ([] if more else sets)
+        if each.extents >= least_extents and each.piece_bytes
+    }
 
 
 def flagged_sets(

@@ -2,7 +2,7 @@
 
 All the extents of a node set get the same answer, from any gateway, so that the sets stay few. It
 is worked out for the first extent, and remembered until the nodes change. Free space has a say only
-once a node has too little.
+once a node has too little. The exception is a heavy set, which is split into `strands`.
 
 An extent is *crowded* if a machine's or a zone's loss would take it, though its code could survive
 that. An upload or a repair crowds an extent when the nodes that it should have used are down or
@@ -21,6 +21,7 @@ from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.placement.pieces import crowded_kinds, place, respread
 from fullrank_gateway.cluster.placement.topology import searching
+from fullrank_gateway.healing.repair.strands import for_strand, strand_of
 from fullrank_runtime.threads import in_thread
 
 
@@ -40,6 +41,7 @@ async def choose_targets(
             homeless.append(index)
     if not homeless:
         return chosen
+    strand = await strand_of(cluster, extent)
     (code, geometry), snapshot = extent.shape, cluster.snapshot
     order = _set_order(code, holders)
     held = {at: holders[index] for at, index in enumerate(order) if index in holders}
@@ -47,7 +49,7 @@ async def choose_targets(
     nodes = frozenset(piece.node for piece in extent.pieces)
     full = snapshot.short_of(geometry.piece_bytes)
     tight = snapshot.short_of(cluster.reserve + geometry.piece_bytes)
-    question = "rebuild", code, tuple(held.items()), places, nodes, frozenset(barred), full, tight
+    question = code, strand, tuple(held.items()), places, nodes, frozenset(barred), full, tight
     if (found := snapshot.targets.get(question)) is None:
         spares = [x for x in snapshot.writable if x.id not in nodes and x.id not in barred]
         reachable = [at for at, member in held.items() if member.usable]
@@ -56,7 +58,8 @@ async def choose_targets(
             staying = (member.id for member in held.values())
             demand = (await cluster.planner.plan(code)).demand_near(staying, nodes, short)
             return await searching(
-                code, partial(place, code, places, spares, demand, held, reachable)
+                code,
+                partial(place, code, places, spares, for_strand(demand, strand), held, reachable),
             )
 
         # The reserve is there for repairs, but a node that has more than that comes first.
@@ -114,15 +117,17 @@ async def needs_rewriting(cluster: Cluster, extent: PlacedExtent) -> bool:
 async def _respread(
     cluster: Cluster, extent: PlacedExtent, barred: frozenset[str]
 ) -> dict[int, Member]:
-    code, snapshot = extent.shape[0], cluster.snapshot
-    if not (snapshot.topology.kinds and (holders := _holders(_slots(extent), cluster.members))):
+    holders = _holders(_slots(extent), cluster.members)
+    if not (holders and cluster.snapshot.topology.kinds):
         return {}
+    strand = await strand_of(cluster, extent)
+    code, snapshot = extent.shape[0], cluster.snapshot
     order = _set_order(code, holders)
     held = {at: holders[index] for at, index in enumerate(order)}
-    question = "spread", code, tuple(held.values()), barred
+    question = code, strand, tuple(held.values()), barred
     if (found := snapshot.targets.get(question)) is None:
         nodes = [member.id for member in held.values()]
-        demand = (await cluster.planner.plan(code)).demand_near(nodes, nodes)
+        demand = for_strand((await cluster.planner.plan(code)).demand_near(nodes, nodes), strand)
         willing = [member for member in snapshot.writable if member.id not in barred]
         away = [at for at, member in held.items() if not member.usable]
         found = await searching(code, partial(respread, code, held, willing, demand, away))
