@@ -13,8 +13,7 @@ from functools import partial
 
 from sqlalchemy import bindparam, delete, insert, select, update
 
-from fullrank.codes import Code, get_code
-from fullrank.codes.own.limits import is_own
+from fullrank.codes import Code
 from fullrank_gateway.catalog.engine import locks
 from fullrank_gateway.catalog.engine.pipeline import Pipeline
 from fullrank_gateway.catalog.engine.statement import Statement
@@ -81,6 +80,7 @@ class FileChanges:
         self._footprints = pipeline.first_of_each(_FOOTPRINT, each)
         self._leaving = pipeline.rows(nodes.LEAVING) if each else list
         self._keys: dict[FileDeleted, _Key] = {}
+        self._codes: dict[tuple[str, int], Code] = {}
         self._new: list[NewRows] = []
         self._retired: list[dict[str, object]] = []
         self._to_repair: list[str] = []
@@ -110,9 +110,10 @@ class FileChanges:
         return version
 
     def code_of(self, version: Version) -> Code:
-        if is_own(version.code):
-            return codes.own(self._pipeline.connection, version.code)
-        return get_code(version.code, version=version.code_version)
+        name = version.code, version.code_version
+        if (code := self._codes.get(name)) is None:
+            code = self._codes[name] = codes.named(self._pipeline.connection, *name)
+        return code
 
     def put(self, name: FileDeleted, file: File, placement: Placement, until: float) -> None:
         """Make a new version the current one. That which it replaces stays `until` then."""

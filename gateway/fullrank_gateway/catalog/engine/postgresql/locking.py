@@ -67,6 +67,8 @@ _ROW_WAIT_MILLISECONDS = {Scope.UPKEEP: 200, Scope.IN_ORDER: 5, Scope.ALONGSIDE:
 # A routine write finds its rows by an index. A plan that was made for a new and small table would
 # otherwise go on reading all of it, until the server next looks at the table's size.
 _BY_INDEX = dict.fromkeys(("enable_seqscan", "enable_hashjoin", "enable_mergejoin"), "off")
+# A table with no index then seems so costly to read that the server would start processes for it.
+_BY_INDEX["max_parallel_workers_per_gather"] = "0"
 
 
 def opening(scope: Scope, own_lock: int, deadline: float) -> list[Call]:
