@@ -25,6 +25,8 @@ from fullrank_node.protocol.access import Access
 from fullrank_runtime.tasks import stop
 
 _PROBES_PER_SAVE = 5
+# More at once would hold up the requests under way, so the rest follow in the same interval.
+_PROBES_AT_ONCE = 50
 
 
 class Cluster(Membership):
@@ -112,8 +114,7 @@ class Cluster(Membership):
 
     async def watch(self) -> None:
         for tick in itertools.count(1):
-            await asyncio.sleep(self.tuning.probe_interval)
-            self.prober.start(self.prober.addresses())
+            await self._probe_for_an_interval()
             if not self.behind:
                 self.stamps.start()
             # The catalog reports its own trouble, and the next tick tries again.
@@ -129,6 +130,14 @@ class Cluster(Membership):
         for member in self.members.values():
             await member.drain()
         await self.stamps.close(0 if self.behind else self.tuning.least_patience)
+
+    async def _probe_for_an_interval(self) -> None:
+        """Each address keeps its turn. A late turn does not put off the following ones."""
+        clock = asyncio.get_running_loop().time
+        began, turns = clock(), 1 + len(self.members) // _PROBES_AT_ONCE
+        for turn in range(turns):
+            await asyncio.sleep(began + self.tuning.probe_interval * (turn + 1) / turns - clock())
+            self.prober.start(url for url in self.prober.addresses() if hash(url) % turns == turn)
 
     async def _save_writes(self) -> None:
         """Save each disk's count of writes, by which `clones` recognises an old copy of it."""

@@ -3,9 +3,9 @@
 import asyncio
 import re
 from collections.abc import Callable, Collection, Iterable
+from functools import cache
 
 from msgspec import structs
-from sqlalchemy import Connection
 
 from fullrank_gateway.catalog import Catalog
 from fullrank_gateway.catalog.engine.database import Arguments, Query, Result
@@ -45,7 +45,7 @@ class Membership:
         self.freshness = freshness
         self.known_nodes = known_nodes
         # The addresses that the gateway was given.
-        self.urls = list(dict.fromkeys(urls))
+        self.urls = dict.fromkeys(urls).keys()
         self.members: dict[str, Member] = {}
         # Why each of the given addresses that belong to no member does not.
         self.unmatched_urls: dict[str, str] = {}
@@ -57,8 +57,14 @@ class Membership:
         # Held from reading or writing the catalog's nodes until the members match them.
         self.changing = asyncio.Lock()
         self._session = session
-        # It is replaced at each change, so ask for it again after a wait.
-        self.snapshot = Snapshot((), len(self.urls))
+        # Both are worked out when they are next needed, since changes come by the hundred.
+        self._by_url: dict[str, list[Member]] | None = None
+        self._drop_snapshot()
+
+    @property
+    def snapshot(self) -> Snapshot:
+        """It is replaced at each change, so ask for it again after a wait."""
+        return self._snapshot()
 
     @property
     def size(self) -> int:
@@ -86,8 +92,16 @@ class Membership:
 
     def is_everyone(self, heard: Collection[Member]) -> bool:
         """Whether no node but these can hold anything that counts."""
-        others = (member for member in self.members.values() if member not in heard)
+        others = set(self.members.values()).difference(heard)
         return not self.unmatched_urls and all(member.node.retired for member in others)
+
+    def members_at(self, url: str) -> list[Member]:
+        """There are several where a disk has been replaced."""
+        if self._by_url is None:
+            self._by_url = {}
+            for member in self.members.values():
+                self._by_url.setdefault(member.node.url, []).append(member)
+        return self._by_url.get(url, [])
 
     def find(self, name: str) -> Member:
         """Return the node with this id, this address, or an id that alone starts so."""
@@ -124,13 +138,11 @@ class Membership:
     ) -> Result:
         """Make a write that may change the catalog's nodes, and update the members."""
         async with self.changing:
-            return await self.change_held(lambda connection: query(connection, *args, **kwargs))
-
-    async def change_held(self, query: Callable[[Connection], Result]) -> Result:
-        """Like `change`, for a caller that holds `changing`."""
-        result, known = await self.catalog.write(lambda x: (query(x), nodes.all_nodes(x)))
-        await self.set_members(known)
-        return result
+            result, known = await self.catalog.write(
+                lambda x: (query(x, *args, **kwargs), nodes.all_nodes(x))
+            )
+            await self.set_members(known)
+            return result
 
     async def note(
         self, query: Query[Arguments, None], /, *args: Arguments.args, **kwargs: Arguments.kwargs
@@ -172,35 +184,43 @@ class Membership:
 
     async def set_members(self, known: Collection[Node]) -> None:
         """Make these the members."""
-        news = [x for x in known if x.id not in self.members or self.members[x.id].node != x]
-        if self.known_nodes:
-            await self.known_nodes.note(*(structs.replace(node, writes=0) for node in news))
-        has_grown = any(node.id not in self.members for node in news)
-        for node in news:
-            client = self.client(Address(node.url, node.id))
-            if member := self.members.get(node.id):
-                if _to_sweep(member.node) != _to_sweep(node):
-                    self.on_return()
-                member.update(node, client)
-            else:
-                self.members[node.id] = Member(
-                    node,
-                    client,
-                    self.tuning,
-                    lambda: self.freshness.stamps,
-                    self.catalog.time,
-                    self._take_snapshot,
-                )
-        if has_grown:
-            self._take_snapshot()
+        await self.update_members(known)
         for gone in self.members.keys() - {node.id for node in known}:
             del self.members[gone]
-            self._take_snapshot()
+            self._by_url = None
+            self._drop_snapshot()
             if self.known_nodes:
                 await self.known_nodes.remove(gone)
 
-    def _take_snapshot(self) -> None:
-        self.snapshot = Snapshot(self.members.values(), len(self.urls))
+    async def update_members(self, known: Iterable[Node]) -> None:
+        """Add or change these members, and leave the others. The caller holds `changing`."""
+        news = [x for x in known if x.id not in self.members or self.members[x.id].node != x]
+        if self.known_nodes:
+            await self.known_nodes.note(*(structs.replace(node, writes=0) for node in news))
+        for node in news:
+            if member := self.members.get(node.id):
+                if _to_sweep(member.node) != _to_sweep(node):
+                    self.on_return()
+                self.update_member(member, node)
+            else:
+                self.members[node.id] = Member(
+                    node,
+                    self.client(Address(node.url, node.id)),
+                    self.tuning,
+                    lambda: self.freshness.stamps,
+                    self.catalog.time,
+                    self._drop_snapshot,
+                )
+                self._by_url = None
+                self._drop_snapshot()
+
+    def update_member(self, member: Member, node: Node) -> None:
+        if node.url != member.node.url:
+            self._by_url = None
+        member.update(node, self.client(Address(node.url, node.id)))
+
+    def _drop_snapshot(self) -> None:
+        self._snapshot = cache(lambda: Snapshot(list(self.members.values()), len(self.urls)))
 
 
 def whereabouts(node: Node) -> tuple[str, ...]:

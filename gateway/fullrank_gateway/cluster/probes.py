@@ -4,9 +4,9 @@ import asyncio
 import logging
 from collections.abc import Collection, Iterable
 from contextlib import suppress
-from functools import partial
 
 from msgspec import structs
+from sqlalchemy import Connection
 
 from fullrank.errors import FullrankError
 from fullrank_gateway.catalog.journal import history
@@ -46,6 +46,7 @@ class Prober:
     async def ask(self, urls: Iterable[str]) -> None:
         if probes := self.start(urls):
             await asyncio.wait(probes)
+        self._cluster.stalls.settle()
 
     async def ask_anew(self, urls: Collection[str]) -> None:
         """Like `ask`, with no probe that began earlier."""
@@ -58,6 +59,7 @@ class Prober:
         under_way = {probe for probe in self._probes.values() if not probe.done()}
         if fresh := set(self.start(urls)) - under_way:
             await asyncio.wait(fresh, timeout=self._cluster.tuning.hedge_delay)
+        self._cluster.stalls.settle()
 
     async def look_for(self, node: str, url: str) -> None:
         """Raises ConflictError if the node is not taken in at this address."""
@@ -107,7 +109,7 @@ class Prober:
             problem = str(error)
         if not is_clone:
             self.clones.pop(url, None)
-        residents = [member for member in self._members.values() if member.node.url == url]
+        residents = cluster.members_at(url)
         for member in residents:
             if member.id != answered:
                 member.mark_down(problem or f"{url} now belongs to node {answered}.")
@@ -136,7 +138,7 @@ class Prober:
         if member and cluster.catalog.shared and whereabouts(found) != whereabouts(member.node):
             # Another gateway may just have given the place to another disk.
             with suppress(CatalogStalledError):
-                await cluster.set_members(await cluster.catalog.read(nodes.all_nodes))
+                await cluster.update_members(await cluster.catalog.read(nodes.some, [info.node]))
         if member := self._members.get(info.node):
             found = in_place_of(member, found, info)
         is_expected = url in cluster.urls or (member and member.node.url == url)
@@ -155,7 +157,7 @@ class Prober:
         member = self._members[info.node]
         before, was_writable = (member.up, member.loss_mark), member.writable
         member.mark_up(info)
-        cluster.stalls.judge()
+        cluster.stalls.hear(member.id, info)
         if before != (member.up, member.loss_mark) or (member.writable and not was_writable):
             cluster.on_return()
         return member
@@ -170,8 +172,14 @@ class Prober:
 
     async def _meet(self, found: Node, *, is_empty: bool) -> None:
         cluster = self._cluster
+
+        def meet(connection: Connection) -> tuple[list[str], list[Node]]:
+            lost = nodes.meet(connection, found, is_empty=is_empty)
+            return lost, nodes.some(connection, [found.id, *lost])
+
         try:
-            lost = await cluster.change_held(partial(nodes.meet, found=found, is_empty=is_empty))
+            lost, changed = await cluster.catalog.write(meet)
+            await cluster.update_members(changed)
             for old in lost:
                 log.warning("Node %s is lost: new node %s has its address.", old, found.id)
         except (CatalogUnwritableError, CatalogStalledError):
@@ -180,5 +188,4 @@ class Prober:
             if member is None or found.rollback:
                 raise
             if member.node.url != found.url:
-                member.node = structs.replace(member.node, url=found.url, boot="")
-                member.client = cluster.client(Address(found.url, found.id))
+                cluster.update_member(member, structs.replace(member.node, url=found.url, boot=""))

@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from fullrank_gateway.healing.sweep.sweeper import share_peers
+from fullrank_gateway.cluster.peers import share_peers
 from fullrank_gateway.recovery.restoration import rebuild_catalog
 from tests.gateway.api.rest.support import problem
 from tests.gateway.healing.support import (

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 from enum import StrEnum
 
 from msgspec import Struct, convert, structs
-from sqlalchemy import Connection, delete, insert, literal_column, select, update
+from sqlalchemy import Connection, bindparam, delete, insert, literal_column, select, update
 
 from fullrank_gateway.catalog import clock
 from fullrank_gateway.catalog.engine.damage import require_hash, row_hash
@@ -101,6 +101,12 @@ class Node(Struct, frozen=True):
 
 
 LEAVING = Statement(select(nodes.c.id).where(nodes.c.role != Role.MEMBER.value))
+_NOTE_WRITES = Statement(
+    update(nodes)
+    .where(nodes.c.id == bindparam("node"), nodes.c.boot == bindparam("its_boot"))
+    .where(nodes.c.writes < bindparam("count"))
+    .values(writes=bindparam("count"))
+)
 
 
 def all_nodes(connection: Connection) -> list[Node]:
@@ -120,6 +126,10 @@ def leaving(connection: Connection) -> set[str]:
 def find(connection: Connection, node: str) -> Node | None:
     row = connection.execute(select(nodes).where(nodes.c.id == node)).first()
     return _node_of(row) if row else None
+
+
+def some(connection: Connection, ids: Collection[str]) -> list[Node]:
+    return list(map(_node_of, connection.execute(select(nodes).where(nodes.c.id.in_(ids)))))
 
 
 def assign(connection: Connection, node: str, role: Role, *, only_from: Role | None = None) -> None:
@@ -145,8 +155,8 @@ def meet(connection: Connection, found: Node, *, is_empty: bool) -> list[str]:
         if old.boot != found.boot:
             assign(connection, found.id, Role.MEMBER, only_from=Role.LOST)
         return []
-    residents = all_nodes(connection) if is_empty else []
-    replaced = [each.id for each in residents if each.url == found.url and not each.retired]
+    residents = connection.execute(select(nodes).where(nodes.c.url == found.url))
+    replaced = [each.id for each in map(_node_of, residents) if is_empty and not each.retired]
     for node in replaced:
         assign(connection, node, Role.LOST)
     save(connection, found)
@@ -154,9 +164,8 @@ def meet(connection: Connection, found: Node, *, is_empty: bool) -> list[str]:
 
 
 def note_writes(connection: Connection, seen: Iterable[Node]) -> None:
-    for node in seen:
-        behind = nodes.c.id == node.id, nodes.c.boot == node.boot, nodes.c.writes < node.writes
-        connection.execute(update(nodes).where(*behind).values(writes=node.writes))
+    rows = [{"node": x.id, "its_boot": x.boot, "count": x.writes} for x in seen]
+    _NOTE_WRITES.run_all(connection, rows)
 
 
 def note_checked(connection: Connection, marks: Mapping[str, str]) -> None:

@@ -10,18 +10,13 @@ from collections.abc import Collection
 from contextlib import AbstractAsyncContextManager, suppress
 from functools import partial
 
-import msgspec
-from msgspec import structs
-
 from fullrank_gateway.background import attempt, in_background, repeat
-from fullrank_gateway.catalog.journal import history
 from fullrank_gateway.catalog.layout import nodes
-from fullrank_gateway.catalog.namespace import files
 from fullrank_gateway.catalog.namespace.sealing import Keyring
 from fullrank_gateway.catalog.upkeep import gateways
 from fullrank_gateway.catalog.upkeep.gateways import SharedState
-from fullrank_gateway.cluster import Cluster, Member
-from fullrank_gateway.cluster.member import node_timeout
+from fullrank_gateway.cluster import Cluster
+from fullrank_gateway.cluster.peers import share_peers
 from fullrank_gateway.fault_points import FaultPoint, reach
 from fullrank_gateway.healing.sweep import doubtful_files, missed_nodes, tombstones
 from fullrank_gateway.healing.sweep.collector import awaits_sweep, collect, end_quarantine
@@ -30,9 +25,6 @@ from fullrank_gateway.healing.sweep.inventory import take_inventory
 from fullrank_gateway.healing.sweep.records import RecordSync, sync_records
 from fullrank_gateway.objects.read.leases import Leases
 from fullrank_gateway.objects.recorder import Recorder
-from fullrank_node.protocol.errors import NodeError
-from fullrank_node.protocol.wire import Peers
-from fullrank_runtime.tasks import together
 
 # A lease then outlasts two renewals that fail.
 _RENEWALS_PER_DELAY = 3
@@ -178,26 +170,3 @@ class Sweeper:
             with suppress(TimeoutError):
                 async with asyncio.timeout(tuning.sweep_interval):
                     await self.requests.pending.wait()
-
-
-async def share_peers(cluster: Cluster) -> None:
-    """Keep each node's list of all nodes current, so that a rebuild finds them all from any one."""
-    if cluster.behind or not (epoch := cluster.epoch):
-        return
-    members = sorted(cluster.members.values(), key=lambda member: member.id)
-    # The count of writes changes all the time.
-    listed = msgspec.to_builtins([structs.replace(member.node, writes=0) for member in members])
-    digest = Peers.digest_of(cluster.id, listed)
-    lacking = [x for x in members if x.up and x.info and x.info.peers != digest]
-    if not (lacking := [member for member in lacking if not member.disk_problem]):
-        return
-    version = epoch.number, cluster.catalog.time()
-    bucket = await cluster.catalog.read(files.find_bucket, history.DEFAULT_BUCKET)
-    peers = Peers(cluster.id, version, digest, listed, bucket.created if bucket else 0)
-
-    async def send(member: Member) -> None:
-        with suppress(NodeError):
-            async with node_timeout(member):
-                await member.client.put_peers(peers)
-
-    await together(map(send, lacking))
