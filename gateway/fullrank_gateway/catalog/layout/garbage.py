@@ -68,7 +68,8 @@ def extend_leases(connection: Connection, open_versions: Collection[str], until:
 def due_versions(connection: Connection, now: float, limit: int, most_bytes: int) -> list[str]:
     """Name `limit` at most, and fewer if they are large."""
     query = select(versions.c.id, versions.c.size).where(versions.c.collect_after <= now, _IS_SPENT)
-    due, total = [], 0
+    # The order has PostgreSQL use the index, whatever its statistics say.
+    query, due, total = query.order_by(versions.c.collect_after), [], 0
     for version, size in connection.execute(query.limit(limit)).all():
         due.append(version)
         if (total := total + size) >= most_bytes:

@@ -84,7 +84,10 @@ def records_in(
 ) -> list[Head]:
     """Page by subject through the records of one large holder set, or of some small ones."""
     wanted = table.c.holder_set.in_(list(map(number_of, holder_sets))), table.c.subject > after
-    subjects = _fitting(connection.execute(_SIZES.where(*wanted).limit(limit)).all())
+    # In the order of the index, or the database may go through every record to save a sort.
+    query = _SIZES.where(*wanted).order_by(None).order_by(table.c.holder_set, table.c.subject)
+    rows = connection.execute(query if len(holder_sets) > 1 else query.limit(limit)).all()
+    subjects = _fitting(sorted(rows)[:limit])
     return sorted(records.heads_of(connection, subjects).values(), key=lambda x: x.subject)
 
 

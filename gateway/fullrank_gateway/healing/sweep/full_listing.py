@@ -31,10 +31,11 @@ async def list_everything(cluster: Cluster, sweeper: Sweeper, *, regular: bool) 
         await sweeper.sweep(range(first, stop))
         # A sweep ends early if the catalog is behind.
         cluster.require_current()
-        if regular:
-            following = stop if stop < RANGES else None
-            await catalog.write_upkeep(sweeping.save_listing_position, following)
-            await asyncio.sleep((time.monotonic() - began) * _REST_FACTOR if following else 0)
+        if regular and stop < RANGES:
+            await catalog.write_upkeep(sweeping.save_listing_position, stop)
+            await asyncio.sleep((time.monotonic() - began) * _REST_FACTOR)
+    # One that was asked for stands in for the rest of the regular one.
+    await catalog.write_upkeep(sweeping.save_listing_position, None)
 
 
 def _count_names(connection: Connection) -> int:
