@@ -216,8 +216,9 @@ files = Table(
     metadata,
     Column("bucket", Text, ForeignKey("buckets.name"), primary_key=True),
     Column("key", LargeBinary, primary_key=True),
-    Column("version", Text, ForeignKey("versions.id"), nullable=False),
-    Index("files_by_version", "version"),
+    # A foreign key would need an index. `checks.require_replaced` does its job.
+    Column("version", Text, nullable=False),
+    sqlite_with_rowid=False,
 )
 
 extents = Table(

@@ -257,6 +257,23 @@ def _drop_pieces(connection: Connection, _: None) -> None:
     connection.exec_driver_sql("DROP TABLE pieces")
 
 
+def _shrink_files(connection: Connection, _: None) -> None:
+    """SQLite can drop a foreign key, or a table's row ids, only by copying the table."""
+    run = connection.exec_driver_sql
+    run("DROP INDEX files_by_version")
+    if connection.dialect.name == "postgresql":
+        run("ALTER TABLE files DROP CONSTRAINT files_version_fkey")
+        return
+    run("ALTER TABLE files RENAME TO old_files")
+    schema.files.create(connection)
+    # A row that damage has left with no bucket cannot be copied. Its commit record shows the gap.
+    run(
+        "INSERT OR IGNORE INTO files SELECT bucket, key, version FROM old_files "
+        "WHERE bucket IN (SELECT name FROM buckets) ORDER BY bucket, key"
+    )
+    run("DROP TABLE old_files")
+
+
 def _sort_as_bytes(name: str, connection: Connection, _: None) -> None:
     collation.sort_as_bytes(connection, [name])
 
@@ -273,6 +290,7 @@ _STEPS: list[tuple[str, Step]] = [
     ("files", _convert_versions),
     ("commit records", _convert_records),
     ("indexes", _drop_pieces),
+    ("indexes", _shrink_files),
     *(("indexes", partial(_sort_as_bytes, name)) for name in ("files", *(x.name for x in _LARGE))),
     ("indexes", lambda connection, _: collation.sort_as_bytes(connection, schema.metadata.tables)),
     *(("indexes", partial(_index, each)) for each in _LARGE),

@@ -38,7 +38,7 @@ FIND = Statement(
 )
 _LISTED = select(
     versions, files.c.bucket.label("listed_bucket"), files.c.key.label("listed_key")
-).join_from(files, versions, isouter=True)
+).outerjoin_from(files, versions, versions.c.id == files.c.version)
 _FROM_KEY = Statement(
     _LISTED.where(files.c.bucket == bindparam("bucket"))
     .where(files.c.key >= bindparam("start"), files.c.key < bindparam("stop"))

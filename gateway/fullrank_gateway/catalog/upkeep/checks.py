@@ -129,7 +129,7 @@ def check_versions(connection: Connection, after: str) -> str | None:
         last, total = version.id, total + version.size
         if total > _BYTES_PER_PAGE:
             break
-    if (in_parts := _named_in(connection, schema.parts, current)) != marked_as_parts:
+    if (in_parts := _in_parts(connection, current)) != marked_as_parts:
         raise CatalogDamagedError("it takes a file for a part of an upload, or a part for a file")
     for version in current.values():
         if version.id not in in_parts and not records.names_version(connection, version):
@@ -151,11 +151,15 @@ def check_copies(connection: Connection, copies: Sequence[Record]) -> None:
 
 def require_replaced(connection: Connection, ids: Collection[str]) -> None:
     """Call before collecting versions: one flipped bit must not make a file due."""
-    in_use = _named_in(connection, schema.files, ids) | _named_in(connection, schema.parts, ids)
+    table, names = schema.versions, schema.files.c
+    its_name = names.bucket == table.c.bucket, names.key == table.c.key
+    query = select(table, select(names.version).where(*its_name).scalar_subquery().label("named"))
+    in_parts = _in_parts(connection, ids)
     for some in in_lists(ids):
-        rows = connection.execute(select(schema.versions).where(schema.versions.c.id.in_(some)))
-        for version in map(version_rows.version_of, rows.all()):
-            if version.id in in_use or records.names_version(connection, version):
+        for row in connection.execute(query.where(table.c.id.in_(some))).all():
+            version = version_rows.version_of(row)
+            is_named = row.named == version.id or version.id in in_parts
+            if is_named or records.names_version(connection, version):
                 raise CatalogDamagedError(f"it has the file {_name(version)!r} down as garbage")
     placed_extents.extents_by_version(connection, ids)
 
@@ -225,11 +229,12 @@ def _agrees(connection: Connection, entry: Entry) -> bool:
     return True
 
 
-def _named_in(connection: Connection, table: Table, ids: Collection[str]) -> set[str]:
+def _in_parts(connection: Connection, ids: Collection[str]) -> set[str]:
+    named = schema.parts.c.version
     return {
         version
         for some in in_lists(ids)
-        for version in connection.scalars(select(table.c.version).where(table.c.version.in_(some)))
+        for version in connection.scalars(select(named).where(named.in_(some)))
     }
 
 
