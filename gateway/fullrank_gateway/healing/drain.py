@@ -90,7 +90,8 @@ class Drains:
             return "enough other nodes to take the commit records"
         if obstacle := await self._obstacle(member):
             return obstacle
-        await self._cluster.assign(member, Role.DRAINED, only_from=Role.DRAINING)
+        if not await self._cluster.change(_finish, member.id):
+            return "the pieces of an upload that has only just been committed to move"
         log.info("Node %s is drained, and can be switched off.", member.id)
         return None
 
@@ -148,6 +149,14 @@ def begin(connection: Connection, node: str, needs: list[Need], unmet: int) -> N
                 f"Add {count(need.nodes - left, 'node')} first, or recode to a narrower code."
             )
     nodes.assign(connection, node, Role.DRAINING)
+
+
+def _finish(connection: Connection, node: str) -> bool:
+    """A commit whose gateway lost its answer may have ended since that gateway's heartbeat."""
+    if nodes.holds_pieces(connection, node, or_garbage=False):
+        return False
+    nodes.assign(connection, node, Role.DRAINED, only_from=Role.DRAINING)
+    return True
 
 
 def undo(connection: Connection, node: str) -> None:

@@ -91,14 +91,14 @@ class Scrub:
             mark = replace(mark, position=page[-1].id)
             report.advance_to(page[-1].id)
             if regular:
-                await self._catalog.write(scrubbing.save, mark)
+                await self._catalog.write_upkeep(scrubbing.save, mark)
             else:
                 await self._repair_worker.work(self._owner, report, show_progress=False)
         verified = set(self._cluster.usable()) - self._skipped if is_whole else ()
         await node_checks.note_success(self._cluster, verified, Check.CONTENTS)
         # One that was asked for stands in for the regular one, if it has seen everything.
         if regular or not report.skipped_pieces:
-            await self._catalog.write(
+            await self._catalog.write_upkeep(
                 scrubbing.save, ScrubCursor(mark.began, None, self._catalog.date())
             )
 

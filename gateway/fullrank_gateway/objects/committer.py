@@ -13,11 +13,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from sqlalchemy import Connection, bindparam, select
+from sqlalchemy import Connection
 
 from fullrank.errors import FullrankError
 from fullrank_gateway.catalog.engine.pipeline import Answer, Pipeline
-from fullrank_gateway.catalog.engine.statement import Statement
 from fullrank_gateway.catalog.journal import history
 from fullrank_gateway.catalog.namespace import changes, multipart
 from fullrank_gateway.catalog.namespace.changes import (
@@ -28,7 +27,7 @@ from fullrank_gateway.catalog.namespace.changes import (
 )
 from fullrank_gateway.catalog.namespace.entries import Extent, Version
 from fullrank_gateway.catalog.namespace.versions import Placement
-from fullrank_gateway.catalog.schema import gateways
+from fullrank_gateway.catalog.upkeep import gateways
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.cluster.placement.nodes import by_preference
 from fullrank_gateway.cluster.placement.records import RecordSites
@@ -38,8 +37,6 @@ from fullrank_gateway.objects.recorder import Recorder, least_copies, record_sit
 from fullrank_node.protocol.errors import DeposedError, NodeError
 from fullrank_node.protocol.wire import Stamp
 from fullrank_runtime.tasks import together
-
-_LISTED = Statement(select(gateways.c.id).where(gateways.c.id == bindparam("run")))
 
 
 class LapsedError(UnavailableError):
@@ -60,7 +57,7 @@ class LivenessEpoch:
     over: bool = False
 
 
-async def change_uploads(cluster: Cluster, step: Callable[[Connection], bool]) -> None:
+async def change_uploads(cluster: Cluster, step: Callable[[Pipeline], bool]) -> None:
     """Add or drop parts of multipart uploads. That takes no record, but it does take a stamp.
 
     A copy of the catalog from before would list other parts, and could make a file of pieces that
@@ -70,7 +67,13 @@ async def change_uploads(cluster: Cluster, step: Callable[[Connection], bool]) -
     last = cluster.freshness.own
 
     def write(connection: Connection) -> Stamp | None:
-        return Stamp(history.next_number(connection, last), last.run) if step(connection) else None
+        pipeline = Pipeline(connection)
+        number = history.ask_next_number(pipeline, last)
+        if not step(pipeline):
+            return None
+        history.note_number(pipeline, stamp := Stamp(number(), last.run))
+        pipeline.flush()
+        return stamp
 
     if (stamp := await cluster.catalog.write_in_order(write)) is None:
         return
@@ -139,9 +142,10 @@ class Committer:
         self._cluster.require_current()
         self._cluster.require_writable(grows=True)
 
-        def write(connection: Connection) -> bool:
-            self._require_alive(self._ask_if_listed(Pipeline(connection)), began_in)
-            multipart.put_part(connection, place, part, written, self._cluster.catalog.time())
+        def write(pipeline: Pipeline) -> bool:
+            is_listed = self._ask_if_listed(pipeline)
+            multipart.put_part(pipeline, place, part, written, self._cluster.catalog.time())
+            self._require_alive(is_listed, began_in)
             return True
 
         await change_uploads(self._cluster, write)
@@ -199,8 +203,7 @@ class Committer:
         """The answer holds until the write ends, since only an exclusive write expels a gateway."""
         if not self._cluster.catalog.shared:
             return lambda: True
-        found = pipeline.rows(_LISTED, run=self._cluster.freshness.run)
-        return lambda: bool(found())
+        return gateways.ask_if_listed(pipeline, self._cluster.freshness.run)
 
     @staticmethod
     def _require_alive(is_listed: Answer[bool], liveness: LivenessEpoch) -> None:

@@ -7,6 +7,7 @@ from sqlalchemy import select
 
 from fullrank.codes import get_code
 from fullrank_gateway.catalog import schema
+from fullrank_gateway.catalog.engine.pipeline import Pipeline
 from fullrank_gateway.catalog.journal import history, records, unrecorded
 from fullrank_gateway.catalog.layout import garbage, nodes, placed_extents, relocation
 from fullrank_gateway.catalog.layout.nodes import Node
@@ -94,7 +95,9 @@ class Churn:
         upload = self.rng.choice(self.uploads)
         part, placement = self.file(upload.bucket, upload.key, upload.code)
         place = upload.id, self.rng.randint(1, 3)
-        multipart.put_part(connection, place, part.version, (part.extents, placement), 0)
+        pipeline = Pipeline(connection)
+        multipart.put_part(pipeline, place, part.version, (part.extents, placement), 0)
+        pipeline.flush()
 
     def end_upload(self, connection):
         if not self.uploads:
@@ -105,7 +108,7 @@ class Churn:
             whole = assemble(connection, upload, chosen, self._id(), 0)
             self._commit(connection, whole.file, assembly=whole.assembly)
         else:
-            multipart.abort(connection, upload.bucket, upload.key, upload.id)
+            multipart.abort(Pipeline(connection), upload.bucket, upload.key, upload.id)
 
     def mark(self, connection):
         pieces = [piece for piece in self._pieces(connection) if piece.node]

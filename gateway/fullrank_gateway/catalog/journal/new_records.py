@@ -2,22 +2,11 @@
 
 from collections.abc import Iterable
 
-from sqlalchemy import bindparam, insert, select, update
-
 from fullrank_gateway.catalog.engine.pipeline import Pipeline
-from fullrank_gateway.catalog.engine.statement import Statement
-from fullrank_gateway.catalog.journal import history, unrecorded
+from fullrank_gateway.catalog.journal import history, records, unrecorded
 from fullrank_gateway.catalog.journal.records import Head, head_of, row_of
-from fullrank_gateway.catalog.schema import records
 from fullrank_gateway.catalog.totals.deltas import Deltas
 from fullrank_node.protocol.wire import Stamp
-
-_THE_SUBJECT = records.c.subject == bindparam("of_subject")
-_FIND = Statement(select(records).where(_THE_SUBJECT))
-_INSERT = Statement(insert(records))
-_UPDATE = Statement(
-    update(records).where(_THE_SUBJECT), *(x.name for x in records.c if not x.primary_key)
-)
 
 
 class NewRecords:
@@ -29,7 +18,8 @@ class NewRecords:
         self._deltas = deltas
         self._run = last.run
         self._places = {subject: place for place, subject in enumerate(dict.fromkeys(subjects))}
-        self._stored = pipeline.first_of_each(_FIND, [{"of_subject": x} for x in self._places])
+        wanted = [{"of_subject": subject} for subject in self._places]
+        self._stored = pipeline.first_of_each(records.FIND, wanted)
         self._first_number = history.ask_next_number(pipeline, last)
         self._latest: dict[bytes, Head] = {}
         self._added: list[tuple[bytes, int, str | None]] = []
@@ -62,7 +52,7 @@ class NewRecords:
                 changed.append(row_of(head) | {"of_subject": subject})
             else:
                 new.append(row_of(head))
-        self._pipeline.run_all(_INSERT, new)
-        self._pipeline.run_all(_UPDATE, changed)
+        self._pipeline.run_all(records.INSERT, new)
+        self._pipeline.run_all(records.UPDATE, changed)
         unrecorded.add(self._pipeline, self._added)
         history.note_number(self._pipeline, Stamp(self.next_number - 1, self._run))

@@ -23,11 +23,11 @@ from fullrank_gateway.catalog.totals.deltas import Deltas, holder_set_of
 from fullrank_node.protocol.wire import Record
 
 _THE_SUBJECT = records.c.subject == bindparam("of_subject")
-_FIND = Statement(select(records).where(_THE_SUBJECT))
-_UPDATE = Statement(
+FIND = Statement(select(records).where(_THE_SUBJECT))
+UPDATE = Statement(
     update(records).where(_THE_SUBJECT), *(x.name for x in records.c if not x.primary_key)
 )
-_INSERT = Statement(insert(records))
+INSERT = Statement(insert(records))
 _SET_HOLDERS = Statement(update(records).where(_THE_SUBJECT), "holders", "outdated", "holder_set")
 _FORGET = Statement(delete(records).where(_THE_SUBJECT))
 _PAGE_BYTES = 4 << 20
@@ -85,7 +85,7 @@ class Head(Struct, frozen=True, gc=False):
 
 
 def head(connection: Connection, subject: bytes) -> Head | None:
-    row = _FIND.first(connection, of_subject=subject)
+    row = FIND.first(connection, of_subject=subject)
     return head_of(row) if row else None
 
 
@@ -147,10 +147,10 @@ class AbsenceCheck:
 def save(connection: Connection, new: Head, earlier: Head | None, deltas: Deltas) -> None:
     """`earlier` is the subject's present row."""
     if earlier:
-        _UPDATE.run(connection, of_subject=new.subject, **row_of(new))
+        UPDATE.run(connection, of_subject=new.subject, **row_of(new))
         earlier.count(deltas, -1)
     else:
-        _INSERT.run(connection, **row_of(new))
+        INSERT.run(connection, **row_of(new))
     new.count(deltas, 1)
 
 

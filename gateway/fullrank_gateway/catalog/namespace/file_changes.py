@@ -17,16 +17,15 @@ from fullrank.codes import Code
 from fullrank_gateway.catalog.engine import locks
 from fullrank_gateway.catalog.engine.pipeline import Pipeline
 from fullrank_gateway.catalog.engine.statement import Statement
-from fullrank_gateway.catalog.layout import footprints, node_sets, nodes
+from fullrank_gateway.catalog.layout import footprints, node_sets
 from fullrank_gateway.catalog.namespace import codes, entries, multipart
 from fullrank_gateway.catalog.namespace import files as file_rows
 from fullrank_gateway.catalog.namespace import versions as version_changes
 from fullrank_gateway.catalog.namespace.entries import File, FileDeleted, Version
 from fullrank_gateway.catalog.namespace.multipart import Assembly
-from fullrank_gateway.catalog.namespace.versions import NewRows, Placement
-from fullrank_gateway.catalog.schema import extents, files, part_lists, records, versions
+from fullrank_gateway.catalog.namespace.versions import NewRows, NewVersions, Placement
+from fullrank_gateway.catalog.schema import files, records, versions
 from fullrank_gateway.catalog.totals.deltas import Deltas, Footprint
-from fullrank_gateway.catalog.upkeep import repair_queue
 from fullrank_gateway.errors import CatalogBusyError, CatalogDamagedError
 
 _THE_FILE = files.c.bucket == bindparam("in_bucket"), files.c.key == bindparam("at_key")
@@ -50,7 +49,7 @@ _LOCK = Statement(
     )
 )
 _FOOTPRINT = Statement(footprints.ROWS.where(_CURRENT))
-_INSERT = {table: Statement(insert(table)) for table in (versions, part_lists, extents, files)}
+_INSERT = Statement(insert(files))
 _RETIRE = Statement(update(versions).where(versions.c.id == bindparam("version")), "collect_after")
 _SWITCH = Statement(update(files).where(*_THE_FILE), "version")
 _DELETE = Statement(delete(files).where(*_THE_FILE))
@@ -78,12 +77,10 @@ class FileChanges:
         self._locks = pipeline.first_of_each(_LOCK, each) if pipeline.is_remote else None
         self._found = pipeline.first_of_each(file_rows.FIND, each)
         self._footprints = pipeline.first_of_each(_FOOTPRINT, each)
-        self._leaving = pipeline.rows(nodes.LEAVING) if each else list
+        self._new = NewVersions(pipeline, deltas)
         self._keys: dict[FileDeleted, _Key] = {}
         self._codes: dict[tuple[str, int], Code] = {}
-        self._new: list[NewRows] = []
         self._retired: list[dict[str, object]] = []
-        self._to_repair: list[str] = []
 
     def require_locked(self, name: FileDeleted, record_number: int | None) -> None:
         """Call first, with the number of the key's record as it has been read since."""
@@ -118,11 +115,7 @@ class FileChanges:
     def put(self, name: FileDeleted, file: File, placement: Placement, until: float) -> None:
         """Make a new version the current one. That which it replaces stays `until` then."""
         code = self.code_of(file.version)
-        rows = version_changes.new_rows(file, code, placement, self._deltas)
-        self._new.append(rows)
-        # The writer may not have heard yet that a node is leaving.
-        leaving = {row.id for row in self._leaving()}
-        self._to_repair += version_changes.to_repair(placement, code, leaving)
+        rows = self._new.add(file, code, placement, is_part=False)
         self._switch(name, file.version, until).footprint = partial(_footprint, file, code, rows)
 
     def delete(self, name: FileDeleted, until: float) -> None:
@@ -141,22 +134,18 @@ class FileChanges:
         self._switch(name, file.version, until)
 
     def save(self) -> None:
-        pipeline, new = self._pipeline, self._new
-        pipeline.run_all(_INSERT[versions], (rows.version for rows in new))
-        pipeline.run_all(_INSERT[part_lists], (rows.part_list for rows in new if rows.part_list))
-        pipeline.run_all(_INSERT[extents], (row for rows in new for row in rows.extents))
+        pipeline = self._pipeline
+        # First, since one of them may have been replaced already.
+        self._new.save()
         pipeline.run_all(_RETIRE, self._retired)
         rows: dict[Statement, list[dict[str, object]]] = defaultdict(list)
         for key in self._keys.values():
             if key.current is not key.stored:
-                change = _INSERT[files] if not key.stored else _SWITCH if key.current else _DELETE
+                change = _INSERT if not key.stored else _SWITCH if key.current else _DELETE
                 version = key.current and key.current.id
                 rows[change].append(_values_of(key.name) | {"version": version})
         for change, each in rows.items():
             pipeline.run_all(change, each)
-        if self._to_repair:
-            due = dict.fromkeys(self._to_repair, repair_queue.UNRATED)
-            repair_queue.add(pipeline.connection, due)
 
     def _switch(self, name: FileDeleted, version: Version | None, until: float) -> _Key:
         key = self._keys[name]

@@ -10,22 +10,35 @@ from functools import reduce
 from operator import xor
 
 from msgspec import Struct, msgpack
-from sqlalchemy import ColumnElement, Connection, delete, insert, select, tuple_, update
+from sqlalchemy import ColumnElement, Connection, bindparam, delete, insert, select, tuple_, update
 
 from fullrank_gateway.catalog import clock, schema
 from fullrank_gateway.catalog.engine import locks
 from fullrank_gateway.catalog.engine.damage import require_hash, row_hash
-from fullrank_gateway.catalog.engine.statement import Row
-from fullrank_gateway.catalog.namespace import files, version_rows, versions
+from fullrank_gateway.catalog.engine.pipeline import Pipeline
+from fullrank_gateway.catalog.engine.statement import Row, Statement
+from fullrank_gateway.catalog.namespace import codes, files, version_rows, versions
 from fullrank_gateway.catalog.namespace.entries import Extent, File, Version
 from fullrank_gateway.catalog.namespace.listing import Listing, Query, paginate
 from fullrank_gateway.catalog.namespace.versions import Placement
 from fullrank_gateway.catalog.schema import parts, uploads
 from fullrank_gateway.catalog.totals import ledger
 from fullrank_gateway.catalog.totals.deltas import Deltas
-from fullrank_gateway.errors import CatalogDamagedError, ConflictError, NoUploadError
+from fullrank_gateway.errors import (
+    CatalogBusyError,
+    CatalogDamagedError,
+    ConflictError,
+    NoUploadError,
+)
 
 _PARTS = select(parts.c.number, schema.versions).join_from(parts, schema.versions)
+_THE_UPLOAD = uploads.c.id == bindparam("upload")
+_UPLOAD = Statement(select(uploads).where(_THE_UPLOAD))
+_NOTE_PROGRESS = Statement(update(uploads).where(_THE_UPLOAD), "touched", "progress_hash")
+_PART = Statement(
+    select(parts.c.version).where(*(x == bindparam(x.name) for x in parts.primary_key))
+)
+_ADD_PART = Statement(insert(parts))
 # Nothing reads a part, so none need wait for a reader.
 _AT_ONCE = 0.0
 _PAST_EVERY_ID = "z"
@@ -77,17 +90,7 @@ def find(
     connection: Connection, bucket: str, key: str, upload: str
 ) -> tuple[MultipartUpload, str | None]:
     """Return the upload, and its file's ETag if it is complete. Raises NotFoundError."""
-    row = _row_of(connection, upload)
-    found = _upload_of(row) if row else None
-    if not (row and found) or (found.id, found.bucket, found.key) != (upload, bucket, key):
-        files.require_bucket(connection, bucket)
-        of_key = select(uploads.c.id).where(
-            uploads.c.bucket == bucket, uploads.c.key == key.encode()
-        )
-        if upload in connection.scalars(of_key).all():
-            raise CatalogDamagedError("its two indexes of uploads differ")
-        raise NoUploadError(upload)
-    return found, row.completed
+    return _found_in(connection, _row_of(connection, upload), bucket, key, upload)
 
 
 def require_open(connection: Connection, bucket: str, key: str, upload: str) -> MultipartUpload:
@@ -129,7 +132,7 @@ def parts_of(
 
 
 def put_part(
-    connection: Connection,
+    pipeline: Pipeline,
     place: tuple[str, int],
     part: Version,
     new: tuple[Sequence[Extent], Placement],
@@ -137,21 +140,25 @@ def put_part(
 ) -> None:
     """`place` is the upload and the part's number. It replaces the part that was there."""
     upload, number = place
-    locks.take(connection, upload.encode())
-    require_open(connection, part.bucket, part.key, upload)
-    the_part = (parts.c.upload == upload) & (parts.c.number == number)
-    the_upload = uploads.c.id == upload
-    changed = [*connection.scalars(select(parts.c.version).where(the_part)), part.id]
-    progress = connection.execute(select(uploads.c.progress_hash).where(the_upload)).scalar_one()
-    progress ^= _progress_hash((number, each) for each in changed)
-    deltas = Deltas()
-    _drop_parts(connection, the_part, deltas)
-    versions.add(connection, File(part, tuple(new[0])), new[1], deltas, is_part=True)
-    ledger.append(connection, deltas)
-    connection.execute(insert(parts).values((upload, number, part.id)))
-    connection.execute(
-        update(uploads).where(the_upload).values(touched=now, progress_hash=progress)
-    )
+    is_locked, deltas = locks.ask(pipeline, upload.encode()), Deltas()
+    stored = pipeline.rows(_UPLOAD, upload=upload)
+    replaced = pipeline.rows(_PART, upload=upload, number=number)
+    added = versions.NewVersions(pipeline, deltas)
+    if not is_locked():
+        raise CatalogBusyError
+    connection, row = pipeline.connection, next(iter(stored()), None)
+    if _found_in(connection, row, part.bucket, part.key, upload)[1] or row is None:
+        raise NoUploadError(upload)
+    if replaced():
+        _drop_parts(connection, (parts.c.upload == upload) & (parts.c.number == number), deltas)
+    code = codes.named(connection, part.code, part.code_version)
+    added.add(File(part, tuple(new[0])), code, new[1], is_part=True)
+    added.save()
+    ledger.append_later(pipeline, deltas)
+    pipeline.run(_ADD_PART, upload=upload, number=number, version=part.id)
+    changed = (*(old.version for old in replaced()), part.id)
+    progress = row.progress_hash ^ _progress_hash((number, each) for each in changed)
+    pipeline.run(_NOTE_PROGRESS, upload=upload, touched=now, progress_hash=progress)
 
 
 def require_unchanged(connection: Connection, assembly: Assembly) -> None:
@@ -170,8 +177,9 @@ def take(connection: Connection, assembly: Assembly, file: File, deltas: Deltas)
     connection.execute(update(uploads).where(uploads.c.id == assembly.upload).values(done))
 
 
-def abort(connection: Connection, bucket: str, key: str, upload: str) -> bool:
+def abort(pipeline: Pipeline, bucket: str, key: str, upload: str) -> bool:
     """Return whether it had any parts."""
+    connection = pipeline.connection
     locks.take(connection, upload.encode())
     require_open(connection, bucket, key, upload)
     return _drop(connection, uploads.c.id == upload)
@@ -192,11 +200,27 @@ def idle_since(connection: Connection, since: float, limit: int) -> list[str]:
     return list(connection.scalars(query.limit(limit)))
 
 
-def expire(connection: Connection, ids: Collection[str], since: float) -> bool:
+def expire(pipeline: Pipeline, ids: Collection[str], since: float) -> bool:
     """Drop those of the uploads that are still idle. Return whether they had any parts."""
+    connection = pipeline.connection
     for upload in ids:
         locks.take(connection, upload.encode())
     return _drop(connection, uploads.c.id.in_(ids) & (uploads.c.touched <= since))
+
+
+def _found_in(
+    connection: Connection, row: Row | None, bucket: str, key: str, upload: str
+) -> tuple[MultipartUpload, str | None]:
+    found = _upload_of(row) if row else None
+    if not (row and found) or (found.id, found.bucket, found.key) != (upload, bucket, key):
+        files.require_bucket(connection, bucket)
+        of_key = select(uploads.c.id).where(
+            uploads.c.bucket == bucket, uploads.c.key == key.encode()
+        )
+        if upload in connection.scalars(of_key).all():
+            raise CatalogDamagedError("its two indexes of uploads differ")
+        raise NoUploadError(upload)
+    return found, row.completed
 
 
 def _drop(connection: Connection, which: ColumnElement[bool]) -> bool:
@@ -230,7 +254,7 @@ def _progress_hash(numbered: Iterable[tuple[int, str]]) -> int:
 
 
 def _row_of(connection: Connection, upload: str) -> Row | None:
-    return connection.execute(select(uploads).where(uploads.c.id == upload)).first()
+    return _UPLOAD.first(connection, upload=upload)
 
 
 def _upload_of(row: Row) -> MultipartUpload:

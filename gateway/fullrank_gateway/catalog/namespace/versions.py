@@ -6,6 +6,7 @@ from msgspec import Struct, structs
 from sqlalchemy import Connection, bindparam, insert, select, update
 
 from fullrank.codes import Code
+from fullrank_gateway.catalog.engine.pipeline import Pipeline
 from fullrank_gateway.catalog.engine.statement import Statement, in_lists
 from fullrank_gateway.catalog.journal import records
 from fullrank_gateway.catalog.layout import footprints, node_sets, nodes, pieces
@@ -25,7 +26,6 @@ Placement = Mapping[str, Mapping[int, str]]
 Copies = Mapping[str, Sequence[int]]
 
 _UPDATE = update(versions).where(versions.c.id == bindparam("version"))
-_RETIRE = Statement(_UPDATE, "collect_after")
 _REVIVE = Statement(_UPDATE, *(x.name for x in versions.c if x.name not in ("id", "layout")))
 _SET_LAYOUT = Statement(_UPDATE, "layout")
 _INSERT = {table: Statement(insert(table)) for table in (versions, part_lists, extents)}
@@ -40,6 +40,29 @@ class NewRows(Struct, frozen=True, gc=False):
     version: dict[str, object]
     part_list: dict[str, object] | None
     extents: list[dict[str, object]]
+
+
+class NewVersions:
+    """The versions that one write adds. It queues a read, so make it before the first trip."""
+
+    def __init__(self, pipeline: Pipeline, deltas: Deltas) -> None:
+        self._pipeline = pipeline
+        self._deltas = deltas
+        self._leaving = pipeline.rows(nodes.LEAVING)
+        self._rows: list[NewRows] = []
+        self._to_repair: list[str] = []
+
+    def add(self, file: File, code: Code, placement: Placement, *, is_part: bool) -> NewRows:
+        self._rows.append(new_rows(file, code, placement, self._deltas, is_part=is_part))
+        # The writer may not have heard yet that a node is leaving.
+        self._to_repair += _to_repair(placement, code, {row.id for row in self._leaving()})
+        return self._rows[-1]
+
+    def save(self) -> None:
+        if self._to_repair:
+            due = dict.fromkeys(self._to_repair, repair_queue.UNRATED)
+            repair_queue.add(self._pipeline.connection, due)
+        _insert(self._pipeline, self._rows)
 
 
 def parts_of(connection: Connection, version: Version) -> tuple[Part, ...]:
@@ -67,13 +90,6 @@ def unplaced(extent: PlacedExtent) -> Extent:
     return Extent(extent.id, extent.start, extent.size, extent.row_bytes, extent.digest, digests)
 
 
-def retire(connection: Connection, version: str, collect_after: float, deltas: Deltas) -> None:
-    footprint, is_current = footprints.find(connection, version) or (None, False)
-    if footprint and is_current:
-        deltas.count_version(footprint, -1)
-    _RETIRE.run(connection, version=version, collect_after=collect_after)
-
-
 def retire_all(
     connection: Connection, ids: Collection[str], collect_after: float, deltas: Deltas
 ) -> None:
@@ -97,29 +113,15 @@ def revive(connection: Connection, version: Version, deltas: Deltas) -> bool:
     return True
 
 
-def add(
-    connection: Connection,
-    file: File,
-    placement: Placement,
-    deltas: Deltas,
-    *,
-    is_part: bool = False,
-) -> None:
-    code = codes.named(connection, file.version.code, file.version.code_version)
-    _insert(connection, new_rows(file, code, placement, deltas, is_part=is_part))
-    # The writer may not have heard yet that a node is leaving.
-    if placement and (due := to_repair(placement, code, nodes.leaving(connection))):
-        repair_queue.add(connection, dict.fromkeys(due, repair_queue.UNRATED))
-
-
 def assemble(connection: Connection, file: File, deltas: Deltas) -> None:
     """Add a version whose extents are stored already, as those of parts that have been retired."""
     version = file.version
     code = codes.named(connection, version.code, version.code_version)
     parts = version_rows.row_of_parts(version.id, file.parts) if file.parts else None
-    _insert(connection, NewRows(version_rows.row_of(version) | {"layout": None}, parts, []))
-    _MOVE.run_each(
-        connection,
+    pipeline = Pipeline(connection)
+    _insert(pipeline, [NewRows(version_rows.row_of(version) | {"layout": None}, parts, [])])
+    _MOVE.run_all(
+        pipeline.connection,
         (
             {"extent": x.id, "version": version.id, "start": x.start}
             | {"row_hash": version_rows.extent_hash(version, x)}
@@ -176,7 +178,7 @@ def new_rows(
     )
 
 
-def to_repair(placement: Placement, code: Code, leaving: set[str]) -> list[str]:
+def _to_repair(placement: Placement, code: Code, leaving: set[str]) -> list[str]:
     """Name the new extents that lack a piece, or have one on a node that is leaving."""
     return [
         extent
@@ -185,8 +187,7 @@ def to_repair(placement: Placement, code: Code, leaving: set[str]) -> list[str]:
     ]
 
 
-def _insert(connection: Connection, rows: NewRows) -> None:
-    _INSERT[versions].run(connection, **rows.version)
-    if rows.part_list:
-        _INSERT[part_lists].run(connection, **rows.part_list)
-    _INSERT[extents].run_each(connection, rows.extents)
+def _insert(pipeline: Pipeline, new: Sequence[NewRows]) -> None:
+    pipeline.run_all(_INSERT[versions], (rows.version for rows in new))
+    pipeline.run_all(_INSERT[part_lists], (rows.part_list for rows in new if rows.part_list))
+    pipeline.run_all(_INSERT[extents], (row for rows in new for row in rows.extents))

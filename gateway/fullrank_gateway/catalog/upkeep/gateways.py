@@ -8,11 +8,12 @@ from sqlalchemy import Connection, bindparam, delete, insert, select, update
 
 from fullrank_gateway.catalog import schema
 from fullrank_gateway.catalog.engine import locks
-from fullrank_gateway.catalog.engine.statement import in_lists
+from fullrank_gateway.catalog.engine.pipeline import Answer, Pipeline
+from fullrank_gateway.catalog.engine.statement import Statement, in_lists
 from fullrank_gateway.catalog.schema import gateway_secrets, gateways, versions
 from fullrank_gateway.errors import CatalogAwayError
 
-_IS_HEALING = select(gateways.c.healing).where(gateways.c.id == bindparam("gateway"))
+_IS_HEALING = Statement(select(gateways.c.healing).where(gateways.c.id == bindparam("gateway")))
 
 
 class DeposedError(CatalogAwayError):
@@ -137,11 +138,16 @@ def heard_until(connection: Connection, own: str, now: float) -> tuple[SharedSta
 
 def is_listed(connection: Connection, gateway: str) -> bool:
     """Whether the gateway counts as alive. An expelled one does again at its next heartbeat."""
-    return connection.scalar(_IS_HEALING, {"gateway": gateway}) is not None
+    return ask_if_listed(Pipeline(connection), gateway)()
+
+
+def ask_if_listed(pipeline: Pipeline, gateway: str) -> Answer[bool]:
+    found = pipeline.rows(_IS_HEALING, gateway=gateway)
+    return lambda: bool(found())
 
 
 def require_leader(connection: Connection, gateway: str) -> None:
-    if not connection.scalar(_IS_HEALING, {"gateway": gateway}):
+    if not any(row.healing for row in _IS_HEALING.rows(connection, gateway=gateway)):
         raise DeposedError("This gateway was silent for too long, and another has taken over.")
 
 
