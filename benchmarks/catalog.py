@@ -12,6 +12,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 
+from sqlalchemy import Connection
+
 from benchmarks.figures import Figure, Samples, compared
 from benchmarks.made_up_files import enter_files
 from benchmarks.processes import cpu_seconds, peak_megabytes
@@ -20,8 +22,8 @@ from fullrank_cli.launcher import LocalCluster
 from fullrank_gateway.catalog import Catalog, open_catalog
 from fullrank_gateway.catalog.engine.database import FILE_NAME
 from fullrank_gateway.catalog.layout import placed_extents
-from fullrank_gateway.catalog.upkeep import repair_queue
-from fullrank_gateway.healing.repair.extent_repair import BATCH_EXTENTS
+from fullrank_gateway.catalog.upkeep import repair_claims
+from fullrank_gateway.catalog.upkeep.repair_claims import Appetite, Claim, Claimant
 from tests.blocking import BlockingClient
 
 SIZES = (100_000, 1_000_000)
@@ -30,11 +32,13 @@ FILES_PER_FOLDER = 1_000
 ROUNDS = 81
 # A gateway that uses less of a core than this has finished its work.
 IDLE_SHARE = 0.1
+BATCH_EXTENTS = 512
 
 _QUEUE = """
 -- Every extent is queued, and the most endangered half has a back-off.
-INSERT INTO repairs (extent, job, margin, due, attempts, ticket)
-    SELECT id, '', rowid % 2, (1 - rowid % 2) * 1e12, 1 - rowid % 2, 1 FROM extents;
+INSERT INTO repairs (extent, job, margin, due, attempts, ticket, node_set, counted)
+    SELECT id, '', rowid % 2, (1 - rowid % 2) * 1e12, 1 - rowid % 2, 1, node_set, 1 FROM extents;
+INSERT OR REPLACE INTO repair_state (id, entries) SELECT 1, count(*) FROM repairs;
 UPDATE nodes SET maintenance_until = 1e11;
 """
 
@@ -86,12 +90,18 @@ async def _time_steps(clusters: Sequence[LocalCluster]) -> list[list[float]]:
 
 
 async def _step(catalog: Catalog) -> None:
-    """Take a batch, load its extents, and take it off the queue with a sync."""
-    entries = await catalog.read(repair_queue.first_due, "", time.time(), BATCH_EXTENTS)
+    """Claim a batch, load its extents, and take it off the queue."""
+
+    def take(connection: Connection) -> list[Claim]:
+        claimant = Claimant("shift", "", "job", is_leader=True, lease=60)
+        others = repair_claims.renew(connection, claimant)
+        return repair_claims.take(connection, claimant, Appetite(1, 1 << 30), others)
+
+    (claim,) = await catalog.write_upkeep(take)
     extents = await catalog.read(
-        placed_extents.current_extents, [entry.extent for entry in entries]
+        placed_extents.current_extents, [entry.extent for entry in claim.entries]
     )
-    settled = await catalog.write(repair_queue.settle, [(entry, None) for entry in entries])
+    settled = await catalog.write_upkeep(repair_claims.settle, claim, {})
     assert len(extents) == len(settled) == BATCH_EXTENTS
 
 

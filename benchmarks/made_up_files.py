@@ -15,6 +15,7 @@ from fullrank_gateway.catalog.layout import nodes
 from fullrank_gateway.catalog.namespace import changes
 from fullrank_gateway.catalog.namespace.changes import CommitContext, Proposal
 from fullrank_gateway.catalog.namespace.entries import Extent, File, Version
+from fullrank_gateway.catalog.totals import folding
 
 _ROW_BYTES = 128 << 10
 
@@ -36,6 +37,7 @@ def enter_files(directory: Path, bucket: str, keys: Iterable[str], code: str, si
             proposal = Proposal(file, len(holders), {name: dict(enumerate(holders))})
             changes.commit(connection, proposal, context)
         connection.execute(delete(schema.unrecorded))
+        folding.fold_all(connection)
 
     async def run() -> None:
         async with open_catalog(directory / FILE_NAME) as catalog:

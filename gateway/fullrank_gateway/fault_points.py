@@ -22,6 +22,9 @@ class FaultPoint(StrEnum):
     # A sweep has read a page of the catalog's records, and has yet to ask the nodes for theirs.
     BEFORE_RECORD_LISTING = auto()
     BEFORE_SCRUB_PAGE = auto()
+    AFTER_SURVEY_PAGE = auto()
+    # The nodes have a batch's new pieces, and the catalog does not know of them yet.
+    PIECES_REBUILT = auto()
     # One more transaction of a migration has been committed.
     MIGRATION_STEP = auto()
     # `catalog move` has filled the new catalog, and has yet to set the old one aside.

@@ -101,8 +101,13 @@ def collect_versions(connection: Connection, ids: Collection[str], now: float) -
 def mark_garbage(connection: Connection, held: Iterable[tuple[str, str]], due: float) -> None:
     """Have these pieces, as (node, name), deleted after `due`. Passes over one that is in use."""
     held = set(held)
-    new = sorted(held - _listed(connection, held))
-    _INSERT.run_each(connection, ({"node": node, "name": name, "due": due} for node, name in new))
+    mark_unused(connection, held - _listed(connection, held), due)
+
+
+def mark_unused(connection: Connection, held: Iterable[tuple[str, str]], due: float) -> None:
+    """Like `mark_garbage`, for a caller that has just taken these pieces out of their extents."""
+    rows = ({"node": node, "name": name, "due": due} for node, name in sorted(held))
+    _INSERT.run_all(connection, rows)
 
 
 def in_use(connection: Connection, node: str, names: Collection[str]) -> set[str]:

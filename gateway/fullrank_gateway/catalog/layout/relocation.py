@@ -81,8 +81,13 @@ def replace(
     repair_queue.add(
         connection, {x.new.extent: repair_queue.UNRATED for x in switched if x.node in draining}
     )
-    old = [(each.old.node, each.old.id.name) for each in switched if each.old.node]
-    garbage.mark_garbage(connection, old, due)
+    unused = set()
+    for old in (each.old for each in switched):
+        now = places[old.id.extent][old.id.index]
+        # A piece that was missing may have been found again where it was.
+        if old.node and (now.node, now.id) != (old.node, old.id):
+            unused.add((old.node, old.id.name))
+    garbage.mark_unused(connection, unused, due)
     return results
 
 
@@ -135,6 +140,6 @@ def _save(
         deltas.count_version(footprint, 1)
         if encoded := node_sets.encode(footprint.layout):
             layouts.append({"version": version, "layout": encoded})
-    _SET_PLACES.run_each(connection, rows)
-    _SET_LAYOUT.run_each(connection, layouts)
+    _SET_PLACES.run_all(connection, rows)
+    _SET_LAYOUT.run_all(connection, layouts)
     ledger.append(connection, deltas)

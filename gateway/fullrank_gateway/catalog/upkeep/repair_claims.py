@@ -31,7 +31,7 @@ from fullrank_gateway.catalog import clock
 from fullrank_gateway.catalog.engine.statement import Row, Statement
 from fullrank_gateway.catalog.schema import extents, repair_claims, repairs
 from fullrank_gateway.catalog.upkeep import repair_queue
-from fullrank_gateway.catalog.upkeep.repair_queue import AUTOMATIC, HOPELESS, UNCLAIMED, UNRATED
+from fullrank_gateway.catalog.upkeep.repair_queue import HOPELESS, UNCLAIMED, UNRATED
 
 # The `due` of an entry that a follower has left to the leader.
 REFERRED = -1.0
@@ -70,10 +70,8 @@ _TICKETS = Statement(
 )
 _PUT_BACK = Statement(update(repairs).where(_ENTRY).values(claim=null()), "claim")
 _PUT_OFF = Statement(
-    update(repairs)
-    .where(_ENTRY)
-    .values(claim=null(), counted=true(), node_set=repair_queue.NODE_SET_OF_ENTRY),
-    *("margin", "due", "attempts", "job"),
+    update(repairs).where(_ENTRY).values(claim=null(), counted=true()),
+    *("margin", "node_set", "due", "attempts", "job"),
 )
 _REMOVE = Statement(delete(repairs).where(_OF_CLAIM))
 _PUT_ALL_BACK = Statement(update(repairs).where(_OF_CLAIM).values(claim=null()), "claim")
@@ -132,9 +130,10 @@ class Retry(NamedTuple):
     """When an entry is to be tried again, and with what priority."""
 
     margin: int
+    node_set: int
     due: float
     attempts: int
-    job: str = AUTOMATIC
+    job: str
 
 
 def renew(connection: Connection, claimant: Claimant) -> list[Row]:
@@ -191,9 +190,7 @@ def take(
             last = entries[-1].node_set
             row = {"shift": claimant.shift, "job": claimant.job, "until": now + claimant.lease}
             _INSERT.run(connection, id=claim.id, node_set=last, **row)
-            _TAKE.run_each(
-                connection, ({"of_extent": x.extent, "claim": claim.id} for x in entries)
-            )
+            _TAKE.run_all(connection, ({"of_extent": x.extent, "claim": claim.id} for x in entries))
             if len(claims) == wanted:
                 return claims
             busy.add(last)
@@ -214,7 +211,7 @@ def settle(connection: Connection, claim: Claim, retries: Mapping[str, Retry]) -
     settled = {row.extent: bool(row.counted) for row in rows if row.ticket == tickets[row.extent]}
     _PUT_BACK.run_each(connection, ({"of_extent": x.extent} for x in rows if x[0] not in settled))
     kept = settled.keys() & retries.keys()
-    _PUT_OFF.run_each(connection, (retries[x]._asdict() | {"of_extent": x} for x in kept))
+    _PUT_OFF.run_all(connection, (retries[x]._asdict() | {"of_extent": x} for x in kept))
     _REMOVE.run(connection, of_claim=claim.id)
     _DELETE.run(connection, of_claim=claim.id)
     repair_queue.adjust_count(connection, len(kept) - sum(settled.values()))

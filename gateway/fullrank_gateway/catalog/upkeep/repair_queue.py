@@ -38,7 +38,7 @@ PAGE = 2_000
 _ZERO, _ONE = literal_column("0", Integer), literal_column("1", Integer)
 _ABOVE_ALL_IDS = "g"
 UNCLAIMED = repairs.c.claim.is_(None) & (repairs.c.job == bindparam("owner"))
-NODE_SET_OF_ENTRY = func.coalesce(
+_NODE_SET_OF_ENTRY = func.coalesce(
     select(extents.c.node_set).where(extents.c.id == repairs.c.extent).scalar_subquery(), _ZERO
 )
 _AFRESH = {"due": 0, "attempts": 0, "ticket": repairs.c.ticket + 1}
@@ -68,7 +68,7 @@ _RENEW = (
     .values(
         job=case((_OWNER == AUTOMATIC, repairs.c.job), else_=_OWNER),
         margin=_RATING,
-        node_set=NODE_SET_OF_ENTRY,
+        node_set=_NODE_SET_OF_ENTRY,
         **_AFRESH,
     )
 )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from sqlalchemy import Connection
 
 from fullrank.errors import FullrankError
-from fullrank_gateway.catalog.layout import placed_extents, relocation
+from fullrank_gateway.catalog.layout import node_sets, placed_extents, relocation
 from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.catalog.upkeep import repair_claims, repair_sharing
 from fullrank_gateway.catalog.upkeep.repair_claims import REFERRED, Claim, Claimant, Entry, Retry
@@ -143,16 +143,20 @@ class ClaimedBatch(ExtentRepair):
                 self._back_off(extent, is_lost=False)
 
     def _try_at_once(self, extent: PlacedExtent) -> None:
-        self._verdict.retries[extent.id] = Retry(self._margin(extent), 0, 0, self._claimant.owner)
+        self._retry(extent, self._margin(extent), 0, 0, self._claimant.owner)
 
     def _back_off(self, extent: PlacedExtent, *, is_lost: bool) -> None:
         entry = self._entries[extent.id]
         if self._claimant.is_leader:
             margin = HOPELESS if is_lost else self._margin(extent)
-            retry = Retry(margin, self._catalog.time() + self._wait(entry), entry.attempts + 1)
+            due = self._catalog.time() + self._wait(entry)
+            self._retry(extent, margin, due, entry.attempts + 1, AUTOMATIC)
         else:
-            retry = Retry(entry.margin, REFERRED, entry.attempts, self._claimant.owner)
-        self._verdict.retries[extent.id] = retry
+            self._retry(extent, entry.margin, REFERRED, entry.attempts, self._claimant.owner)
+
+    def _retry(self, extent: PlacedExtent, margin: int, due: float, tries: int, owner: str) -> None:
+        node_set = node_sets.number_of(extent.node_set)
+        self._verdict.retries[extent.id] = Retry(margin, node_set, due, tries, owner)
 
     def _wait(self, entry: Entry) -> float:
         tuning = self._cluster.tuning

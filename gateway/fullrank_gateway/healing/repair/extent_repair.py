@@ -14,6 +14,7 @@ from fullrank_gateway.catalog.layout.pieces import PieceState
 from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
 from fullrank_gateway.catalog.layout.relocation import Replacement
 from fullrank_gateway.cluster import Member
+from fullrank_gateway.fault_points import FaultPoint, reach
 from fullrank_gateway.healing.repair.executor import OrderExecutor, in_batches
 from fullrank_gateway.healing.repair.orders import Order, Route, plan_orders
 from fullrank_gateway.healing.report import Report
@@ -120,6 +121,7 @@ class ExtentRepair:
             orders = await self._plan([outcomes[extent] for extent in ids])
             try:
                 results = list(zip(orders, await self._executor.carry_out(orders), strict=True))
+                await reach(FaultPoint.PIECES_REBUILT, self._cluster)
                 refused = await self._record([order for order, error in results if error is None])
             except BaseException:
                 await self._mark_garbage(orders)

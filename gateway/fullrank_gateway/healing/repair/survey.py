@@ -16,6 +16,7 @@ from fullrank_gateway.catalog.totals.ledger import Total
 from fullrank_gateway.catalog.upkeep import repair_queue, repair_sharing
 from fullrank_gateway.catalog.upkeep.repair_queue import AUTOMATIC, PAGE, Page
 from fullrank_gateway.cluster import Cluster
+from fullrank_gateway.fault_points import FaultPoint, reach
 from fullrank_gateway.healing.repair.urgency import Outlook
 
 _SETS_PER_READ = 5_000
@@ -57,6 +58,7 @@ async def survey(
             if following:
                 waiting.append(_Due(following, pieces))
             yield extents * pieces
+            await reach(FaultPoint.AFTER_SURVEY_PAGE)
 
 
 def _next_sets(

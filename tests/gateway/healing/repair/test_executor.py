@@ -102,6 +102,26 @@ async def test_the_targets_of_a_lost_node_are_spread_over_the_cluster(launch):
     assert len({tuple(piece["node"] for piece in each["pieces"]) for each in extents}) <= 4
 
 
+@pytest.mark.parametrize("name", ["mds-2-2", "msr-2-2"])
+async def test_large_pieces_share_a_request_and_one_bad_helper_spoils_only_its_own(
+    launch, node_requests, name
+):
+    cluster = await launch(4)
+    files = await put_files(cluster, 10, 300 * KIB, name)
+    victim = cluster.nodes[0]
+    spoilt = 1 if (await cluster.holders("file0"))[0] is victim else 0
+    node, piece = await cluster.piece("file0", spoilt)
+    node.overwrite(piece, b"")
+    for piece in victim.pieces():
+        victim.remove(piece)
+    report = await cluster.repair()
+    assert (report["rebuilt_pieces"], report["retried_transfers"]) == (11, 1)
+    routes = [path.rpartition("/")[2] for _, path in node_requests]
+    assert routes.count("rebuild-run") == 1 and routes.count("rebuild") <= 2
+    await cluster.collect_everything()
+    await assert_whole(cluster, files, survives=2)
+
+
 async def test_the_bandwidth_limit_covers_every_byte_between_nodes(launch, monkeypatch):
     cluster = await launch(3, repair_bandwidth=1e9)
     await cluster.put("large", noise(MIB), "mds-2-1")

@@ -36,14 +36,15 @@ async def test_a_bandwidth_at_which_a_drill_would_crawl_is_refused(launch):
         assert "bandwidth" in problem(await cluster.http.post(f"/v1/drills?bandwidth={wrong}"), 400)
 
 
-async def test_bytes_count_against_the_outer_limit_too():
+@pytest.mark.parametrize(("own", "rate"), [(1e9, 1e9), (0, 2e9)])
+async def test_bytes_count_against_the_outer_limit_too(own, rate):
     class Outer(Throttle):
         async def admit(self, size):
             admitted.append(size)
 
     admitted = []
-    await Throttle(1e9, Outer(2e9)).admit(7)
-    assert admitted == [7]
+    await (inner := Throttle(own, Outer(2e9))).admit(7)
+    assert (admitted, inner.rate) == ([7], rate)
 
 
 def test_the_time_left_follows_the_pace_so_far():

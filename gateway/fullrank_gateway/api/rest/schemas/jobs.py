@@ -1,7 +1,6 @@
 """Jobs and their reports."""
 
-from dataclasses import asdict
-
+from msgspec import to_builtins
 from pydantic import BaseModel, Field
 
 from fullrank_gateway.api.rest.schemas import Time, example, timestamp
@@ -175,7 +174,7 @@ class Job(BaseModel):
 
     @staticmethod
     def of(job: jobs.Job) -> "Job":
-        figures = asdict(job.report)
+        figures = to_builtins(job.report)
         del figures["collected"]
         drill = job.terms.fault or f"{job.terms.domain or 'node'}-loss"
         flows = [(*link.split(), size) for link, size in figures.pop("flows").items()]
