@@ -463,7 +463,7 @@ gateways = Table(
     Column("unreached", Text, nullable=False, server_default=""),
 )
 
-# One row, once a gateway has started: what the healing gateway and the others tell each other.
+# One row, once a gateway has started: what the leader and the other gateways tell each other.
 shared_state = Table("board", metadata, Column("document", Text, nullable=False))
 
 # The cluster secrets that each gateway holds, by their labels, with spaces between them.

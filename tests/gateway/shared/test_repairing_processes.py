@@ -17,7 +17,7 @@ from tests.harness import MIB, noise
 
 pytestmark = [pytest.mark.slow, pytest.mark.postgresql]
 
-FILES, RATE = 16, 2_000_000
+FILES, RATE = 24, 1_500_000
 
 
 def until(condition):
@@ -70,9 +70,10 @@ def test_a_repair_keeps_to_its_limit_and_outlasts_a_follower(tmp_path, database,
         if harm == signal.SIGSTOP:
             os.kill(follower.pid, signal.SIGCONT)
             until(lambda: len(client.status()["gateways"]) == 2)
-        assert (report["state"], report["rebuilt_pieces"]) == ("done", held)
-        assert report["helper_bytes"] == held * MIB <= RATE * elapsed + MIB
+        # A sweep may adopt the pieces that the follower's two batches have left.
+        assert report["state"] == "done" and held - 2 <= report["rebuilt_pieces"] <= held
+        assert report["helper_bytes"] == report["rebuilt_pieces"] * MIB <= RATE * elapsed + MIB
         status = client.status()
         assert (status["degraded_files"], status["queued_repairs"]) == (0, 0)
-        scrub = client.scrub()
+        scrub = client.wait(client.start_scrub())
         assert (scrub["checked_pieces"], scrub["missing_pieces"]) == (3 * FILES, 0)
