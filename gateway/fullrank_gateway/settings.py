@@ -30,6 +30,11 @@ class Tuning:
         kinds.RATE,
         "The speed limit for the whole cluster's repairs, moves, recodes and drills.",
     )
+    regroup_percent: int = Topic.HEALING.setting(
+        10,
+        kinds.count(1, 100),
+        "The percentage of the time for which a regroup moves files into fewer node sets.",
+    )
     scrub_bandwidth: float = Topic.HEALING.setting(
         16e6, kinds.RATE, "The speed at which each node may read during the regular scrub."
     )

@@ -66,7 +66,7 @@ def _pieces(job: Document, verb: str) -> str:
 
 def _repair_fields(job: Document) -> dict[str, object]:
     fields: dict[str, object] = {"Rebuilt": _pieces(job, "rebuilt")}
-    if job["moved_pieces"] or job["kind"] in ("drain", "rebalance"):
+    if job["moved_pieces"] or job["kind"] in ("drain", "rebalance", "regroup"):
         fields["Moved"] = _pieces(job, "moved")
     if job["wire_bytes"]:
         rebuilt, sent = job["rebuilt_bytes"], job["helper_bytes"]

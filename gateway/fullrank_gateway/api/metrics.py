@@ -32,7 +32,7 @@ _REPAIR_COUNTERS = {
     "helper_bytes": "The payload that helpers sent.",
     "wire_bytes": "All that crossed the network between helpers and targets.",
 }
-_JOB_KINDS = ("repair", "scrub", "drain", "rebalance", "recode", "drill")
+_JOB_KINDS = ("repair", "scrub", "drain", "rebalance", "regroup", "recode", "drill")
 # The last margin also counts the files with a higher one.
 _MARGINS = range(-1, 9)
 

@@ -1,18 +1,28 @@
-"""Carrying out a rebalance's moves. It reads only the extents of the node sets that it is given."""
+"""Carrying out the moves of a rebalance or a regroup. It reads only the extents that move."""
 
 import asyncio
-from collections.abc import AsyncIterator, Collection, Iterable, Mapping, Sequence
+import logging
+from collections.abc import AsyncGenerator, AsyncIterator, Collection, Iterable, Mapping, Sequence
 from contextlib import aclosing
 
-from fullrank_gateway.catalog.layout import node_sets, set_pages
+from fullrank.codes.topology import Topology
+from fullrank.errors import FullrankError
+from fullrank_gateway.catalog.layout import node_sets, placed_extents, set_pages, statistics
 from fullrank_gateway.catalog.layout.placed_extents import PlacedExtent
+from fullrank_gateway.catalog.layout.set_pages import StoredSet
 from fullrank_gateway.cluster import Cluster, Member
-from fullrank_gateway.healing.balance import Transfer
+from fullrank_gateway.cluster.placement.nodes import site_of
+from fullrank_gateway.healing.balance import Balance, Bin, Transfer
+from fullrank_gateway.healing.recode import FILES_AT_ONCE, Recode
 from fullrank_gateway.healing.repair.executor import Budget, OrderExecutor
 from fullrank_gateway.healing.repair.extent_repair import ExtentRepair, batches
 from fullrank_gateway.healing.repair.worker import RepairWorker
 from fullrank_gateway.healing.report import Report
+from fullrank_gateway.healing.throttle import Throttle
+from fullrank_gateway.objects.files import Files
 from fullrank_runtime.tasks import ahead
+
+log = logging.getLogger("fullrank.healing")
 
 _EXTENTS_PER_PAGE = 500
 _SETS_PER_QUERY = 500
@@ -23,13 +33,30 @@ _POLL_SECONDS = 0.2
 Move = tuple[PlacedExtent, Mapping[int, str]]
 
 
+async def pages_of_sets(
+    cluster: Cluster, limit: int
+) -> AsyncGenerator[tuple[list[StoredSet], bytes | None], None]:
+    """Yield pages of the sets that have every piece, each with the id at which it ends."""
+    after: bytes | None = b""
+    while after is not None:
+        page, after = await cluster.catalog.read(set_pages.whole_sets, after, limit)
+        yield page, after
+
+
 class Mover:
     def __init__(
-        self, cluster: Cluster, repair_worker: RepairWorker, budget: Budget, report: Report
+        self,
+        cluster: Cluster,
+        files: Files,
+        repair_worker: RepairWorker,
+        budget: Budget,
+        report: Report,
     ) -> None:
         self._cluster = cluster
         self._catalog = cluster.catalog
+        self._files = files
         self._repair_worker = repair_worker
+        self._throttle = budget.throttle
         self._report = report
         self._extent_repair = ExtentRepair(OrderExecutor(cluster, budget, report), self._choose)
         self._moves: dict[str, Move] = {}
@@ -59,7 +86,7 @@ class Mover:
             yield [_move_of(extent, whole[extent.node_set]) for extent in page]
 
     async def move(self, moves: Iterable[Move]) -> None:
-        """A piece stays where it is if it has changed since it was seen, or if its move fails."""
+        """A piece stays where it is if its extent has changed since, or if its move fails."""
         self._moves = {extent.id: (extent, nodes) for extent, nodes in moves if nodes}
         work = map(self._move_batch, batches(extent for extent, _ in self._moves.values()))
         async with aclosing(ahead(work, _BATCHES_AT_ONCE)) as batches_done:
@@ -70,6 +97,46 @@ class Mover:
         while self._repair_worker.is_busy:
             with self._report.waiting("the repairs to end, which come first"):
                 await asyncio.sleep(_POLL_SECONDS)
+
+    async def weigh(self) -> Balance:
+        loads = await self._catalog.read(statistics.loads)
+        bins = []
+        for member in self._cluster.writable():
+            used = loads.get(member.id, statistics.Load()).bytes
+            room = max(0, member.free_bytes - self._cluster.reserve)
+            bins.append(Bin(member.id, member.zone, member.host, used, used + room))
+        return Balance(bins)
+
+    def without_room(self, extent: PlacedExtent) -> frozenset[str]:
+        return self._cluster.snapshot.short_of(self._cluster.reserve + extent.shape[1].piece_bytes)
+
+    def with_room(self, extent: PlacedExtent) -> Topology:
+        snapshot = self._cluster.snapshot
+        if not (short := self.without_room(extent)):
+            return snapshot.writable_pool.topology
+        return Topology.of(site_of(x) for x in snapshot.writable if x.id not in short)
+
+    async def store_again(
+        self, extents: Iterable[PlacedExtent], throttle: Throttle | None = None
+    ) -> None:
+        """Store each extent's file again under its own code, which places every piece afresh."""
+        by_version = {extent.version: extent.shape[0] for extent in extents}
+        recodes = {
+            code: Recode(self._files, code, throttle or self._throttle, self._report)
+            for code in set(by_version.values())
+        }
+
+        async def store(version: str) -> None:
+            await self.wait_for_repairs()
+            if name := await self._catalog.read(placed_extents.file_name, version):
+                try:
+                    await recodes[by_version[version]].again(*name.split("/", 1), version=version)
+                except FullrankError as error:
+                    log.warning("The pieces of %r stay where they are. %s", name, error)
+
+        async with aclosing(ahead(map(store, by_version), FILES_AT_ONCE)) as stored:
+            async for _ in stored:
+                continue
 
     async def _part_of(self, transfer: Transfer, left: int) -> AsyncIterator[list[PlacedExtent]]:
         """Yield extents whose pieces add up to about `left` bytes. Files stay whole if they can."""
@@ -92,12 +159,17 @@ class Mover:
         self, extent: PlacedExtent, barred: Collection[str]
     ) -> tuple[list[int], dict[int, Member]]:
         seen, moves = self._moves[extent.id]
+        # The moves were judged safe with the other pieces where they were.
+        if any(
+            now != before and (index not in moves or now.node != moves[index])
+            for index, (now, before) in enumerate(zip(extent.pieces, seen.pieces, strict=True))
+        ):
+            return [], {}
         holders = {piece.node for piece in extent.pieces}
         targets = {
             index: member
             for index, node in moves.items()
-            if extent.pieces[index] == seen.pieces[index]
-            and (member := self._cluster.members.get(node))
+            if (member := self._cluster.members.get(node))
             and member.writable
             and node not in barred
             and node not in holders

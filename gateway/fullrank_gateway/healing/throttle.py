@@ -1,12 +1,16 @@
-"""Bandwidth limits."""
+"""Limits on the bandwidth and the time that background work takes."""
 
 import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from fullrank_gateway.catalog import Catalog
 from fullrank_gateway.catalog.upkeep import repair_sharing
 
 # A booking is a write to the catalog, so small transfers share one of this length.
 _LEAST_BOOKING_SECONDS = 0.1
+# A rest may fall in the middle of an upload, which a node gives up after a minute of silence.
+_LONGEST_REST_SECONDS = 30.0
 
 
 class Throttle:
@@ -40,6 +44,35 @@ class Throttle:
             self._free_at = max(self._free_at, asyncio.get_running_loop().time()) + size / self.rate
             if self._within:
                 self._within.charge(size)
+
+
+class DutyCycle(Throttle):
+    """Keeps work to a `share` of the time, by a rest after each step. The bytes pass `within`."""
+
+    def __init__(self, share: float, within: Throttle) -> None:
+        super().__init__(0)
+        self._share = share
+        self._bandwidth = within
+        self._clock = asyncio.get_running_loop().time
+        self._working_since = self._clock()
+
+    async def admit(self, size: int) -> None:
+        await self.rest()
+        await self._bandwidth.admit(size)
+
+    async def rest(self) -> None:
+        """Make up for the work since the last rest. Callers that come meanwhile wait too."""
+        async with self._lock:
+            worked = self._clock() - self._working_since
+            await asyncio.sleep(min(worked / self._share - worked, _LONGEST_REST_SECONDS))
+            self._working_since = self._clock()
+
+    @contextmanager
+    def idle(self) -> Iterator[None]:
+        """The block's time does not count as work."""
+        began = self._clock()
+        yield
+        self._working_since += self._clock() - began
 
 
 class SharedThrottle(Throttle):

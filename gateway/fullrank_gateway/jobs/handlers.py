@@ -13,8 +13,10 @@ from fullrank_gateway.healing.drain import Drains
 from fullrank_gateway.healing.drills.faulty_link import FAULTS, drill_link, find_setup
 from fullrank_gateway.healing.drills.loss import Drill
 from fullrank_gateway.healing.job import Job
+from fullrank_gateway.healing.mover import Mover
 from fullrank_gateway.healing.rebalance import Rebalance
 from fullrank_gateway.healing.recode import Recode
+from fullrank_gateway.healing.regroup import Regroup
 from fullrank_gateway.healing.repair.executor import Budget
 from fullrank_gateway.healing.repair.worker import RepairWorker
 from fullrank_gateway.healing.report import Report
@@ -22,7 +24,7 @@ from fullrank_gateway.healing.scrub import Scrub
 from fullrank_gateway.healing.sweep.catalog_check import check_catalog
 from fullrank_gateway.healing.sweep.full_listing import list_everything
 from fullrank_gateway.healing.sweep.sweeper import Sweeper
-from fullrank_gateway.healing.throttle import SharedThrottle, Throttle
+from fullrank_gateway.healing.throttle import DutyCycle, SharedThrottle, Throttle
 from fullrank_gateway.objects.files import Files
 from fullrank_gateway.safety.domains import find_group
 
@@ -41,12 +43,14 @@ class JobHandlers:
         self.repair_worker = RepairWorker(cluster, self._budget)
         self.drains = Drains(cluster, self.repair_worker, sweeper)
         self._repairing = asyncio.Lock()
+        self._rebalancing = asyncio.Lock()
 
     async def work(self, job: Job) -> None:
         works = {
             "repair": self._repair,
             "scrub": self._scrub,
             "rebalance": self._rebalance,
+            "regroup": self._regroup,
             "drain": self._drain,
             "drill": self._drill,
             "recode": self._recode,
@@ -81,9 +85,7 @@ class JobHandlers:
             # The survey may have missed an extent that was changing meanwhile.
             if found and await repair_worker.take_on(nodes, job.id, report, only_new=True):
                 await repair_worker.work(job.id, report)
-            await Rebalance(
-                self._cluster, self._files, repair_worker, self._budget, report, evening=False
-            ).run()
+            await Rebalance(self._cluster, self._mover(report), report, evening=False).run()
 
     async def _scrub(self, job: Job) -> None:
         if job.automatic:
@@ -111,9 +113,16 @@ class JobHandlers:
             await self._sweeper.sweep()
 
     async def _rebalance(self, job: Job) -> None:
-        await Rebalance(
-            self._cluster, self._files, self.repair_worker, self._budget, job.report
-        ).run()
+        async with self._rebalancing:
+            await Rebalance(self._cluster, self._mover(job.report), job.report).run()
+
+    async def _regroup(self, job: Job) -> None:
+        cluster, report = self._cluster, job.report
+        pace = DutyCycle(cluster.tuning.regroup_percent / 100, self._budget.throttle)
+        await Regroup(cluster, self._mover(report), pace, self._rebalancing, report).run()
+
+    def _mover(self, report: Report) -> Mover:
+        return Mover(self._cluster, self._files, self.repair_worker, self._budget, report)
 
     async def _drain(self, job: Job) -> None:
         await self.drains.run(self._member(job), job.id, job.report)

@@ -13,6 +13,7 @@ from fullrank_gateway.catalog.upkeep import repair_queue, repair_sharing, scrubb
 from fullrank_gateway.catalog.upkeep.repair_queue import AUTOMATIC
 from fullrank_gateway.cluster import Cluster
 from fullrank_gateway.errors import ConflictError
+from fullrank_gateway.healing.regroup import needs_regrouping
 from fullrank_gateway.healing.repair.survey import survey
 from fullrank_gateway.healing.repair.urgency import Urgency, urgency_of
 from fullrank_gateway.healing.scrub import awaits_nodes
@@ -37,6 +38,8 @@ class Scheduler:
         # The nodes as the last survey and the last rebalance saw them, and when those were.
         self._surveyed: tuple[dict[str, tuple[Urgency, bool]], float] = {}, -math.inf
         self._balanced: tuple[set[tuple[str, str, str]], float] = set(), -math.inf
+        # Each rebalance is followed by a count of the node sets.
+        self._is_regroup_due = False
         # When to look for extents that the surveys have missed.
         self._look_again_at = math.inf
 
@@ -55,6 +58,7 @@ class Scheduler:
                 repeat(self.repair_if_due, tick),
                 repeat(self.scrub_if_due, tick),
                 repeat(self.rebalance_if_due, tick),
+                repeat(self.regroup_if_due, tick),
                 repeat(self.keep_up, 5 * tick, share=self._cluster.tuning.upkeep_share),
             ),
         ):
@@ -141,7 +145,16 @@ class Scheduler:
                 self.repair_worker.needs_rebalance, self._balanced = False, (before, -math.inf)
             job = await self.runner.run_automatic("rebalance")
             if job and job.state == "done":
-                self._balanced = nodes, self._catalog.time()
+                self._balanced, self._is_regroup_due = (nodes, self._catalog.time()), True
+
+    async def regroup_if_due(self) -> None:
+        if not (self._is_regroup_due and self._may_start("regroup")):
+            return
+        if await needs_regrouping(self._cluster):
+            job = await self.runner.run_automatic("regroup")
+            if not (job and job.state == "done"):
+                return
+        self._is_regroup_due = False
 
     async def keep_up(self) -> None:
         """Reserve on each node its share of rebuilding the fullest node, and finish drains."""

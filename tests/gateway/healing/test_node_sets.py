@@ -10,14 +10,11 @@ import pytest
 
 from fullrank_gateway.catalog.layout import pieces, set_pages
 from fullrank_gateway.cluster.placement.pieces import place
-from fullrank_gateway.healing.balance import Balance
 from fullrank_gateway.healing.rebalance import Rebalance
 from tests.gateway.healing.support import (
-    assert_whole,
     bring_up,
     jobs,
     join,
-    put_files,
     take_down,
 )
 from tests.gateway.objects.test_multipart import uploaded
@@ -132,29 +129,4 @@ async def test_a_rebalance_reads_only_the_extents_that_it_moves(launch, monkeypa
     assert 0 < await rebalance(cluster) == len(spare.pieces())
     assert extents_read == {name[:32] for name in spare.pieces()}
     assert len(extents_read) < len(files)
-    await cluster.catalog.read(assert_totals_right)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("code", "nodes", "count", "survives"), [("mds-2-1", 9, 36, 1), ("lrc-4-2-1", 7, 12, 2)]
-)
-async def test_files_on_far_too_many_sets_are_regrouped(
-    launch, monkeypatch, code, nodes, count, survives
-):
-    cluster = await launch(nodes, sets_per_node=1000, rebalance_delay=0)
-    files = await put_files(cluster, count, 100, code)
-    identity = frozenset if code.startswith("mds") else tuple
-
-    async def count_sets():
-        return len({identity((await orders_of(cluster, key))[0]) for key in files})
-
-    planned = -(-nodes // len((await orders_of(cluster, "file0"))[0]))
-    assert await count_sets() > 4 * planned
-    # To even out the nodes afterwards would split some sets again.
-    monkeypatch.setattr(Balance, "transfers", Mock(return_value=[]))
-    await cluster.start_gateway(sets_per_node=1, harmless_sets=0)
-    await rebalance(cluster)
-    assert await count_sets() <= 2 * planned
-    await assert_whole(cluster, files, survives)
     await cluster.catalog.read(assert_totals_right)

@@ -100,7 +100,7 @@ class Job(BaseModel):
     model_config = example.config(_JOB)
 
     id: str
-    kind: str = Field(description="repair, scrub, drain, rebalance, recode or drill")
+    kind: str = Field(description="repair, scrub, drain, rebalance, regroup, recode or drill")
     subject: str | None = Field(description="The node, machine, zone or files that it is about")
     drill: str | None = Field(description="A drill's kind, such as node-loss; else null")
     code: str | None = Field(description="What a recode leads to, or a drill is limited to")

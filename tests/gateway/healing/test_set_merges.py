@@ -13,7 +13,7 @@ from fullrank_gateway.cluster.placement.nodes import Location, site_of, spread
 from fullrank_gateway.cluster.placement.pieces import place
 from fullrank_gateway.cluster.placement.plan import Plan, Pool
 from fullrank_gateway.healing.balance import Balance, Bin
-from fullrank_gateway.healing.regrouping import LargestSets, Regrouping, is_excessive
+from fullrank_gateway.healing.set_merges import LargestSets, SetMerges, is_excessive
 from fullrank_gateway.settings import Tuning
 from tests.storage.codes.layouts import fatal
 
@@ -67,7 +67,7 @@ class Model:
             return None
         largest = LargestSets(self.plan())
         largest.add(self.stored())
-        return Regrouping(self.plan(), largest)
+        return SetMerges(self.plan(), largest)
 
     def merges(self):
         if regrouping := self.regrouping():

@@ -4,7 +4,7 @@ Release 0.1.0 gave each file a node set of its own, and years of joins and losse
 `status` then has many sets to judge, and almost any few failures lose something.
 
 The planned sets stay, and as many of the largest others. The rest are merged into the nearest of
-those. They only grow by that, so a regrouping that is interrupted picks the same ones again.
+those. They only grow by that, so a regroup that is interrupted picks the same ones again.
 """
 
 import heapq
@@ -21,15 +21,22 @@ from fullrank_gateway.cluster.placement.plan import Plan, group_count
 from fullrank_gateway.healing.balance import Balance, Bin, Transfer
 from fullrank_gateway.settings import Tuning
 
-# A regrouping starts at this many times the planned sets, and leaves twice as many at most.
+# A regroup starts at this many times the planned sets, and leaves twice as many at most.
 _EXCESS = 4
 _NEAREST_CONSIDERED = 64
+# The rest of a node's room is left to uploads.
+_MOST_FILL = 0.9
 
 
 def is_excessive(code: Code, sets: int, nodes: int, tuning: Tuning) -> bool:
     return sets > max(
         tuning.harmless_sets, _EXCESS * group_count(code, nodes, tuning.sets_per_node)
     )
+
+
+def can_spare(node: Bin, size: int = 0) -> bool:
+    """Whether a regroup may put this many more bytes on the node."""
+    return node.fill(size) <= _MOST_FILL
 
 
 class LargestSets:
@@ -51,8 +58,8 @@ class LargestSets:
         return (nodes for _, nodes in self._heap)
 
 
-class Regrouping:
-    """Of one code's sets."""
+class SetMerges:
+    """Says where each small set of one code is to go."""
 
     def __init__(self, plan: Plan, largest: LargestSets) -> None:
         self.plan = plan
@@ -81,7 +88,7 @@ class Regrouping:
             new = set(self._destinations[number]).difference(stored.nodes)
             # A node holds one piece of an extent, so none can take a piece in exchange for its own.
             if staying + len(new) == stored.code.n and all(
-                node in bins and bins[node].room >= stored.piece_bytes for node in new
+                node in bins and can_spare(bins[node], stored.piece_bytes) for node in new
             ):
                 ranked.append((len(new), max(bins[node].fill() for node in new), number))
         before = [bins[node] for node in stored.nodes]
