@@ -26,8 +26,9 @@ from fullrank_gateway.cluster.placement.pieces import crowded_kinds, place
 _GROUPS_AT_ONCE = 128
 # An upload chooses among so many groups. No group gets more than so many times the average.
 _DRAWN_GROUPS = 32
-# Each round of steering corrects this part of a node's error. Neighbours' corrections add up.
-_STEERING_ROUNDS, _STEERING_GAIN = 16, 0.4
+# Each round of steering corrects a set by this many times its nodes' mean error. With more, the
+# rounds would swing between the emptier nodes.
+_STEERING_ROUNDS, _STEERING_GAIN = 24, 2.5
 _LEAST_ROOM = 1e-3
 
 
@@ -119,7 +120,7 @@ class Plan:
         for _ in range(_STEERING_ROUNDS):
             loads = np.bincount(columns, shares.repeat(self._table.shape[1]), len(wanted))
             errors = np.log(wanted / wanted.sum() / (loads / loads.sum()).clip(min=1e-12))
-            steps = _STEERING_GAIN * errors.clip(-2, 2)[self._table].sum(axis=1)
+            steps = _STEERING_GAIN * errors.clip(-2, 2)[self._table].mean(axis=1)
             shares *= np.exp(steps - steps.max())
             shares = (shares / shares.max()).clip(min=1e-12)
         self._shares = shares

@@ -80,6 +80,14 @@ def test_uploads_load_the_nodes_by_their_room(case):
     assert all(0.8 < found[node] / factor / unit < 1.25 for node, factor in factors.items())
 
 
+def test_no_emptier_node_is_starved_under_a_wide_code():
+    nodes = [Location(f"n{x}") for x in range(200)]
+    plan = Plan(get_code("mds-10-4"), Pool(dict.fromkeys(nodes, 1)), 64)
+    plan.steer({node.id: (5 if x < 100 else 1) << 40 for x, node in enumerate(nodes)})
+    found = loads(plan, 2000)
+    assert min(found[node.id] for node in nodes[:100]) > 0.8 * found.total() / len(nodes)
+
+
 def test_a_small_change_in_room_sends_few_seeds_elsewhere():
     plan, chance, drawn = plan_of(NODES), random.Random(0), []
     for _ in range(2):
