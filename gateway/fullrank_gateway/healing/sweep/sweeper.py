@@ -141,7 +141,8 @@ class Sweeper:
 
     async def regroup(self) -> None:
         """Move some records to planned holder sets, if a sweep has found far too many sets."""
-        if self._holder_sets.are_too_many:
+        # A wait for a sweep would count as work, and be followed by a pause ten times as long.
+        if self._holder_sets.are_too_many and not self._sweeping.locked():
             async with self._sweeping:
                 await self._holder_sets.regroup_some()
 
