@@ -6,7 +6,6 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from unittest.mock import patch
 
 from fullrank_gateway.catalog import open_catalog
-from fullrank_gateway.catalog.engine.postgresql.monitor import STALL_SECONDS
 from fullrank_gateway.catalog.upkeep import gateways, moving
 from fullrank_gateway.fault_points import FaultPoint
 from fullrank_node.client.node_client import NodeClient
@@ -88,7 +87,6 @@ async def overtaken_sweep(world, *, files):
         allow(asyncio.current_task())
         await leader.services.sweeper.sweep()
         await leader.cluster.refresh()
-        await world.inject(holder, fail=frozenset({"put-records"}))
         with _failing_last_to_drop(holder):
             async with (
                 _held_commit(world, held, step("delete", key=slow)) as release,
@@ -98,6 +96,7 @@ async def overtaken_sweep(world, *, files):
                 with holding("marks") as gate:
                     with suppress(TimeoutError):
                         await asyncio.wait_for(gate.reached_by(sweeping), WAIT_SECONDS)
+                    await world.inject(holder, fail=frozenset({"put-records"}))
                     await release()
         assert not sweeping.result().unexplained, "A sweep took a late commit for a lost one."
         await world.inject(holder)
@@ -144,29 +143,23 @@ async def expel(world, *, changes):
 @asynccontextmanager
 async def _held_commit(world, gateway, change):
     """Make the change through this gateway. Yields a function that lets it finish."""
-    clock, run = asyncio.get_running_loop().time, gateway.cluster.freshness.run
+    run = gateway.cluster.freshness.run
 
     async def last_numbers():
         return {row.id: row.last_number for row in await world.rows("runs")}
 
     async def release():
         before = await last_numbers()
-        # On a busy machine, the other gateway may have cut it off for holding up a write.
-        world.may_refuse_changes = clock() - began > STALL_SECONDS - WAIT_SECONDS
         gate.opened.set()
         is_acknowledged = await task
         own = (await last_numbers())[run]
         world.figures.overtaken_commits += before[run] < own < max(before.values())
         return is_acknowledged
 
-    try:
-        async with alongside(world.take(change.via(gateway))) as task:
-            with world.commits.holding_next() as gate:
-                await gate.reached_by(task)
-                began = clock()
-                yield release
-    finally:
-        world.may_refuse_changes = False
+    async with alongside(world.take(change.via(gateway))) as task:
+        with world.commits.holding_next() as gate:
+            await gate.reached_by(task)
+            yield release
 
 
 @contextmanager

@@ -36,6 +36,8 @@ _CONSTANTS = {
     "fullrank_gateway.catalog.engine.disk.STALL_SECONDS": NEVER,
     "fullrank_node.store.health.HUNG_SECONDS": NEVER,
     "fullrank_node.store.disk_threads.HUNG_SECONDS": NEVER,
+    # Or a commit that is held for a moment would pass for one whose gateway has been paused.
+    "fullrank_gateway.catalog.engine.postgresql.monitor.STALL_SECONDS": NEVER,
     # Each new node would write 8 MiB.
     "fullrank_runtime.disk_room.FILE_BYTES": 16 * KIB,
 }

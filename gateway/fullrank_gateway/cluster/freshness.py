@@ -19,8 +19,7 @@ import asyncio
 import logging
 from collections.abc import Collection
 from contextlib import suppress
-from functools import reduce
-from operator import or_
+from itertools import islice
 
 from fullrank_gateway.catalog import Catalog
 from fullrank_gateway.catalog.journal import history
@@ -34,6 +33,8 @@ log = logging.getLogger("fullrank.cluster")
 
 REBUILD_ADVICE = "Stop every gateway and run `fullrank catalog rebuild`."
 _UNCHECKED = "The catalog's database is away, or has only just come back."
+# Each stamp that is passed on costs its node a sync.
+_NODES_PER_ROUND = 32
 
 
 class CatalogFreshness:
@@ -195,25 +196,30 @@ class StampRelay:
         self._members = members
         # A node that hangs holds up no other.
         self._sending: dict[Member, asyncio.Task[None]] = {}
+        self._queue: list[Member] = []
         self._owed = Stamps()
 
     def owe(self, stamps: Stamps) -> None:
         """Pass on the stamp of a change that has no commit record to carry it."""
         self._owed |= stamps
 
-    def start(self) -> None:
+    def start(self, most: int | None = _NODES_PER_ROUND) -> None:
+        """Send to those of the nodes that lack a stamp which have waited longest."""
         self._sending = sending = {x: task for x, task in self._sending.items() if not task.done()}
-        held = {member: member.stamps for member in self._members}
-        latest = reduce(or_, held.values(), self._owed)
-        for member, stamps in held.items():
-            if member.usable and not stamps.covers(latest) and member not in sending:
-                self._sending[member] = asyncio.create_task(_send(member, latest))
+        held, latest = {member: member.stamps for member in self._members}, self._owed
+        for stamps in held.values():
+            latest = latest if latest.covers(stamps) else latest | stamps
+        waiting = [x for x in dict.fromkeys([*self._queue, *held]) if x in held]
+        lacking = (x for x in waiting if x.usable and not (x in sending or held[x].covers(latest)))
+        for member in islice(lacking, most):
+            sending[member] = asyncio.create_task(_send(member, latest))
+        self._queue = sorted(waiting, key=lambda member: member in sending)
 
     async def close(self, patience: float) -> None:
-        """Send the latest stamps once more, if there is time."""
+        """Send the latest stamps to every node that lacks them, if there is time."""
         await stop(self._sending.values())
         if patience:
-            self.start()
+            self.start(None)
         try:
             if self._sending:
                 await asyncio.wait(self._sending.values(), timeout=patience)

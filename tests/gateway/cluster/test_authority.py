@@ -297,7 +297,7 @@ async def test_a_snapshot_is_refused_though_every_holder_of_the_later_change_is_
 async def test_a_snapshot_is_refused_within_what_was_survived_though_no_stamp_was_passed_on(
     launch, monkeypatch
 ):
-    monkeypatch.setattr(StampRelay, "start", lambda _: None)
+    monkeypatch.setattr(StampRelay, "start", lambda *_: None)
     cluster = await launch([{"machine": name} for name in "aaabbb"], catalog_url=None)
     await cluster.put("file", b"first", "rep-2")
     restore = await take_snapshot(cluster)

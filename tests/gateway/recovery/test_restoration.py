@@ -167,7 +167,7 @@ async def test_an_empty_catalog_whose_nodes_are_all_down_does_not_say_404(launch
 @pytest.fixture
 def only_holders_hear(monkeypatch):
     """As when the gateway crashes just after its last change."""
-    monkeypatch.setattr(StampRelay, "start", lambda _: None)
+    monkeypatch.setattr(StampRelay, "start", lambda *_: None)
 
 
 @pytest.mark.usefixtures("only_holders_hear")

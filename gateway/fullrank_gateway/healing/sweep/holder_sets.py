@@ -196,7 +196,8 @@ def _parse(holder_set: str) -> tuple[int, Nodes]:
 def _counts(connection: Connection) -> object:
     """Return a few totals that change with the holder sets."""
     kinds = Kind.NODE_RECORDS, Kind.HOLDER_COUNT
-    return history.highest(connection), [ledger.all_of(connection, kind) for kind in kinds]
+    # A change that commits late leaves the highest number as it is.
+    return history.stamps(connection), [ledger.all_of(connection, kind) for kind in kinds]
 
 
 def _sets_after(connection: Connection, after: bytes, limit: int = _SETS_PER_PAGE) -> list[Total]:
