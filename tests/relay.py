@@ -24,8 +24,12 @@ class Relay:
 
     def mute(self, target_side_port):
         """Silence the one connection that the target sees coming from this port."""
-        (upstream,) = (x for x in list(self._peers) if x.getsockname()[1] == target_side_port)
+        upstream = self._upstream(target_side_port)
         self._muted |= {upstream, self._peers[upstream]}
+
+    def cut(self, target_side_port):
+        """End that connection."""
+        self._upstream(target_side_port).shutdown(socket.SHUT_RDWR)
 
     def run(self):
         while not self.stopping:
@@ -36,6 +40,10 @@ class Relay:
                     self._pass_on(key.fileobj)
         for each in (self._selector, self._listener, *self._peers):
             each.close()
+
+    def _upstream(self, port):
+        (upstream,) = (x for x in list(self._peers) if x.getsockname()[1] == port)
+        return upstream
 
     def _accept(self):
         client, _ = self._listener.accept()

@@ -2,10 +2,12 @@
 
 import asyncio
 import threading
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, closing, suppress
 
+import psycopg
 import pytest
 from msgspec import structs
+from sqlalchemy import select
 
 from fullrank_gateway.catalog import Catalog, open_catalog
 from fullrank_gateway.catalog.engine.postgresql import monitor
@@ -14,6 +16,7 @@ from fullrank_gateway.catalog.layout import footprints, nodes
 from fullrank_gateway.catalog.namespace import files
 from fullrank_gateway.catalog.namespace.changes import Proposal
 from fullrank_gateway.catalog.namespace.entries import File
+from fullrank_gateway.catalog.schema import garbage
 from fullrank_gateway.catalog.totals import folding
 from fullrank_gateway.catalog.upkeep import gateways
 from fullrank_gateway.errors import NoFileError
@@ -33,7 +36,13 @@ from tests.totals import assert_totals_right
 
 pytestmark = pytest.mark.postgresql
 
-WAITING = "SELECT 1 FROM pg_stat_activity WHERE wait_event IN ('advisory', 'PgSleep')"
+WAITING = "SELECT client_port FROM pg_stat_activity WHERE wait_event IN ('advisory', 'PgSleep')"
+SLOW_COMMITS = """
+CREATE FUNCTION wait() RETURNS trigger LANGUAGE plpgsql
+    AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END';
+CREATE CONSTRAINT TRIGGER slow AFTER INSERT ON files INITIALLY DEFERRED
+    FOR EACH ROW EXECUTE FUNCTION wait();
+"""
 
 
 @pytest.fixture
@@ -250,6 +259,26 @@ async def test_an_upload_that_is_cancelled_in_its_commit_keeps_its_pieces(launch
     await asyncio.wait([put])
     await cluster.collect_everything()
     await assert_whole(cluster, {"file": b"data"}, survives=1)
+
+
+async def test_a_commit_that_outlives_its_connection_keeps_its_pieces(
+    launch, postgresql, catalog_url
+):
+    with running_relay(postgresql.port) as relay, closing(psycopg.connect(catalog_url)) as holder:
+        url = catalog_url.replace(f":{postgresql.port}/", f":{relay.port}/")
+        cluster = await launch(3, catalog_url=url)
+        postgresql.execute(SLOW_COMMITS, catalog_url.rpartition("/")[2])
+        holder.execute("SELECT pg_advisory_xact_lock(1)")
+        upload = asyncio.create_task(cluster.http.put(path_of("file"), content=b"data"))
+        ((port,),) = await eventually(lambda: postgresql.execute(WAITING))
+        relay.cut(port)
+        await eventually(lambda: upload.done() or len(postgresql.execute(WAITING)) == 2)
+        holder.rollback()
+        problem(await upload, 503)
+        assert await cluster.catalog.read(lambda x: x.execute(select(garbage)).all()) == []
+        await cluster.collect_everything()
+        assert await cluster.get("file") == b"data"
+        await cluster.stop_gateway()
 
 
 async def test_no_routine_write_is_exclusive(pair, monkeypatch):

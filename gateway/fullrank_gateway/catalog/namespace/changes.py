@@ -135,15 +135,16 @@ def commit_all(
             if earlier and number <= earlier.number:
                 # The nodes would keep the earlier record.
                 raise CatalogDamagedError("its count of changes is below a commit record's number")
+            body = entries.encode(entry)
+            record = Record(subject, number, body, isinstance(entry, entries.Tombstone))
+            placed = _placed(record, now, proposal.copies, earlier, context)
         except (FullrankError, *UNDECODABLE) as refusal:
             outcomes.append(refusal)
             continue
+        # An error from here on undoes the whole transaction.
         if name:
             _change_file(changed, name, proposal, context.collect_after)
         replaced = old if name else apply(pipeline.connection, entry)
-        body = entries.encode(entry)
-        record = Record(subject, number, body, isinstance(entry, entries.Tombstone))
-        placed = _placed(record, now, proposal.copies, earlier, context)
         journal.add(Head.of(placed, references.stored_form(entry, body)), earlier, old and old.id)
         outcomes.append(Change(entry, placed, replaced))
     changed.save()
