@@ -1,5 +1,6 @@
 """Finding a cluster's nodes when there is no catalog to say where they are."""
 
+import asyncio
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,6 +16,9 @@ from fullrank_node.client.session import Session
 from fullrank_node.protocol.errors import NodeError
 from fullrank_node.protocol.wire import Address, Info
 from fullrank_runtime.tasks import together
+
+# Each answer lists every node, so all at once would take memory by the square of their number.
+_LISTS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -138,12 +142,12 @@ class _Searcher:
 
     async def fetch_peers(self, cluster: str) -> bool:
         """Return whether a newer list has turned up."""
-        before = self._version
+        before, turns = self._version, asyncio.Semaphore(_LISTS_AT_ONCE)
 
         async def fetch(address: Address) -> None:
             self._has_told.add(address.url)
             with suppress(NodeError, ValidationError):
-                async with within(self._patience, address):
+                async with turns, within(self._patience, address):
                     peers = await NodeClient(self._session, address, cluster).peers()
                 if peers.cluster == cluster and peers.version > self._version:
                     self.peers, self._version = nodes_in(peers), peers.version

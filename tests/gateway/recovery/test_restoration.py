@@ -69,10 +69,8 @@ async def assert_refuses_and_deletes_nothing(cluster):
     assert after == before
 
 
-async def test_the_nodes_alone_restore_every_bucket_and_file_with_some_of_them_gone(
-    launch, short_pages
-):
-    cluster = await launch(6, extent_bytes=2 * KIB)
+async def test_the_nodes_alone_restore_every_bucket_and_file_with_some_of_them_gone(launch):
+    cluster = await launch(6, extent_bytes=2 * KIB, rebuild_listing=8)
     await cluster.http.put("/v1/buckets/photos?code=rep-3")
     await cluster.http.put("/v1/buckets/dropped")
     await cluster.http.delete("/v1/buckets/dropped")
