@@ -2,12 +2,11 @@ import asyncio
 import os
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
-from functools import partial, partialmethod
+from functools import partial
 
 import pytest
 
 from fullrank_node.client.download import PieceDownload
-from fullrank_node.client.node_client import NodeClient
 from fullrank_node.client.session import Session
 from fullrank_node.protocol.wire import PieceId, Read
 from fullrank_runtime.batching import Batcher
@@ -57,13 +56,6 @@ def node_requests(monkeypatch):
 
     monkeypatch.setattr(Session, "request", spy)
     return seen
-
-
-@pytest.fixture
-def short_pages(monkeypatch):
-    """Nodes are asked for two pieces or records at a time."""
-    for name in ("piece_names", "records"):
-        monkeypatch.setattr(NodeClient, name, partialmethod(getattr(NodeClient, name), limit=2))
 
 
 @dataclass

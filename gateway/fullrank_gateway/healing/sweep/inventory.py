@@ -40,18 +40,16 @@ class _Offer:
     size: int
 
 
-async def take_inventory(
-    cluster: Cluster, distrusted: Collection[int] = (), *, verify: bool = True
-) -> list[Member]:
+async def take_inventory(cluster: Cluster, distrusted: Collection[int] = ()) -> list[Member]:
     """Mark missing pieces, adopt those that fill a gap, and quarantine the unexplained.
 
-    It lists the `distrusted` ranges even where their digests agree. Without `verify`, a piece is
-    adopted by its name alone, unless it has a rival. Returns the nodes that answered in full.
+    It lists the `distrusted` ranges even where their digests agree. Returns the nodes that
+    answered in full.
     """
     await _review_strays(cluster)
     asked = [member for member in cluster.members.values() if member.up]
     cells = await digests.cells_to_list(cluster, asked, Check.PIECES, distrusted)
-    inventory = _Inventory(cluster, cells, verify)
+    inventory = _Inventory(cluster, cells)
     for span, members in digests.spans(cells):
         start, last = name_bounds(span)
         while start != last and (members := [x for x in members if x in inventory.answering]):
@@ -63,9 +61,8 @@ async def take_inventory(
 
 
 class _Inventory:
-    def __init__(self, cluster: Cluster, members: Iterable[Member], verify: bool) -> None:
+    def __init__(self, cluster: Cluster, members: Iterable[Member]) -> None:
         self._cluster = cluster
-        self._verify = verify
         self.answering = set(members)
 
     async def compare_page(self, members: list[Member], start: str, last: str) -> str:
@@ -119,7 +116,7 @@ class _Inventory:
         async def adopt(member: Member, rivals: bool) -> None:
             own = [x for x in offers[member] if (claims[x.replacement.old.id] > 1) == rivals]
             try:
-                await _adopt(self._cluster, member, own, self._verify or rivals)
+                await _adopt(self._cluster, member, own)
             except NodeError as error:
                 await self._leave_out(member, error)
 
@@ -174,16 +171,15 @@ async def _check_listed(
     return {member: list(map(PieceId.parse, others[member.id])) for member in held}
 
 
-async def _adopt(cluster: Cluster, member: Member, offers: list[_Offer], verify: bool) -> None:
+async def _adopt(cluster: Cluster, member: Member, offers: list[_Offer]) -> None:
     for batch in batches(offers):
         # The collector may delete and forget a garbage piece just after it has been verified.
         held = [(member.id, offer.replacement.new.name) for offer in batch]
         doomed = await cluster.catalog.read(garbage.marked, held)
         sound = [x.replacement for x in batch if (member.id, x.replacement.new.name) not in doomed]
-        if verify:
-            async with node_timeout(member):
-                failures = await member.client.verify([(x.new.name, x.old.digest) for x in sound])
-            sound = [each for each, failure in zip(sound, failures, strict=True) if not failure]
+        async with node_timeout(member):
+            failures = await member.client.verify([(x.new.name, x.old.digest) for x in sound])
+        sound = [each for each, failure in zip(sound, failures, strict=True) if not failure]
         if sound and member.node.role == Role.DRAINED:
             log.warning("Node %s has pieces that are needed, so it is draining again.", member.id)
             await cluster.assign(member, Role.DRAINING, only_from=Role.DRAINED)
