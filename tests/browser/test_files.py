@@ -150,6 +150,15 @@ def test_a_bucket_is_made_and_deleted_and_an_absent_one_shows_the_way_back(page,
     assert "made" not in [each["name"] for each in client.buckets()]
 
 
+def test_the_buckets_and_the_overview_show_the_usage(page, client, bucket):
+    store(client, bucket, "f", noise(2 * MIB), "mds-2-1")
+    go(page, "files", all=1)
+    cells = page.get_by_role("row").filter(has_text=bucket).get_by_role("cell")
+    expect(cells).to_contain_text([bucket, "1", "2 MiB", "3 MiB"])
+    go(page)
+    expect(page.get_by_text("3 MiB of pieces stored · room for about")).to_be_visible()
+
+
 def test_a_path_in_a_buckets_place_is_no_bucket(page, client, bucket):
     store(client, bucket, "f", b"{}")
     go(page, "files", bucket=f"{bucket}/f")

@@ -2,12 +2,14 @@
 
 That is seldom the sum of the nodes' room, less the code's overhead. A node holds one piece of an
 extent at most, and a machine or a zone only as many as the code can lose. So what a large disk or
-zone has beyond the others stays empty. Nodes may share a file system. And the reserve for repairs
-grows as the nodes fill.
+zone has beyond the others stays empty. Uploads spread their pieces evenly over zones and machines,
+so the small ones fill first. Nodes may share a file system. And the reserve for repairs grows as
+the nodes fill. So this plays the filling through, from one full node to the next.
 """
 
+import math
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from fullrank.codes import Code
@@ -19,10 +21,10 @@ from fullrank_gateway.objects.code_choice import default_code
 from fullrank_gateway.objects.write.quorum import promised_kinds
 from fullrank_runtime.threads import in_thread
 
-# The rest is for the pieces' checksums and headers, and for commit records.
-_PAYLOAD_SHARE = 0.99
-# The search ends once it has the answer to within this share.
-_PRECISION = 1e-4
+# The rest is for the pieces' checksums and headers, for commit records, and for uneven luck.
+_MARGIN = 0.95
+# A node counts as full if it would be within this share of the time so far. That saves steps.
+_NEARLY_FULL = 0.02
 
 
 class Disk(NamedTuple):
@@ -66,26 +68,23 @@ def room_for(code: Code, kinds: Collection[Kind], disks: Sequence[Disk], reserve
     pieces = min(code.n, len(disks))
     if pieces < code.n - max(0, code.survives() - (0 if kinds else 1)):
         return 0
-    shares = {kind: _most_pieces(code, kind, disks, pieces) for kind in kinds}
+    limits = {kind: _most_pieces(code, kind, disks, pieces) for kind in kinds}
     sharing = Counter(disk.file_system for disk in disks)
     free: dict[object, int] = {}
     for disk in disks:
         free[disk.file_system] = min(disk.free_bytes, free.get(disk.file_system, disk.free_bytes))
     rooms = [(disk, free[disk.file_system], sharing[disk.file_system]) for disk in disks]
 
-    def fits(size: int) -> bool:
-        """Whether there is room for pieces of this size in all, of each index."""
-        kept = max(reserve.present, *(_reserve_for(*each, size, reserve.others) for each in rooms))
-        taken = (
-            (disk.site, min(size, max(0, room - kept) // count)) for disk, room, count in rooms
-        )
-        return _within(taken, {kind: most * size for kind, most in shares.items()}) >= pieces * size
+    def taken_above(kept: float) -> list[float]:
+        spare = [(room - kept) / count for _, room, count in rooms]
+        return _fill([disk.site for disk in disks], spare, pieces, limits)
 
-    low, high = 0, sum(free.values()) + 1
-    while high - low > max(1, low * _PRECISION):
-        middle = (low + high) // 2
-        low, high = (middle, high) if fits(middle) else (low, middle)
-    return int(low * code.k * _PAYLOAD_SHARE)
+    # The first filling shows how far the reserve can grow.
+    called_for = (
+        _reserve_for(*each, taken, reserve.others)
+        for each, taken in zip(rooms, taken_above(reserve.present), strict=True)
+    )
+    return int(sum(taken_above(max(reserve.present, *called_for))) / pieces * code.k * _MARGIN)
 
 
 def _file_system_of(member: Member) -> object:
@@ -104,24 +103,81 @@ def _most_pieces(code: Code, kind: Kind, disks: Sequence[Disk], pieces: int) -> 
     )
 
 
-def _reserve_for(disk: Disk, room: int, sharing: int, size: int, others: int) -> int:
-    """Return the reserve that this node calls for, once it has taken `size` more or is full."""
+def _reserve_for(disk: Disk, room: int, sharing: int, taken: float, others: int) -> float:
+    """Return the reserve that this node calls for, once it has taken so much more or is full."""
     if not others:
         return 0
-    return min((disk.load + size) // others, (disk.load * sharing + room) // (others * sharing + 1))
+    return min((disk.load + taken) / others, (disk.load * sharing + room) / (others * sharing + 1))
 
 
-def _within(taken: Iterable[tuple[Site, int]], limits: dict[Kind, int]) -> int:
-    """Add up what the nodes can take, when no machine and no zone takes more than its limit."""
-    by_site = Counter[Site]()
-    for site, size in taken:
-        by_site[site] += size
-    total = by_site.total()
+def _fill(
+    sites: Sequence[Site], rooms: Sequence[float], pieces: int, limits: Mapping[Kind, int]
+) -> list[float]:
+    """Load the nodes as uploads do, until an extent no longer fits. Return what each has taken."""
+    left = {node: room for node, room in enumerate(rooms) if room > 0}
+    taken, elapsed = [0.0] * len(rooms), 0.0
+    while shares := _shares(sites, left, pieces, limits):
+        lasts = {node: left[node] / share for node, share in shares.items() if share > 0}
+        elapsed += (step := min(lasts.values()))
+        for node, share in shares.items():
+            left[node] -= share * step
+            taken[node] += share * step
+        left = {x: left[x] for x in left if lasts.get(x, math.inf) > step + elapsed * _NEARLY_FULL}
+    return taken
+
+
+def _shares(
+    sites: Sequence[Site], left: Mapping[int, float], pieces: int, limits: Mapping[Kind, int]
+) -> dict[int, float]:
+    """Say how many pieces of an average extent each node gets. Returns none if it does not fit."""
+    zones: dict[str, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
     # A machine may have nodes in several zones.
-    left = defaultdict[object, int](lambda: limits.get("machine", total))
-    by_zone = Counter[object]()
-    for site, size in by_site.items():
-        size = min(size, left[site.domain("machine")])
-        left[site.domain("machine")] -= size
-        by_zone[site.domain("zone")] += size
-    return sum(min(size, limits.get("zone", total)) for size in by_zone.values())
+    on_machine = Counter[str]()
+    places = Counter[Site]()
+    for node in left:
+        site = sites[node]
+        zones[site.zone][site.machine].append(node)
+        on_machine[site.machine] += 1
+        places[site] += on_machine[site.machine] <= limits.get("machine", pieces)
+    machines = {
+        zone: [(places[Site(name, zone)], sum(left[x] for x in own[name])) for name in own]
+        for zone, own in zones.items()
+    }
+    by_zone = [
+        (min(limits.get("zone", pieces), sum(x for x, _ in own)), sum(room for _, room in own))
+        for own in machines.values()
+    ]
+    if sum(most for most, _ in by_zone) < pieces:
+        return {}
+    shares: dict[int, float] = {}
+    for zone, of_zone in zip(zones, _spread(pieces, by_zone), strict=True):
+        of_machines = _spread(of_zone, machines[zone])
+        for nodes, share in zip(zones[zone].values(), of_machines, strict=True):
+            shares.update(zip(nodes, _spread(share, [(1, left[x]) for x in nodes]), strict=True))
+    return shares
+
+
+def _spread(total: float, places: Sequence[tuple[int, float]]) -> list[float]:
+    """Share out pieces among places, each given as the most that it takes and its room.
+
+    As in `placement.nodes.spread`, no place gets two more than another that could take one. Only
+    within that rule does the room count.
+    """
+    if len(places) == 1:
+        return [total]
+    even = _in_proportion(total, [(0, most, 1) for most, _ in places])
+    bounds = zip(even, places, strict=True)
+    return _in_proportion(total, [(math.floor(x), math.ceil(x), room) for x, (_, room) in bounds])
+
+
+def _in_proportion(total: float, parts: Sequence[tuple[int, int, float]]) -> list[float]:
+    """Divide a total by the parts' weights. Each is its least, its most and its weight."""
+    # A part grows with the factor only between its two bounds.
+    bends = sorted(x for low, high, by in parts for x in ((low / by, by), (high / by, -by)))
+    given, factor, slope = float(sum(low for low, _, _ in parts)), 0.0, 0.0
+    for bend, change in bends:
+        if slope > 0 and given + slope * (bend - factor) >= total:
+            factor += (total - given) / slope
+            break
+        given, factor, slope = given + slope * (bend - factor), bend, slope + change
+    return [min(high, max(low, factor * by)) for low, high, by in parts]

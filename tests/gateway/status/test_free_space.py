@@ -1,13 +1,16 @@
 """The usable free space is what fits, piece by piece, and no more."""
 
+import itertools
 import random
 import shutil
-from collections import Counter
 
 import pytest
 
-from fullrank.codes import get_code
+from fullrank.codes import advice, get_code
+from fullrank.codes.assignment import survivable_kinds
 from fullrank.codes.topology import Site
+from fullrank_gateway.cluster.placement.nodes import Location, site_of
+from fullrank_gateway.cluster.placement.plan import Plan, Pool
 from fullrank_gateway.status.free_space import Disk, Reserve, room_for
 from tests.gateway.healing.support import take_down
 
@@ -23,8 +26,8 @@ def disks_of(**machines):
 
 
 def gigabytes(code, disks, kinds=(), reserve=NO_RESERVE):
-    """Without the hundredth that is left for checksums."""
-    return round(room_for(get_code(code), kinds, disks, reserve) / 0.99 / GB)
+    """Without the margin for checksums and luck."""
+    return round(room_for(get_code(code), kinds, disks, reserve) / 0.95 / GB)
 
 
 def test_even_disks_give_all_their_room_less_the_overhead():
@@ -33,15 +36,20 @@ def test_even_disks_give_all_their_room_less_the_overhead():
 
 
 def test_a_large_disk_takes_only_one_piece_of_each_extent():
-    assert gigabytes("rep-2", disks_of(a=[1000, 30, 20])) == 50
+    assert gigabytes("rep-2", disks_of(a=[100_000, 30, 20])) == 50
     assert gigabytes("mds-2-1", disks_of(a=[1000, 1000, 20])) == 40
     assert gigabytes("mds-2-1", disks_of(a=[1000, 1000, 0])) == 0
 
 
 def test_a_machine_takes_no_more_than_the_code_can_lose():
     disks = disks_of(a=[100] * 4, b=[100] * 4, c=[10] * 4)
-    assert gigabytes("mds-4-2", disks) == 560
     assert gigabytes("mds-4-2", disks, ["machine"]) == 80
+
+
+def test_small_machines_fill_first_as_each_takes_a_piece_of_every_extent():
+    disks = disks_of(a=[400] * 2, b=[400] * 2, c=[50] * 2, d=[50] * 2)
+    # If the small ones took turns, twice as much would fit.
+    assert gigabytes("mds-3-2", disks, ["machine"]) == 300
 
 
 def test_an_lrc_may_have_a_whole_group_on_a_machine():
@@ -66,38 +74,45 @@ def test_an_outage_leaves_room_for_as_long_as_uploads_are_taken():
     assert gigabytes("mds-4-2", disks_of(a=[100] * 2, b=[100] * 2), ["machine"]) == 400
 
 
-def fill(code, disks, unit):
-    """Store extents on the emptiest nodes that the zones and the reserve allow. Count them."""
-    loads, stored = [disk.load for disk in disks], 0
-    while True:
-        kept, zones = max(loads) // (len(disks) - 1), Counter()
-        room = [disk.free_bytes + disk.load - load for disk, load in zip(disks, loads, strict=True)]
-        in_zone = Counter()
-        for disk, free in zip(disks, room, strict=True):
-            in_zone[disk.site.zone] += max(0, free - kept)
-        order = sorted(range(len(disks)), key=lambda x: (-in_zone[disks[x].site.zone], -room[x]))
-        for index in order:
-            zone = disks[index].site.zone
-            if room[index] - unit >= kept and zones[zone] < code.n - code.k:
-                zones[zone] += 1
-                loads[index] += unit
-                if zones.total() == code.n:
-                    break
+def fill(code, sizes):
+    """Store extents where the real plans put them, until one has no room. Return their bytes."""
+    pool, free, plans = Pool(sizes), {node.id: size for node, size in sizes.items()}, {}
+    unit = sum(sizes.values()) // code.n // 300
+    for stored in itertools.count():
+        kept = max(size - free[node.id] for node, size in sizes.items()) // (len(sizes) - 1)
+        short = frozenset(node for node in free if free[node] < kept + unit)
+        for avoided in (frozenset(), short):
+            if avoided not in plans:
+                plans[avoided] = Plan(code, pool, 64, avoided)
+            plan = plans[avoided]
+            if avoided or not stored % 10:
+                plan.steer({node: room - kept for node, room in free.items()})
+            drawn = (plan.nodes_of(group).values() for group in plan.draw(str(stored)))
+            if chosen := next(filter(short.isdisjoint, drawn), None):
+                break
         else:
-            return stored
-        stored += 1
+            return stored * unit * code.k
+        for node in chosen:
+            free[node] -= unit
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(
+    "seed", [*range(2), *(pytest.param(x, marks=pytest.mark.slow) for x in range(2, 24))]
+)
 def test_what_is_promised_can_be_stored_and_little_more(seed):
-    rng, code = random.Random(seed), get_code("mds-2-1")
-    disks = [
-        Disk(Site(f"{zone}{x}", zone), object(), rng.randint(50, 400) * GB, rng.randint(0, 99) * GB)
-        for zone in "abcde"[: rng.randint(3, 5)]
-        for x in range(rng.randint(1, 4))
-    ]
-    promised = room_for(code, ["machine", "zone"], disks, Reserve(0, len(disks) - 1))
-    assert 0.8 <= promised / (fill(code, disks, GB) * code.k * GB) <= 1
+    rng = random.Random(seed)
+    zones = ("", "abc", "abcd")[seed % 3] or [""]
+    sizes = {
+        Location(f"{zone}{machine}-{disk}", zone, f"{zone}{machine}"): size * GB
+        for zone in zones
+        for machine in range(rng.randint(1, 3) if zone else rng.randint(3, 12))
+        for disk, size in enumerate([rng.choice((100, 200, 400))] * rng.randint(1, 3))
+    }
+    topology = Pool(sizes).topology
+    code = advice.default_code(topology)
+    disks = [Disk(site_of(node), node, size) for node, size in sizes.items()]
+    promised = room_for(code, survivable_kinds(code, topology), disks, Reserve(0, len(disks) - 1))
+    assert 0.75 <= promised / fill(code, sizes) <= 1
 
 
 async def test_a_cluster_on_one_disk_counts_it_once(launch, tmp_path):

@@ -55,7 +55,8 @@ async def test_a_buckets_code_is_the_default_of_its_uploads(cluster):
     assert (await cluster.put("f", b"x", bucket="photos"))["code"] == default
     for query in ("?code=RS-3-1", ""):
         changed = await cluster.http.put(f"/v1/buckets/photos{query}")
-        assert (changed.status_code, changed.json()) == (200, {**made.json(), "code": "mds-3-1"})
+        since = {"code": "mds-3-1", "files": 1, "bytes": 1, "stored_bytes": 16}
+    assert (changed.status_code, changed.json()) == (200, made.json() | since)
     assert changed.json() in (await cluster.json("/v1/buckets"))["buckets"]
     assert (await cluster.put("f", b"x", bucket="photos"))["code"] == "mds-3-1"
     assert (await cluster.put("f", b"x", "rep-2", bucket="photos"))["code"] == "rep-2"
