@@ -46,7 +46,8 @@ def spoil_a_total(connection, rng):
     kind = rng.choice(sorted(set(Kind) - {Kind.CORRECTIONS}))
     row = rng.choice(connection.execute(select(table).where(table.c.kind == kind.value)).all())
     its = table.c.kind == row.kind, table.c.id == row.id
-    key = f"{row.key} -" if kind == Kind.NODE_SET else f"1{row.key}"
+    other = rng.randrange(10**9)
+    key = f"{row.key} {other}" if kind == Kind.NODE_SET else f"{other}{row.key}"
     invented = row._asdict() | {"id": id_for(kind, key), "key": key, "items": -2}
     amount = rng.choice(["items", "bytes", "extra"])
     connection.execute(

@@ -1,6 +1,5 @@
 """The usable free space is what fits, piece by piece, and no more."""
 
-import itertools
 import random
 import shutil
 
@@ -78,7 +77,8 @@ def fill(code, sizes):
     """Store extents where the real plans put them, until one has no room. Return their bytes."""
     pool, free, plans = Pool(sizes), {node.id: size for node, size in sizes.items()}, {}
     unit = sum(sizes.values()) // code.n // 300
-    for stored in itertools.count():
+    stored = 0
+    while True:
         kept = max(size - free[node.id] for node, size in sizes.items()) // (len(sizes) - 1)
         short = frozenset(node for node in free if free[node] < kept + unit)
         for avoided in (frozenset(), short):
@@ -94,6 +94,7 @@ def fill(code, sizes):
             return stored * unit * code.k
         for node in chosen:
             free[node] -= unit
+        stored += 1
 
 
 @pytest.mark.parametrize(

@@ -106,8 +106,8 @@ def add_up(rows: Iterable[Row], kinds: Collection[Kind]) -> dict[Kind, Sums]:
                     add_to(sums, key, *amounts)
     for kind in SOURCES.keys() & kinds:
         # Only a correction has deltas of such a kind.
-        for key, amounts in derive(kind, found[SOURCES[kind]].items()).items():
-            add_to(found[kind], key, *amounts)
+        for key, derived in derive(kind, found[SOURCES[kind]].items()).items():
+            add_to(found[kind], key, *derived)
     return {kind: found[kind] for kind in kinds}
 
 

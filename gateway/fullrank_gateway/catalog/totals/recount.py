@@ -46,7 +46,7 @@ _Count = Callable[[Connection, Deltas, int, int], int]
 
 class Stage(NamedTuple):
     kinds: tuple[Kind, ...]
-    count: _Count
+    tally: _Count
 
 
 class Slice(NamedTuple):
@@ -61,7 +61,7 @@ class Slice(NamedTuple):
 def compare(connection: Connection, stage: Stage, after: int, rows: int) -> Slice:
     """Call within one snapshot."""
     counted, differences = Deltas(), Deltas()
-    through = stage.count(connection, counted, after, rows)
+    through = stage.tally(connection, counted, after, rows)
     low, high = last_id_of(after), last_id_of(through)
     for kind in stage.kinds:
         # A version may have extents in the sets of other slices too.
