@@ -232,8 +232,9 @@ class Catalog:
         return failure
 
     async def close(self) -> None:
-        for batcher in (self._look_ups, *self._queues.values()):
-            await batcher.drain()
+        await self._look_ups.drain()
+        for queue in self._queues.values():
+            await queue.drain()
         for threads, given_up in self._given_up.items():
             await stop(given_up)
             threads.close()

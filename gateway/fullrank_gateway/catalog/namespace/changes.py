@@ -145,7 +145,8 @@ def commit_all(
         if name:
             _change_file(changed, name, proposal, context.collect_after)
         replaced = old if name else apply(pipeline.connection, entry)
-        journal.add(Head.of(placed, references.stored_form(entry, body)), earlier, old and old.id)
+        head = Head.of(placed, references.stored_form(entry, body))
+        journal.add(head, earlier, old.id if old else None)
         outcomes.append(Change(entry, placed, replaced))
     changed.save()
     journal.save()
@@ -196,7 +197,7 @@ def _admit(
     earlier: Head | None,
 ) -> Version | None:
     """Raise whatever rules a file's change out, and change nothing. Return the current version."""
-    changed.require_locked(name, earlier and earlier.number)
+    changed.require_locked(name, earlier.number if earlier else None)
     old = changed.current(name)
     if isinstance(proposal.entry, File):
         changed.code_of(proposal.entry.version)
