@@ -2,6 +2,7 @@
 
 import asyncio
 import shutil
+from unittest.mock import Mock
 
 import pytest
 
@@ -314,15 +315,18 @@ async def test_a_rebuild_takes_a_repaired_piece_and_not_the_damaged_one_beside_i
     assert await cluster.get("file") == data
 
 
-async def test_a_recode_that_is_cancelled_as_it_commits_reaches_the_nodes(launch):
+async def test_a_recode_that_is_cancelled_as_it_commits_reaches_the_nodes(launch, monkeypatch):
     cluster = await launch(3)
     await cluster.put("file", noise(KIB), "rep-2")
     with holding(FaultPoint.IN_COMMIT) as committing:
         job = await start(cluster, "recode/default", code="mds-2-1", prefix="file")
         await eventually(committing.is_set)
+        runner = cluster.services.scheduler.runner
+        monkeypatch.setattr(runner, "cancel", stopping := Mock(wraps=runner.cancel))
         cancelling = asyncio.create_task(cancel(cluster, job))
-        await eventually(lambda: cluster.services.scheduler.runner.find(job).state != "running")
-    await cancelling
+        # The job cannot end yet, since its clean-up waits for the commit.
+        await eventually(lambda: stopping.called)
+    assert (await cancelling)["state"] == "cancelled"
     await cluster.collect_everything()
     assert (len(cluster.pieces()), (await cluster.layout("file"))["code"]) == (3, "mds-2-1")
     # By this number, a backup from before the recode is found to be behind.
