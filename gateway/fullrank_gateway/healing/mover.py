@@ -33,14 +33,12 @@ _POLL_SECONDS = 0.2
 Move = tuple[PlacedExtent, Mapping[int, str]]
 
 
-async def pages_of_sets(
-    cluster: Cluster, limit: int
-) -> AsyncGenerator[tuple[list[StoredSet], bytes | None], None]:
-    """Yield pages of the sets that have every piece, each with the id at which it ends."""
+async def pages_of_sets(cluster: Cluster, limit: int) -> AsyncGenerator[list[StoredSet], None]:
+    """Yield the node sets that have every piece."""
     after: bytes | None = b""
     while after is not None:
         page, after = await cluster.catalog.read(set_pages.whole_sets, after, limit)
-        yield page, after
+        yield page
 
 
 class Mover:
@@ -165,14 +163,12 @@ class Mover:
             for index, (now, before) in enumerate(zip(extent.pieces, seen.pieces, strict=True))
         ):
             return [], {}
-        holders = {piece.node for piece in extent.pieces}
+        # The plan may be hours old, and a node would let a move use up the room kept for repairs.
+        unfit = self.without_room(extent).union(barred, (piece.node for piece in extent.pieces))
         targets = {
             index: member
             for index, node in moves.items()
-            if (member := self._cluster.members.get(node))
-            and member.writable
-            and node not in barred
-            and node not in holders
+            if (member := self._cluster.members.get(node)) and member.writable and node not in unfit
         }
         return list(targets), targets
 

@@ -89,9 +89,9 @@ class Rebalance:
         balance, report = await self._mover.weigh(), self._report
         async with aclosing(pages_of_sets(self._cluster, _SETS_PER_PAGE)) as pages:
             while (not balance.is_even if towards_plans else balance.may_move()) and (
-                found := await anext(pages, None)
-            ):
-                page, plans = found[0], None
+                page := await anext(pages, None)
+            ) is not None:
+                plans = None
                 if towards_plans:
                     codes = filter(is_order_free, {stored.code for stored in page})
                     plans = {code: await self._cluster.planner.plan(code) for code in codes}

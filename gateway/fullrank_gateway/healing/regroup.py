@@ -32,10 +32,10 @@ _MERGES_PER_PAGE = 250
 
 
 async def needs_regrouping(cluster: Cluster) -> bool:
-    """It reads no more sets than the codes in use may have."""
+    """It stops counting as soon as one code has too many sets."""
     counts: Counter[Code] = Counter()
     async with aclosing(pages_of_sets(cluster, _SETS_PER_PAGE)) as pages:
-        async for page, _ in pages:
+        async for page in pages:
             counts.update(stored.code for stored in page)
             if _excessive(cluster, counts):
                 return True
@@ -43,7 +43,7 @@ async def needs_regrouping(cluster: Cluster) -> bool:
 
 
 class Regroup:
-    """One job's work. It keeps no place: after an interruption, the sets that are left say it.
+    """One job's work. After an interruption, it starts again with the sets that are left.
 
     It holds `rebalancing` while it moves pieces, and a rebalance holds that throughout.
     """
@@ -63,26 +63,28 @@ class Regroup:
         self._report = report
 
     async def run(self) -> None:
-        if not (largest := await self._survey()):
+        largest, total = await self._survey()
+        if not largest:
             return
         names = ", ".join(sorted(code.name for code in largest))
         log.info("The files under %s lie on too many node sets, and are being regrouped.", names)
         merges: dict[Code, SetMerges] = {}
-        async for page, after in pages_of_sets(self._cluster, _MERGES_PER_PAGE):
+        done = 0
+        async for page in pages_of_sets(self._cluster, _MERGES_PER_PAGE):
             for code in largest:
                 plan = await self._cluster.planner.plan(code)
                 if code not in merges or merges[code].plan is not plan:
                     merges[code] = await in_thread(SetMerges, plan, largest[code])
             await self._merge([stored for stored in page if stored.code in largest], merges)
-            if after:
-                self._report.advance_to(after.hex())
+            done += len(page)
+            self._report.advance(done, total)
             await self._pace.rest()
 
-    async def _survey(self) -> dict[Code, LargestSets]:
-        """Return the largest sets of each code that has too many."""
+    async def _survey(self) -> tuple[dict[Code, LargestSets], int]:
+        """Return the largest sets of each code that has too many, and the number of all sets."""
         counts: Counter[Code] = Counter()
         largest: dict[Code, LargestSets] = {}
-        async for page, _ in pages_of_sets(self._cluster, _SETS_PER_PAGE):
+        async for page in pages_of_sets(self._cluster, _SETS_PER_PAGE):
             counts.update(stored.code for stored in page)
             for code in {stored.code for stored in page}:
                 if code not in largest:
@@ -90,7 +92,7 @@ class Regroup:
                     largest[code] = await in_thread(LargestSets, plan)
                 largest[code].add(page)
             await self._pace.rest()
-        return {code: largest[code] for code in _excessive(self._cluster, counts)}
+        return {code: largest[code] for code in _excessive(self._cluster, counts)}, counts.total()
 
     async def _merge(self, page: list[StoredSet], merges: Mapping[Code, SetMerges]) -> None:
         balance, transfers, unmovable = await self._mover.weigh(), [], []

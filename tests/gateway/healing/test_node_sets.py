@@ -8,8 +8,9 @@ from unittest.mock import Mock
 
 import pytest
 
-from fullrank_gateway.catalog.layout import pieces, set_pages
+from fullrank_gateway.catalog.layout import pieces
 from fullrank_gateway.cluster.placement.pieces import place
+from fullrank_gateway.healing.balance import Balance
 from fullrank_gateway.healing.rebalance import Rebalance
 from tests.gateway.healing.support import (
     bring_up,
@@ -121,10 +122,10 @@ async def test_a_repair_gives_each_set_one_target_and_chooses_it_once(launch, mo
 async def test_a_rebalance_reads_only_the_extents_that_it_moves(launch, monkeypatch, machines):
     cluster = await launch([{"machine": name} for name in machines[:3]], rebalance_delay=0)
     files = await put_many(cluster, 12, "mds-2-1")
-    monkeypatch.setattr(set_pages, "whole_sets", looking := Mock(wraps=set_pages.whole_sets))
+    monkeypatch.setattr("fullrank_gateway.healing.mover.Balance", weighing := Mock(wraps=Balance))
     await cluster.start_gateway()
     extents_read = watch_extents(cluster, monkeypatch)
-    assert (await rebalance(cluster), looking.called, extents_read) == (0, True, set())
+    assert (await rebalance(cluster), weighing.called, extents_read) == (0, True, set())
     spare = await join(cluster, machine=machines[3])
     assert 0 < await rebalance(cluster) == len(spare.pieces())
     assert extents_read == {name[:32] for name in spare.pieces()}

@@ -87,18 +87,24 @@ async def test_a_regroup_leaves_the_last_of_the_room_to_uploads(launch, code, no
     assert [await orders_of(cluster, key) for key in files] == before
 
 
-async def test_a_move_is_dropped_once_another_piece_of_its_extent_has_moved(launch):
+@pytest.mark.parametrize("change", ["another piece moves", "the target fills"])
+async def test_a_move_is_dropped_once_its_plan_is_out_of_date(launch, change):
     cluster = await launch(5)
     await put_files(cluster, 1, 100, "mds-2-1")
-    services, report = cluster.services, Report()
-    budget, worker = Budget(Throttle(0), Counters()), services.scheduler.repair_worker
-    mover = Mover(services.cluster, services.files, worker, budget, report)
+    services, budget = cluster.services, Budget(Throttle(0), Counters())
+    worker = services.scheduler.repair_worker
+    mover = Mover(services.cluster, services.files, worker, budget, Report())
     (seen,) = await cluster.catalog.read(placed_extents.extents_after, "", 1)
     first, second = {node.id for node in cluster.nodes} - {piece.node for piece in seen.pieces}
-    await mover.move([(seen, {0: first})])
-    await mover.move([(seen, {1: second})])
+    if change == "the target fills":
+        member = services.cluster.members[second]
+        member.mark_up(structs.replace(member.info, free_bytes=services.cluster.reserve + 1))
+        await mover.move([(seen, {0: first, 1: second})])
+    else:
+        await mover.move([(seen, {0: first})])
+        await mover.move([(seen, {1: second})])
     (order,) = await orders_of(cluster, "file0")
-    assert (report.moved_pieces, first in order, second in order) == (1, True, False)
+    assert (first in order, second in order) == (True, False)
 
 
 async def test_a_duty_cycle_rests_for_the_work_but_not_for_waits(monkeypatch):
