@@ -4,6 +4,7 @@ import asyncio
 import ipaddress
 import logging
 import socket
+from collections.abc import Callable
 from contextlib import closing, suppress
 
 import msgspec
@@ -21,6 +22,8 @@ log = logging.getLogger("fullrank.node")
 _ANSWER_SECONDS = 10.0
 _MAX_ANSWER_BYTES = 4096
 _NOT_FOUND_THERE = 409
+# A node that is being probed is known, so it leaves out this many announcements in a row.
+_SKIPPED_WHILE_PROBED = 5
 
 
 class _Problem(msgspec.Struct):
@@ -44,9 +47,17 @@ def advice_on(listener: socket.socket, gateway: str) -> str:
 
 
 async def keep_joined(
-    session: Session, gateway: str, join: Join, tuning: NodeTuning, advice: str
+    session: Session,
+    gateway: str,
+    join: Join,
+    tuning: NodeTuning,
+    advice: str,
+    probes: Callable[[], int],
 ) -> None:
-    """Runs until it is cancelled. Logs each change in the gateway's answer."""
+    """Runs until it is cancelled. Logs each change in the gateway's answer.
+
+    `probes` counts those that the node has had from its cluster.
+    """
     logged = None
     while True:
         problem = await _announce(session, gateway, join, advice)
@@ -55,7 +66,17 @@ async def keep_joined(
         elif problem != logged:
             log.info("Joined the gateway at %s.", gateway)
         logged = problem
-        await asyncio.sleep(tuning.join_retry if problem else tuning.join_interval)
+        await (asyncio.sleep(tuning.join_retry) if problem else _until_due(tuning, probes))
+
+
+async def _until_due(tuning: NodeTuning, probes: Callable[[], int]) -> None:
+    for _ in range(1 + _SKIPPED_WHILE_PROBED):
+        # Only the end of the interval counts, so that a gateway which has just gone is noticed.
+        await asyncio.sleep(tuning.join_interval * 0.75)
+        before = probes()
+        await asyncio.sleep(tuning.join_interval * 0.25)
+        if probes() == before:
+            return
 
 
 async def _announce(session: Session, gateway: str, join: Join, advice: str) -> str:

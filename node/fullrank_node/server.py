@@ -46,7 +46,14 @@ async def running_node(settings: NodeSettings) -> AsyncIterator[Address]:
         join = announcement(store.node, listener, settings)
         loops = [*store.upkeep(settings.tuning.disk_probe_interval), access.follow()]
         loops += [
-            keep_joined(session, url, join, settings.tuning, advice_on(listener, url))
+            keep_joined(
+                session,
+                url,
+                join,
+                settings.tuning,
+                advice_on(listener, url),
+                lambda: service.probes,
+            )
             for url in gateways
         ]
         stack.push_async_callback(stop, [asyncio.create_task(loop) for loop in loops])

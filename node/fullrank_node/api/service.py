@@ -43,7 +43,9 @@ class Service:
         self._certificate = certificate
         self._boot = secrets.token_hex(8)
         self._release = version("fullrank")
-        self._probes = Probes(store, requests, self._guard.meter, self._release)
+        self._health_routes = Probes(store, requests, self._guard.meter, self._release)
+        # How often a gateway of its cluster has asked for its `Info`.
+        self.probes = 0
         self._pieces = PieceRoutes(store, self._guard)
         self._routes: dict[str, Handler] = {
             **self._pieces.routes,
@@ -62,7 +64,10 @@ class Service:
 
     async def handle(self, exchange: Exchange) -> web.StreamResponse:
         method, path = exchange.request.method, exchange.request.rel_url.raw_path
-        if method in ("GET", "HEAD") and (response := await self._probes.answer(path)) is not None:
+        if (
+            method in ("GET", "HEAD")
+            and (response := await self._health_routes.answer(path)) is not None
+        ):
             exchange.is_stranger = True
             await exchange.prepare(response)
             return await exchange.finish()
@@ -76,6 +81,7 @@ class Service:
     async def _info(self, exchange: Exchange) -> Parts:
         await exchange.read()
         store, health = self._store, self._store.health
+        self.probes += exchange.headers.get(wire.CLUSTER_HEADER) == (store.records.cluster or None)
         await health.look()
         if health.absence:
             raise NodeError(health.absence)

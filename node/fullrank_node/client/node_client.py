@@ -218,10 +218,12 @@ class NodeClient:
             raise self._unreadable(error) from None
 
     async def _call(self, route: str, message: msgspec.Struct | None) -> memoryview:
-        return await self._send(route, Content(msgpack.encode(message)))
+        # aiohttp sends a body from a task of its own, which would add a sixth to each probe.
+        body = None if message is None else Content(msgpack.encode(message))
+        return await self._send(route, body)
 
     async def _send(
-        self, route: str, content: Content, upstream: Container[str] = ()
+        self, route: str, content: Content | None, upstream: Container[str] = ()
     ) -> memoryview:
         try:
             with closing(await self._open(route, content, upstream)) as answer:
@@ -234,14 +236,14 @@ class NodeClient:
     async def _open(
         self,
         route: str,
-        content: Content,
+        content: Content | None,
         upstream: Container[str] = (),
         buffer_bytes: int = BUFFER_BYTES,
     ) -> Answer:
         """Return a successful answer, which the caller closes. Also raises one of NO_ANSWER."""
         url, path = self.address.url, f"/v1/{route}"
         answer = await self._session.request("PUT", url, path, content, self._headers, buffer_bytes)
-        self.wire_bytes += answer.head_bytes + (content.size or 0)
+        self.wire_bytes += answer.head_bytes + ((content and content.size) or 0)
         try:
             self._require_node(answer)
             if answer.status != 200:

@@ -5,6 +5,7 @@ import ssl
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from functools import cache, partial
+from itertools import chain
 
 import aiohttp
 from yarl import URL
@@ -43,7 +44,7 @@ class Answer:
         answer, request = self._response, self._response.request_info
         fields = [*request.headers.items(), *answer.raw_headers]
         words = len(request.method) + len(request.url.raw_path_qs) + len(answer.reason or "")
-        return _FIXED_HEAD_BYTES + words + sum(len(name) + len(value) + 4 for name, value in fields)
+        return _FIXED_HEAD_BYTES + words + 4 * len(fields) + sum(map(len, chain(*fields)))
 
     def close(self) -> None:
         self._response.close()
@@ -66,7 +67,7 @@ class Session:
         method: str,
         url: str,
         path: str,
-        content: Content,
+        content: Content | None,
         headers: Mapping[str, str],
         buffer_bytes: int = BUFFER_BYTES,
     ) -> Answer:
@@ -96,7 +97,7 @@ class Session:
                 )
             except (aiohttp.ClientOSError, aiohttp.ServerDisconnectedError) as error:
                 is_new = http is self._unpooled or isinstance(error, aiohttp.ClientConnectorError)
-                if is_new or content.consumed:
+                if is_new or (content and content.consumed):
                     raise
                 # aiohttp has tried two kept connections, but a peer's reboot kills them all.
                 http = self._unpooled

@@ -338,6 +338,8 @@ class RangeDigests(Struct, frozen=True):
 
     pieces: EachRange
     records: EachRange
+    # How many folders, and pages of its tables, it has counted.
+    progress: int = 0
 
 
 class DropRecords(Struct, frozen=True):

@@ -19,7 +19,8 @@ from fullrank_node.store.pieces import PieceStore
 from fullrank_node.store.records import RecordStore
 from fullrank_runtime.tasks import stop
 
-_PATIENCE_SECONDS = 2.0
+# How long an answer waits for a count.
+PATIENCE_SECONDS = 2.0
 # One folder is counted afresh this often, or as often as takes this share of the time.
 _RECOUNT_SECONDS = 10.0
 _RECOUNT_SHARE = 0.005
@@ -40,7 +41,7 @@ class DigestKeeper:
         await self._database.readers.run(self._files.verify)
         is_verified = False
         with suppress(TimeoutError):
-            async with asyncio.timeout(_PATIENCE_SECONDS):
+            async with asyncio.timeout(PATIENCE_SECONDS):
                 await self._database.verify_tallies()
                 is_verified = True
                 while None in (found := self._kept()).pieces or None in found.records:
@@ -69,7 +70,9 @@ class DigestKeeper:
         database = self._database
         kinds = zip(self._files.digests(), database.piece_tally.digests or _UNKNOWN, strict=True)
         pieces = [sum_of(large, small) if large and small else None for large, small in kinds]
-        return RangeDigests(pieces, list(database.record_tally.digests or _UNKNOWN))
+        progress = database.piece_tally.pages + database.record_tally.pages
+        progress += sum(folder.digests is not None for folder in self._files.folders())
+        return RangeDigests(pieces, list(database.record_tally.digests or _UNKNOWN), progress)
 
     async def _count(self) -> Exception | None:
         database = self._database

@@ -3,13 +3,14 @@ import errno
 import os
 import random
 import shutil
+import threading
 
 import pytest
 
 from fullrank_node.protocol import ranges
 from fullrank_node.protocol.errors import NodeFullError
 from fullrank_node.protocol.wire import Put, RangeDigests, Record, Stamp
-from fullrank_node.store import piece_folder
+from fullrank_node.store import digests, piece_folder
 from fullrank_node.store.database.database import Database
 from fullrank_node.store.database.schema import record_checksum
 from tests.harness import eventually
@@ -40,7 +41,8 @@ async def answered(node):
 
     async def whole():
         found = await node.api.range_digests()
-        return None not in found.pieces + found.records and found
+        is_whole = None not in found.pieces + found.records
+        return is_whole and RangeDigests(found.pieces, found.records)
 
     return await eventually(whole)
 
@@ -152,6 +154,29 @@ async def test_an_answer_reads_no_folder_and_no_table_after_the_nodes_own_writes
     after = await answered(stocked)
     assert (scans, queries) == ([], [])
     assert before != after == await assert_as_listed(stocked)
+
+
+async def test_a_long_count_is_not_waited_for_and_shows_its_progress(node, monkeypatch):
+    fill_table(node, 4_500)
+    fill_folder(node, "ab", 3)
+    monkeypatch.setattr(digests, "PATIENCE_SECONDS", 0.05)
+    proceed, entries = threading.Event(), piece_folder.PieceFolder.entries
+
+    def slow(folder):
+        if folder.path.name == "ab":
+            proceed.wait()
+        return entries(folder)
+
+    async def past_the_tables():
+        return None not in (found := await node.api.range_digests()).records and found
+
+    monkeypatch.setattr(piece_folder.PieceFolder, "entries", slow)
+    try:
+        midway = await eventually(past_the_tables)
+    finally:
+        proceed.set()
+    assert midway.pieces[0xAB] is None and midway.progress > 3
+    await assert_as_listed(node)
 
 
 def add_record(node):

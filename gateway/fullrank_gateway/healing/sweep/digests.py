@@ -33,7 +33,7 @@ _KINDS = {Check.PIECES: Kind.PIECE_RANGE, Check.RECORDS: Kind.RECORD_RANGE}
 _NODES_AT_ONCE = 32
 _SECONDS_PER_LISTED_NAME = 5e-6
 _FIRST_PAUSE, _MOST_SECONDS = 0.02, 20.0
-# A node that has finished counting no range for this long is listed instead.
+# A node whose count has got no further for this long is listed instead.
 _COUNTING_SECONDS = 10.0
 # To look for more nodes than this in a row takes the database longer than to return every row.
 _MOST_NAMED = 16
@@ -115,21 +115,25 @@ async def _compare(
 async def _counted_digests(member: Member, check: Check) -> Sequence[Digest | None]:
     """Wait while a node that has just started is counting, which is quicker than a listing."""
     clock = asyncio.get_running_loop().time
-    uncounted, deadline = RANGES, clock() + _COUNTING_SECONDS
-    while left := (found := await _digests(member, check)).count(None):
-        if left < uncounted:
-            uncounted, deadline = left, clock() + _COUNTING_SECONDS
-        if member.disk_problem or clock() > deadline:
-            break
+    furthest, deadline = 0, clock() + _COUNTING_SECONDS
+    while True:
+        found, progress = await _ask(member, check)
+        if progress > furthest:
+            furthest, deadline = progress, clock() + _COUNTING_SECONDS
+        if None not in found or member.disk_problem or clock() > deadline:
+            return found
         await asyncio.sleep(_FIRST_PAUSE)
-    return found
 
 
 async def _digests(member: Member, check: Check) -> Sequence[Digest | None]:
+    return (await _ask(member, check))[0]
+
+
+async def _ask(member: Member, check: Check) -> tuple[Sequence[Digest | None], int]:
     """Return none if the node fails. Its listing then tells whether anything is wrong with it."""
     try:
         async with node_timeout(member):
             answer = await member.client.range_digests()
     except NodeError:
-        return []
-    return answer.pieces if check == Check.PIECES else answer.records
+        return [], 0
+    return answer.pieces if check == Check.PIECES else answer.records, answer.progress

@@ -32,7 +32,7 @@ class Tally(Generic[Position]):
         self.reached: Position | None = start
         # Rises with each change, so that a count can tell whether its page has met one.
         self.version = 0
-        self.resets = 0
+        self.resets = self.pages = 0
         # None until the count has ended. The list is never changed.
         self.digests: list[Digest] | None = None
 
@@ -56,11 +56,12 @@ class Tally(Generic[Position]):
         for index, term in page.terms:
             self._sums[index] = with_term(self._sums[index], term)
         self.reached = page.reached
+        self.pages += 1
         self._publish()
 
     def reset(self) -> None:
         """Have the table counted again. It may be called within a transaction."""
-        self._sums, self.reached = [NOTHING] * RANGES, self._start
+        self._sums, self.reached, self.pages = [NOTHING] * RANGES, self._start, 0
         self.resets += 1
         self._publish()
 
