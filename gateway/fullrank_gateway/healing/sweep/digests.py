@@ -44,7 +44,7 @@ async def cells_to_list(
 ) -> Cells:
     """Return the cells that differ, and each node's `distrusted` ranges whatever their digests.
 
-    Leaves out the nodes that cannot list what they hold.
+    A node that differs in most ranges gets all. One that cannot list what it holds is left out.
     """
     asked = list(members)
     can_list = await together(_can_list(cluster, member, check) for member in asked)
@@ -60,7 +60,10 @@ async def cells_to_list(
             break
         await asyncio.sleep(pause)
         pause *= 2
-    return {member: listed | differing[member] for member, listed in cells.items()}
+    for member, indices in differing.items():
+        # Where most differ, as after an upgrade, a request for each costs more than the rest would.
+        cells[member].update(EVERY_RANGE if len(indices) > RANGES // 2 else indices)
+    return cells
 
 
 def spans(cells: Mapping[Member, Collection[int]]) -> Iterator[tuple[range, list[Member]]]:

@@ -93,6 +93,18 @@ async def test_whatever_happens_behind_its_back_is_found(launch, seed):
             await cluster.collect_everything()
 
 
+async def test_a_node_that_differs_in_most_ranges_is_listed_in_one_go(launch, listings):
+    cluster = await launch(3)
+    await put_files(cluster, 1, 100, "mds-2-1")
+    node, name = await cluster.piece("file0", 0)
+    stored, ranges = node.stored(name), [index for index in range(256) if index % 3]
+    for index in ranges:
+        node.query("INSERT INTO pieces VALUES (?, ?)", PieceId(f"{index:02x}" * 16, 0).name, stored)
+    await cluster.services.sweeper.sweep()
+    assert len(await rows(cluster, schema.strays)) == len(ranges)
+    assert len(listings) < 10
+
+
 async def test_only_the_ranges_that_differ_are_listed_and_only_once(launch, listings):
     cluster = await launch(4)
     await put_files(cluster, 6, 100, "mds-2-1")
