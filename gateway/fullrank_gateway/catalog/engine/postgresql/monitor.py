@@ -206,7 +206,10 @@ class Monitor:
             elif known:
                 found = found or probe.try_writing(known.kind)
             else:
-                found = self._lasting_lock(probe) or found or probe.grow_reserve()
+                found = self._lasting_lock(probe) or found
+                # A write may just have met a full disk, and needs the room that it has released.
+                if not (found or self.problem):
+                    found = probe.grow_reserve()
         self._replace(known, found or self._fill_pool())
 
     def _ping(self) -> tuple[Probe, Problem | None]:
