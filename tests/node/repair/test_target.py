@@ -95,7 +95,8 @@ async def test_a_result_with_a_wrong_digest_is_stored_nowhere(scene, size):
     assert await eventually(lambda: nodes[0].pieces() == nodes[3].pieces() == [])
 
 
-async def test_an_abandoned_rebuild_leaves_nothing(scene):
+async def test_an_abandoned_rebuild_leaves_nothing(scene, tune_nodes):
+    tune_nodes(report_interval=0)
     _, nodes, order = await scene(16 * MIB, "rep-2")
     async with aclosing(nodes[0].api.rebuild(order)) as reports:
         await anext(reports)
