@@ -1,14 +1,16 @@
 """Limits on the bandwidth and the time that background work takes."""
 
 import asyncio
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from fullrank_gateway.catalog import Catalog
 from fullrank_gateway.catalog.upkeep import repair_sharing
 
-# A booking is a write to the catalog, so small transfers share one of this length.
-_LEAST_BOOKING_SECONDS = 0.1
+# A booking is a write to the catalog, so small transfers share one. It lasts twice as long as the
+# last write took, or a slow catalog would hold the rate down, but within these bounds.
+_BOOKING_SECONDS = 0.1, 1.0
 # A rest may fall in the middle of an upload, which a node gives up after a minute of silence.
 _LONGEST_REST_SECONDS = 30.0
 
@@ -87,15 +89,18 @@ class SharedThrottle(Throttle):
         self._catalog = catalog
         # The bytes that were booked and have not passed. Below zero, those that are owed.
         self._credit = 0.0
+        self._least_seconds = _BOOKING_SECONDS[0]
 
     async def admit(self, size: int) -> None:
         if not self.rate:
             return
         async with self._lock:
             if size > self._credit:
-                owed = max(0.0, -self._credit) / self.rate
-                seconds = max((size - self._credit) / self.rate, _LEAST_BOOKING_SECONDS)
+                owed, began = max(0.0, -self._credit) / self.rate, time.monotonic()
+                seconds = max((size - self._credit) / self.rate, self._least_seconds)
                 start = await self._catalog.write_upkeep(repair_sharing.book, seconds)
+                least, most = _BOOKING_SECONDS
+                self._least_seconds = min(most, max(least, 2 * (time.monotonic() - began)))
                 await asyncio.sleep(start + owed - self._catalog.time())
                 self._credit += seconds * self.rate
             self._credit -= size

@@ -1,6 +1,6 @@
 """Repairing the extents of one claim, and deciding what becomes of their entries."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 from sqlalchemy import Connection
@@ -50,7 +50,8 @@ class ClaimedBatch(ExtentRepair):
     """Only the leader puts an entry off or calls a file lost.
 
     A follower may have been cut off from a node just now. So it refers to the leader whatever it
-    could not finish. `look` gives the outlook by which each attempt is planned.
+    could not finish. It keeps to the `outlook` of its claim, while the leader looks again after a
+    failure.
     """
 
     def __init__(
@@ -59,13 +60,12 @@ class ClaimedBatch(ExtentRepair):
         notes: Notes,
         claimant: Claimant,
         claim: Claim,
-        look: Callable[[], Outlook],
+        outlook: Outlook,
     ) -> None:
         super().__init__(executor, self._wanted, notes)
         self._claimant = claimant
         self._claim = claim
-        self._look = look
-        self._outlook = look()
+        self._outlook = outlook
         self._entries = {entry.extent: entry for entry in claim.entries}
         self._verdict = Verdict(claim, executor.report)
 
@@ -82,10 +82,9 @@ class ClaimedBatch(ExtentRepair):
             await self._keep_crowded({extent: outcomes[extent] for extent in finished})
         return self._verdict
 
-    async def _load(self, ids: Collection[str]) -> dict[str, PlacedExtent]:
-        extents = await super()._load(ids)
-        self._outlook = self._look()
-        return extents
+    def _reconsider(self) -> None:
+        if self._claimant.is_leader:
+            self._outlook = Outlook.of(self._cluster.members.values())
 
     async def _wanted(
         self, extent: PlacedExtent, barred: Collection[str]

@@ -112,7 +112,7 @@ class OrderExecutor:
 
     def _requests(self, orders: Sequence[Order]) -> Iterator[list[int]]:
         """Group the orders, by their numbers, into those that share a request."""
-        groups: dict[tuple[object, ...], list[int]] = defaultdict(list)
+        groups: dict[tuple[bool, Member, str, bool], list[int]] = defaultdict(list)
         # Under a limit, each large piece waits for its own time.
         may_share = not (self.tampering or self.budget.throttle.rate)
         for number, order in enumerate(orders):
@@ -169,7 +169,7 @@ class OrderExecutor:
                     if progress.failure:
                         raise error_of(progress.failure)
                     if progress.done:
-                        return [x and error_of(x) for x in progress.failures or [None]]
+                        return [error_of(x) if x else None for x in progress.failures or [None]]
         finally:
             self.report.gateway_bytes += client.wire_bytes
 

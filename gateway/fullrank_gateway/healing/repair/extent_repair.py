@@ -134,6 +134,8 @@ class ExtentRepair:
                 outcomes[order.extent.id].no_target |= _receivers(order)
             again = [*refused, *(order for order, error in results if error)]
             ids = {order.extent.id for order in again if not outcomes[order.extent.id].lost}
+            if again:
+                self._reconsider()
         return outcomes
 
     async def count_lost(self, version: str) -> None:
@@ -142,6 +144,9 @@ class ExtentRepair:
             name := await self._catalog.read(placed_extents.file_name, version)
         ):
             self._report.count_lost(name)
+
+    def _reconsider(self) -> None:
+        """Called after an attempt in which something has failed."""
 
     async def _load(self, ids: Collection[str]) -> dict[str, PlacedExtent]:
         return await self._catalog.read(placed_extents.current_extents, ids)

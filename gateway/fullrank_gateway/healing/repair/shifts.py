@@ -119,16 +119,14 @@ class _Shift(ABC):
         claims = repair_claims.take(connection, claimant, appetite, others) if appetite else []
         return _Turn(settled, {each.id for each in others if each.job == claimant.job}, claims)
 
-    def _act_on(
-        self, turn: _Turn, report: Callable[[], Report], look: Callable[[], Outlook]
-    ) -> None:
+    def _act_on(self, turn: _Turn, report: Callable[[], Report], outlook: Outlook) -> None:
         for task, claim in self._running.items():
             # Only once, or a second request would interrupt the batch's clean-up.
             if claim.id not in turn.held and not task.cancelling():
                 task.cancel()
         for claim in turn.claims:
             executor = OrderExecutor(self._cluster, self._budget, report())
-            batch = ClaimedBatch(executor, self._notes, self._claimant, claim, look)
+            batch = ClaimedBatch(executor, self._notes, self._claimant, claim, outlook)
             self._running[asyncio.create_task(batch.run())] = claim
             self._cursor = claim.entries[-1].node_set
 
@@ -183,7 +181,8 @@ class LeadingShift(_Shift):
             return turn, waits, repair_sharing.reports_after(connection, job, collected)
 
         turn, waits, handed_in = await self._catalog.write_upkeep(write)
-        self._act_on(turn, lambda: report, self._look)
+        # Only now, so that it is no older than the survey which has queued the entries.
+        self._act_on(turn, lambda: report, self._look())
         self._done += collect(report, handed_in)
         for verdict, settled in zip(verdicts, turn.settled, strict=True):
             self._count(verdict, settled)
@@ -240,7 +239,7 @@ class FollowingShift(_Shift):
             return turn, outlook or own
 
         turn, outlook = await self._catalog.write_upkeep(write)
-        self._act_on(turn, Report, lambda: outlook)
+        self._act_on(turn, Report, outlook)
         return False
 
     async def _end(self, *, is_cut_short: bool) -> None:
