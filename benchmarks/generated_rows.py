@@ -8,7 +8,8 @@ with the catalog, as it would if they had the pieces. A scrub would not.
 import asyncio
 import random
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
 from functools import partial
@@ -18,20 +19,20 @@ from typing import NamedTuple
 
 import psycopg
 from msgspec.structs import replace
-from sqlalchemy import Connection
+from sqlalchemy import Connection, select
 
-from fullrank import get_code
 from fullrank_gateway.catalog import open_catalog, schema
+from fullrank_gateway.catalog.engine.damage import row_hash
 from fullrank_gateway.catalog.journal import records, references
 from fullrank_gateway.catalog.journal.records import Head
-from fullrank_gateway.catalog.layout import placed_extents
-from fullrank_gateway.catalog.namespace import entries, versions
+from fullrank_gateway.catalog.layout import footprints
+from fullrank_gateway.catalog.namespace import entries, version_rows
 from fullrank_gateway.catalog.namespace.entries import File
 from fullrank_gateway.catalog.totals import folding, ledger
-from fullrank_gateway.catalog.totals.deltas import Deltas, Kind
+from fullrank_gateway.catalog.totals.deltas import Deltas, Footprint, Kind
 
-_MODELS = 2_000
-_FILES_PER_CHUNK = 20_000
+_MODELS = 1_000
+_FILES_PER_CHUNK = 25_000
 _WORKERS = 2
 _LARGE = schema.versions, schema.extents, schema.files, schema.records
 
@@ -42,7 +43,9 @@ Chunk = dict[str, tuple[list[str], list[tuple[object, ...]]]]
 class _Model(NamedTuple):
     file: File
     head: Head
-    nodes: dict[int, str]
+    footprint: Footprint
+    extent_row: dict[str, object]
+    record_row: dict[str, object]
 
 
 def generate_files(place: Path | str, count: int) -> None:
@@ -76,8 +79,10 @@ def _begin(connection: Connection) -> list[_Model]:
     heads = records.heads_after(connection, b"", _MODELS)
     for head, placed in zip(heads, records.with_bodies(connection, heads), strict=True):
         if isinstance(file := entries.decode(placed.record.body), File):
-            (extent,) = placed_extents.extents_of(connection, file.version.id)
-            models.append(_Model(file, head, {x.id.index: x.node for x in extent.pieces}))
+            footprint, _ = footprints.find(connection, file.version.id)
+            its_extent = select(schema.extents).where(schema.extents.c.version == file.version.id)
+            extent_row = connection.execute(its_extent).one()._asdict()
+            models.append(_Model(file, head, footprint, extent_row, records.row_of(head)))
     for table in _LARGE:
         for index in table.indexes:
             index.drop(connection)
@@ -85,6 +90,8 @@ def _begin(connection: Connection) -> list[_Model]:
 
 
 def _finish(connection: Connection) -> None:
+    if connection.dialect.name == "postgresql":
+        connection.exec_driver_sql("SET LOCAL maintenance_work_mem = '1GB'")
     for table in _LARGE:
         for index in table.indexes:
             index.create(connection)
@@ -93,23 +100,26 @@ def _finish(connection: Connection) -> None:
 
 def _chunk(models: Sequence[_Model], count: int, numbers: range) -> Chunk:
     chance, deltas = random.Random(numbers.start), Deltas()
-    code = get_code(models[0].file.version.code)
     rows: dict[str, list[Mapping[str, object]]] = {table.name: [] for table in _LARGE}
     for number in numbers:
-        model = chance.choice(models)
+        model = models[number % len(models)]
         # In rising order, which is the quickest to insert.
         name = f"{(number << 32) // count:08x}{chance.getrandbits(96):024x}"
         version = replace(model.file.version, id=name, key=f"generated/{number:030}")
-        file = File(version, (replace(model.file.extents[0], id=name),))
-        new = versions.new_rows(file, code, {name: model.nodes}, deltas)
+        file = File(version, (extent := replace(model.file.extents[0], id=name),))
+        subject = entries.subject_of(file)
         stored = references.stored_form(file, entries.encode(file))
-        head = replace(model.head, subject=entries.subject_of(file), stored=stored)
-        deltas.add(Kind.HOLDER_SET, head.holder_set, 1, 0, 1)
-        rows["versions"].append(new.version)
-        rows["extents"] += new.extents
-        rows["files"].append({"bucket": version.bucket, "key": new.version["key"], "version": name})
-        rows["records"].append(records.row_of(head))
-    del deltas.sums[Kind.PIECE_RANGE]
+        rows["versions"].append(row := version_rows.row_of(version))
+        rows["files"].append({"bucket": version.bucket, "key": row["key"], "version": name})
+        hashed = version_rows.extent_hash(version, extent)
+        rows["extents"].append(model.extent_row | {"id": name, "version": name, "row_hash": hashed})
+        hashed = row_hash(subject, model.head.number, model.head.copies, 0, stored)
+        rows["records"].append(
+            model.record_row | {"subject": subject, "body": stored, "row_hash": hashed}
+        )
+    for index, files in Counter(number % len(models) for number in numbers).items():
+        deltas.count_version(models[index].footprint, files)
+        deltas.add(Kind.HOLDER_SET, models[index].head.holder_set, files, 0, files)
     rows[schema.total_deltas.name] = [ledger.row_of(deltas)]
     return {name: ([*own[0]], [tuple(x.values()) for x in own]) for name, own in rows.items()}
 
@@ -120,20 +130,20 @@ def _insert(path: Path, chunks: Iterable[Chunk]) -> None:
             connection.execute(f"PRAGMA {setting}")
         with connection:
             for chunk in chunks:
-                for target, marks, rows in _targets(chunk):
-                    connection.executemany(f"INSERT INTO {target} VALUES ({marks})", rows)
+                for table, (columns, rows) in chunk.items():
+                    names, marks = ", ".join(columns), ", ".join("?" * len(columns))
+                    connection.executemany(f"INSERT INTO {table} ({names}) VALUES ({marks})", rows)
 
 
 def _copy(url: str, models: Sequence[_Model], count: int, numbers: range) -> None:
     with psycopg.connect(url) as connection, connection.cursor() as cursor:
         # This passes over the foreign keys, which are checked row by row.
         cursor.execute("SET session_replication_role = replica; SET synchronous_commit = off")
-        for target, _, rows in _targets(_chunk(models, count, numbers)):
-            with cursor.copy(f"COPY {target} FROM STDIN") as copy:
+        for table, (columns, rows) in _chunk(models, count, numbers).items():
+            names = ", ".join(columns)
+            described = cursor.execute(f"SELECT {names} FROM {table} LIMIT 0").description
+            kinds = [column.type_code for column in described]
+            with cursor.copy(f"COPY {table} ({names}) FROM STDIN (FORMAT BINARY)") as copy:
+                copy.set_types(kinds)
                 for row in rows:
                     copy.write_row(row)
-
-
-def _targets(chunk: Chunk) -> Iterator[tuple[str, str, list[tuple[object, ...]]]]:
-    for table, (columns, rows) in chunk.items():
-        yield f"{table} ({', '.join(columns)})", ", ".join("?" * len(columns)), rows

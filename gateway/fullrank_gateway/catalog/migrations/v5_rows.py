@@ -144,10 +144,10 @@ class _Page:
             | {"row_hash": version_rows.extent_hash(version, extent)}
             for (extent, held), text in zip(packed, sets, strict=True)
         ]
-        hashed = {"row_hash": version_rows.hash_of(row), "layout": node_sets.encode(layout)}
+        hashed: dict[str, object] = {"id": version.id, "row_hash": version_rows.hash_of(row)}
 
         self._updates[schema.extents] += extents
-        self._updates[schema.versions].append({"id": version.id} | hashed)
+        self._updates[schema.versions].append(hashed | {"layout": node_sets.encode(layout)})
         self._updates[schema.part_lists] += (
             {"version": version.id, "row_hash": row_hash(version.id, x)} for x in stored_parts
         )
