@@ -1,5 +1,6 @@
 """A job's report is true: it counts the job's work, and says what the job is waiting for."""
 
+from fullrank_gateway.catalog.upkeep.jobs import save
 from fullrank_gateway.errors import CatalogDamagedError
 from fullrank_gateway.fault_points import FaultPoint
 from fullrank_gateway.jobs.runner import Runner
@@ -82,3 +83,11 @@ async def test_a_job_that_damage_keeps_from_starting_says_that_it_waits_for_a_re
     for shown in (listed, await cluster.json(f"/v1/jobs/{job}")):
         assert shown["state"] == "running"
         assert "`fullrank catalog rebuild`" in shown["waiting_for"]
+
+
+async def test_a_job_of_an_older_release_is_listed_with_the_figures_that_it_lacks(launch):
+    cluster = await launch(1)
+    document = '{"kind": "scrub", "id": "ab", "state": "done", "report": {"checked_pieces": 7}}'
+    await cluster.catalog.write(save, "ab", 0, document, ended=True)
+    (job,) = await jobs(cluster)
+    assert (job["checked_pieces"], job["corrected_totals"]) == (7, 0)

@@ -1,6 +1,7 @@
 """Jobs and their reports."""
 
-from msgspec import to_builtins
+from dataclasses import asdict
+
 from pydantic import BaseModel, Field
 
 from fullrank_gateway.api.rest.schemas import Time, example, timestamp
@@ -174,7 +175,8 @@ class Job(BaseModel):
 
     @staticmethod
     def of(job: jobs.Job) -> "Job":
-        figures = to_builtins(job.report)
+        # msgspec would leave out the figures that an older release did not store.
+        figures = asdict(job.report)
         del figures["collected"]
         drill = job.terms.fault or f"{job.terms.domain or 'node'}-loss"
         flows = [(*link.split(), size) for link, size in figures.pop("flows").items()]
