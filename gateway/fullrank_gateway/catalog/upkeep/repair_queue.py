@@ -22,7 +22,7 @@ from sqlalchemy import (
     update,
 )
 
-from fullrank_gateway.catalog.engine.statement import Statement
+from fullrank_gateway.catalog.engine.statement import Statement, is_postgresql
 from fullrank_gateway.catalog.layout.placed_extents import CURRENT
 from fullrank_gateway.catalog.schema import extents, repair_state, repairs, versions
 
@@ -124,6 +124,18 @@ _ADJUST_COUNT = Statement(
     "id",
     then="ON CONFLICT (id) DO UPDATE SET entries = repair_state.entries + excluded.entries",
 )
+_BY_INDEX = Statement(
+    select(
+        *(
+            func.set_config(name, value, true()).label(name)
+            for name, value in (
+                ("enable_seqscan", "off"),
+                # A small table with no index would then seem worth several processes.
+                ("max_parallel_workers_per_gather", "0"),
+            )
+        )
+    )
+)
 
 
 class Page(NamedTuple):
@@ -171,12 +183,14 @@ def margins_of(connection: Connection, owner: str) -> Iterator[int]:
 
 def is_due(connection: Connection, owner: str, now: float) -> bool:
     """Whether the owner has an entry that could be claimed now."""
+    _read_by_index(connection)
     margins = margins_of(connection, owner)
     return any(_FIRST_DUE.first(connection, owner=owner, margin=x, now=now) for x in margins)
 
 
 def count_due(connection: Connection, owner: str, now: float) -> int:
     """It reads each of these entries, but none that has been put off."""
+    _read_by_index(connection)
     return sum(
         _COUNT_DUE.rows(connection, owner=owner, margin=margin, now=now)[0].entries
         for margin in margins_of(connection, owner)
@@ -185,6 +199,7 @@ def count_due(connection: Connection, owner: str, now: float) -> int:
 
 def count(connection: Connection) -> int:
     """It reads only the entries that have come through `add`, and have never been taken."""
+    _read_by_index(connection)
     counted, others = _COUNT.rows(connection)[0]
     return int((counted or 0) + others)
 
@@ -204,6 +219,7 @@ def end_backoffs(connection: Connection, after: str) -> str | None:
 
 def other_owner(connection: Connection, known: Collection[str]) -> str | None:
     """Name a job that has unclaimed entries, and is none of these."""
+    _read_by_index(connection)
     job = _NEXT_OWNER.rows(connection, above=AUTOMATIC)[0].job
     while job in known:
         job = _NEXT_OWNER.rows(connection, above=job)[0].job
@@ -213,3 +229,13 @@ def other_owner(connection: Connection, known: Collection[str]) -> str | None:
 def release(connection: Connection, job: str) -> None:
     """Leave a page of the job's unclaimed entries to the automatic repair."""
     connection.execute(_RELEASE, {"owner": job})
+
+
+def _read_by_index(connection: Connection) -> None:
+    """The queue can grow from nothing to millions before PostgreSQL looks at its size again.
+
+    A plan that was made for the empty queue would then read all of it. Upkeep has this setting
+    anyway. Here it holds for the rest of the transaction.
+    """
+    if is_postgresql(connection):
+        _BY_INDEX.rows(connection)
