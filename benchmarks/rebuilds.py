@@ -1,7 +1,9 @@
 """The CPU time that rebuilding pieces, and rebuilding the catalog, take beside the release."""
 
+import asyncio
 import json
 import os
+import shutil
 import subprocess
 import time
 from collections.abc import Iterator
@@ -11,10 +13,12 @@ from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 from benchmarks import processes, release
-from benchmarks.figures import Figure, Samples, compared
+from benchmarks.figures import Figure, Samples, compared, digits
 from benchmarks.options import Options
 from benchmarks.stores import BUCKET, Fullrank
 from benchmarks.traffic import MIB, in_turns, put_files
+from fullrank_gateway.catalog import open_catalog
+from fullrank_gateway.catalog.engine.database import FILE_NAME
 
 USUAL = Options(rounds=3, files=20_000)
 CODE, PIECES = "msr-6-3", 9
@@ -78,6 +82,7 @@ def _catalog_rebuilds(files: int, rounds: int) -> Iterator[Figure]:
                 with ExitStack() as stack:
                     store = stopped[kind, count] = kind(place, stack, PIECES + 1)
                     put_files(store.client, BUCKET, range(count), _SMALL_BYTES, CODE)
+        yield _conversion(stopped[release.Release, files + 1], files)
         costs: dict[type[Fullrank], list[_Cost]] = {kind: [] for kind in _KINDS}
         for order in in_turns(_KINDS, rounds):
             for kind in order:
@@ -87,6 +92,20 @@ def _catalog_rebuilds(files: int, rounds: int) -> Iterator[Figure]:
     for index, what in enumerate(("the command's CPU", "CPU with the nodes'", "elapsed time")):
         sides = (Samples(kind.name, "µs", [x[index] for x in costs[kind]]) for kind in _KINDS)
         yield compared(f"A catalog rebuild, for each of {files:,} files: {what}", *sides)
+
+
+def _conversion(store: Fullrank, files: int) -> Figure:
+    async def convert(place: Path) -> None:
+        async with open_catalog(place):
+            pass
+
+    with TemporaryDirectory(prefix="fullrank-bench-") as directory:
+        for path in (store.directory / "gateway").glob(f"{FILE_NAME}*"):
+            shutil.copy(path, directory)
+        began = time.perf_counter()
+        asyncio.run(convert(Path(directory, FILE_NAME)))
+        each = 1e6 * (time.perf_counter() - began) / files
+    return Figure("Converting the release's catalog, for each file", f"{digits(each)} µs")
 
 
 def _rebuild(store: Fullrank, files: int) -> _Cost:
