@@ -17,7 +17,7 @@ from fullrank_gateway.cluster import open_cluster
 from fullrank_gateway.cluster.counters import Counters
 from fullrank_gateway.cluster.known_nodes import KnownNodes
 from fullrank_gateway.credentials import Credentials
-from fullrank_gateway.healing.sweep.catalog_check import CatalogWatch
+from fullrank_gateway.healing.sweep.catalog_check import CatalogWatch, recall_damage
 from fullrank_gateway.healing.sweep.sweeper import Sweeper, SweepRequests
 from fullrank_gateway.jobs.handlers import JobHandlers
 from fullrank_gateway.jobs.leadership import Leadership
@@ -56,6 +56,7 @@ async def open_services(
                 catalog, urls, access, tuning, known_nodes, on_return=sweeps.ask_here, ids=ids
             )
         )
+        await recall_damage(catalog)
         await stack.enter_async_context(in_background(CatalogWatch(cluster).run()))
         keyring, counters = Keyring(access, cluster.id), Counters()
         leases = Leases(catalog, tuning.garbage_delay)

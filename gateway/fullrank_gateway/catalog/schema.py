@@ -477,6 +477,9 @@ gateway_secrets = Table(
 # One row, while the database may hold access keys' secrets that 0.1.0 left in the clear.
 clear_copies = Table("clear_copies", metadata, Column("left_by", Text, nullable=False))
 
+# One row, from the conversion of a 0.1.0 catalog until a check of the whole finds it sound.
+unchecked_rows = Table("unchecked_rows", metadata, Column("is_damaged", Boolean, nullable=False))
+
 # The console's sign-in codes that have not been used.
 sign_in_codes = Table(
     "sign_in_codes",

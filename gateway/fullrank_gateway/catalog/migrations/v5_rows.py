@@ -4,12 +4,12 @@
 step is next and how far that has come, and each transaction moves it on. So a conversion can be cut
 off anywhere, and any gateway can go on with it. The last step drops that table.
 
-A row that cannot be understood is left without its hash, and so reads as damage.
+A row that cannot be understood is left without its hash, and so reads as damage. Such a row, or
+one that is missing, is also noted in `unchecked_rows`, so that every later start reports it.
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
@@ -47,7 +47,7 @@ from fullrank_gateway.catalog.namespace import codes, entries, version_rows
 from fullrank_gateway.catalog.namespace.entries import Extent, File, Part
 from fullrank_gateway.catalog.totals import folding, ledger
 from fullrank_gateway.catalog.totals.deltas import Deltas, Footprint
-from fullrank_gateway.catalog.upkeep import checks
+from fullrank_gateway.catalog.upkeep import checks, unchecked_rows
 from fullrank_node.protocol.wire import PieceId
 
 conversion = Table(
@@ -104,8 +104,10 @@ def _convert_versions(connection: Connection, after: Any) -> tuple[Any, int] | N
         return None
     page = _Page(connection, rows)
     for row in rows:
-        with suppress(FullrankError, *UNDECODABLE):
+        try:
             page.convert(row)
+        except (FullrankError, *UNDECODABLE):
+            unchecked_rows.note_damage(connection)
     page.save()
     _save_deltas(connection, page.deltas)
     return rows[-1].place, len(rows)
@@ -131,6 +133,8 @@ class _Page:
         version = version_rows.decode_verified(row)
         code = self._code(version.code, version.code_version)
         own = sorted(self._extents[version.id], key=lambda extent: extent.start)
+        if row.collect_after is None and sum(extent.size for extent in own) != version.size:
+            raise ValueError("one of its extents is missing")
         packed = [self._packed(extent, code) for extent in own]
         sets = [node_sets.text_of(code, pieces.text_of(held)) for _, held in packed]
         sizes = [footprints.piece_bytes(code, x.row_bytes, x.size) for x in own]
@@ -162,7 +166,10 @@ class _Page:
 
     def save(self) -> None:
         subject = schema.records.c.subject
-        for (row,) in self._rows_by(subject, list(self._files), *schema.records.c).values():
+        found = self._rows_by(subject, list(self._files), *schema.records.c)
+        if len(found) < len(self._files):
+            unchecked_rows.note_damage(self._connection)
+        for (row,) in found.values():
             # Any other record keeps its body, and is held against the rows in the next step.
             if row.body == entries.encode(file := self._files[row.subject]):
                 head = _head_of(row, references.stored_form(file, row.body))
@@ -202,7 +209,8 @@ def _convert_records(connection: Connection, after: Any) -> tuple[Any, int] | No
     heads, deltas = [_head_of(row, row.body) for row in rows if row.body is not None], Deltas()
     _update(connection, schema.records, [_counted(head, deltas) for head in heads])
     _save_deltas(connection, deltas)
-    checks.disown_differing_rows(connection, [head.stored for head in heads])
+    if checks.disown_differing_rows(connection, [head.stored for head in heads]):
+        unchecked_rows.note_damage(connection)
     return rows[-1].place, len(rows)
 
 
@@ -274,6 +282,15 @@ def _shrink_files(connection: Connection, _: None) -> None:
     run("DROP TABLE old_files")
 
 
+def _look_for_orphans(connection: Connection, _: None) -> None:
+    """Find a version that has lost its name, and an extent that has lost its version."""
+    rows = select(func.count())
+    names = connection.scalar(rows.select_from(schema.files))
+    files = connection.scalar(rows.select_from(schema.versions).where(schema.IS_FILE))
+    if names != files or connection.scalar(rows.where(schema.extents.c.node_set == 0)):
+        unchecked_rows.note_damage(connection)
+
+
 def _sort_as_bytes(name: str, connection: Connection, _: None) -> None:
     collation.sort_as_bytes(connection, [name])
 
@@ -294,4 +311,5 @@ _STEPS: list[tuple[str, Step]] = [
     *(("indexes", partial(_sort_as_bytes, name)) for name in ("files", *(x.name for x in _LARGE))),
     ("indexes", lambda connection, _: collation.sort_as_bytes(connection, schema.metadata.tables)),
     *(("indexes", partial(_index, each)) for each in _LARGE),
+    ("indexes", _look_for_orphans),
 ]

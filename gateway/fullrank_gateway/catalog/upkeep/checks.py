@@ -93,23 +93,28 @@ def check_records(connection: Connection, after: bytes) -> bytes | None:
     return page[-1].subject if page else None
 
 
-def disown_differing_rows(connection: Connection, bodies: Iterable[bytes]) -> None:
+def disown_differing_rows(connection: Connection, bodies: Iterable[bytes]) -> bool:
     """Call after a migration has hashed old rows, which would make damage in them look sound.
 
     A row that differs from one of these commit records loses its hash again, and reads as damage.
+    Returns whether any row differs, is missing or cannot be decoded.
     """
+    is_damaged = False
     for body in bodies:
-        # What cannot be decoded gives no wrong answer, and a scrub names it.
+        # What cannot be decoded gives no wrong answer.
         with suppress(FullrankError, *UNDECODABLE):
             entry = entries.decode(body)
-            is_same = _agrees(connection, entry)
+            found = [entry] if isinstance(entry, File) else []
+            if _agrees(connection, entry) and not _with_other_extents(connection, found):
+                continue
             if isinstance(entry, File):
-                if not is_same or _with_other_extents(connection, [entry]):
-                    _disown(connection, schema.versions.c.id, entry.version.id)
-            elif isinstance(entry, StoredKey) and not is_same:
+                _disown(connection, schema.versions.c.id, entry.version.id)
+            elif isinstance(entry, StoredKey):
                 _disown(connection, schema.access_keys.c.id, entry.id)
-            elif isinstance(entry, Bucket) and not is_same:
+            elif isinstance(entry, Bucket):
                 _disown(connection, schema.buckets.c.name, entry.name)
+        is_damaged = True
+    return is_damaged
 
 
 def check_versions(connection: Connection, after: str) -> str | None:

@@ -104,23 +104,27 @@ def bodies_of(connection: Connection, heads: Sequence[Head]) -> tuple[list[Recor
     return [placed.record for placed in records.with_bodies(connection, same)], len(heads)
 
 
-def superseded(connection: Connection, copies: list[Record], checked: set[int]) -> list[Record]:
-    """Return those of a node's copies whose subjects have changed since, or are not known.
+def superseded(
+    connection: Connection, copies: list[Record], checked: set[int]
+) -> tuple[list[Record], list[Record]]:
+    """Return those of a node's copies whose subjects have changed since, and those not known.
 
     A record that damage hides looks like that of something deleted. So a file must be gone from
     the other tables too. For anything else, its range is checked, and added to `checked`.
     Raises CatalogDamagedError.
     """
     known = records.heads_of(connection, [copy.subject for copy in copies])
-    for copy in copies:
-        if copy.subject in known or (index := ranges.record_range(copy.subject)) in checked:
+    unknown = [copy for copy in copies if copy.subject not in known]
+    for copy in unknown:
+        if (index := ranges.record_range(copy.subject)) in checked:
             continue
         if name := _file_named_in(copy):
             _require_no_file(connection, name)
         else:
             range_digests.require_every_record(connection, index)
             checked.add(index)
-    return [x for x in copies if x.subject not in known or known[x.subject].number > x.number]
+    replaced = [x for x in copies if x.subject in known and known[x.subject].number > x.number]
+    return replaced, unknown
 
 
 def latest_tombstone(connection: Connection, saved_by: float, but: bytes) -> int:

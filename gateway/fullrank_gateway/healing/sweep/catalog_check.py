@@ -15,7 +15,7 @@ from fullrank_gateway.catalog import Catalog, schema
 from fullrank_gateway.catalog.journal import history
 from fullrank_gateway.catalog.layout import nodes
 from fullrank_gateway.catalog.namespace import codes, files, keys
-from fullrank_gateway.catalog.upkeep import checks, jobs
+from fullrank_gateway.catalog.upkeep import checks, jobs, unchecked_rows
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.errors import CatalogDamagedError
 from fullrank_gateway.healing.job import Job
@@ -30,7 +30,7 @@ _REST_FACTOR = 3
 # A start checks the whole of a catalog with so few rows, and leaves most of any other to the scrub.
 _FEW_ROWS = 10_000
 # What a request met is looked into once nothing more has been met for this long.
-_QUIET_SECONDS = 60.0
+QUIET_SECONDS = 60.0
 _JOBS = 1_000
 
 
@@ -57,6 +57,26 @@ async def check_catalog(
         catalog.damage.is_confirmed = True
         raise
     catalog.damage.clear(sightings)
+    if await catalog.read(unchecked_rows.remain):
+        await catalog.write_upkeep(unchecked_rows.note_sound)
+
+
+async def check_converted_rows(cluster: Cluster) -> None:
+    """Call before deleting something because no row names it. Raises CatalogDamagedError.
+
+    It checks the whole catalog once after an upgrade from 0.1.0: see `unchecked_rows`.
+    """
+    cluster.catalog.damage.require_none()
+    if await cluster.catalog.read(unchecked_rows.remain):
+        await check_catalog(cluster)
+
+
+async def recall_damage(catalog: Catalog) -> None:
+    """Raise the alarm at a start, if the catalog's conversion has met damage."""
+    # Such an error raises the alarm by itself.
+    with suppress(CatalogDamagedError):
+        if await catalog.read(unchecked_rows.are_damaged):
+            catalog.damage.note("some of its rows from release 0.1.0 are wrong or missing")
 
 
 class CatalogWatch:
@@ -87,8 +107,9 @@ class CatalogWatch:
             else:
                 await catalog.read(_check_sample)
             self._has_checked = True
-        elif damage.cause and now > self._latest[1] + _QUIET_SECONDS:
-            await check_catalog(self._cluster)
+        elif damage.cause and now > self._latest[1] + QUIET_SECONDS:
+            # With the totals: they may be the only sign of a loss, or be wrong themselves.
+            await check_catalog(self._cluster, scrub=Report())
 
 
 def _has_few_rows(connection: Connection) -> bool:

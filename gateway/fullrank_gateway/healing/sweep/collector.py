@@ -16,6 +16,7 @@ from fullrank_gateway.catalog.upkeep import checks
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.errors import CatalogFullError
+from fullrank_gateway.healing.sweep.catalog_check import check_converted_rows
 from fullrank_gateway.objects.committer import change_uploads
 from fullrank_gateway.objects.read.leases import Leases
 from fullrank_node.protocol.errors import NodeError, NodeFullError
@@ -126,8 +127,8 @@ async def end_quarantine(cluster: Cluster, members: Collection[Member]) -> None:
         if node in heard:
             by_range[index].append(node)
     for index, nodes in by_range.items():
-        catalog.damage.require_none()
         # A file's pieces look like strays if damage hides their rows.
+        await check_converted_rows(cluster)
         await catalog.read(range_digests.require_every_extent, index)
         between = range_digests.name_bounds(range(index, index + 1))
         for node in nodes:

@@ -7,7 +7,7 @@ range, in which the two differ.
 Two digests that are equal prove the cell, though they were read at different moments: the node held
 just what the catalog listed a moment before. Two that differ prove nothing, since pieces reach a
 node before the catalog, and records after it. So a cell that differs is compared again, for about
-as long as it would take to list.
+as long as it would take to list. A long upload enters its pieces as strays (see `uncommitted`).
 """
 
 import asyncio
@@ -32,7 +32,9 @@ EVERY_RANGE = range(RANGES)
 _KINDS = {Check.PIECES: Kind.PIECE_RANGE, Check.RECORDS: Kind.RECORD_RANGE}
 _NODES_AT_ONCE = 32
 _SECONDS_PER_LISTED_NAME = 5e-6
-_FIRST_PAUSE, _MOST_SECONDS = 0.02, 20.0
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 0.2
+# If no cell has come to agree for this long, the rest really differ.
+_SETTLING_SECONDS = 20.0
 # A node whose count has got no further for this long is listed instead.
 _COUNTING_SECONDS = 10.0
 # To look for more nodes than this in a row takes the database longer than to return every row.
@@ -52,14 +54,8 @@ async def cells_to_list(
     # A node that has failed a listing has to pass a whole one.
     cells = {x: set(EVERY_RANGE if check in x.node.failed_checks else distrusted) for x in members}
     differing = {member: set(EVERY_RANGE) - listed for member, listed in cells.items()}
-    names = await _compare(cluster, check, differing, waits_for_counts=True)
-    clock, pause = asyncio.get_running_loop().time, _FIRST_PAUSE
-    began = clock()
-    while names and (names := await _compare(cluster, check, differing)):
-        if clock() + pause > began + min(names * _SECONDS_PER_LISTED_NAME, _MOST_SECONDS):
-            break
-        await asyncio.sleep(pause)
-        pause *= 2
+    if await _compare(cluster, check, differing, waits_for_counts=True):
+        await _compare_again(cluster, check, differing)
     for member, indices in differing.items():
         # Where most differ, as after an upgrade, a request for each costs more than the rest would.
         cells[member].update(EVERY_RANGE if len(indices) > RANGES // 2 else indices)
@@ -93,6 +89,22 @@ async def _can_list(cluster: Cluster, member: Member, check: Check) -> bool:
         await node_checks.note_failure(cluster, member, check, error)
         return False
     return True
+
+
+async def _compare_again(cluster: Cluster, check: Check, cells: Cells) -> None:
+    """Try often: on a busy node, a cell agrees only in the moments between two uploads."""
+    clock, pause = asyncio.get_running_loop().time, _FIRST_PAUSE
+    began = agreed = clock()
+    left = sum(map(len, cells.values()))
+    while names := await _compare(cluster, check, cells):
+        before, left = left, sum(map(len, cells.values()))
+        if left < before:
+            agreed = clock()
+        deadline = min(began + names * _SECONDS_PER_LISTED_NAME, agreed + _SETTLING_SECONDS)
+        if clock() + pause > deadline:
+            return
+        await asyncio.sleep(pause)
+        pause = min(2 * pause, _LONGEST_PAUSE)
 
 
 async def _compare(

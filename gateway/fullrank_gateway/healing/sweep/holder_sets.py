@@ -131,6 +131,10 @@ class _TopUp:
 
     async def take(self, page: list[Total]) -> None:
         review, catalog = self.review, self._cluster.catalog
+        if any(min(total.amounts) < 0 for total in page):
+            # Damage has changed a row's holders. A true holder has then missed the record's next
+            # change, though its digest agrees. No tombstone may go until the totals are corrected.
+            catalog.damage.note("its commit records do not add up to its totals")
         short, weakened = await in_thread(self._judge, page)
         for total in weakened:
             review.needs_every_node = review.needs_every_node or await catalog.read(

@@ -14,6 +14,7 @@ A node whose disk takes no writes cannot be cleaned, so its older records stop c
 horizon moves. The horizon leaves such a node behind only if the other nodes have enough copies.
 """
 
+import asyncio
 from collections import defaultdict
 from collections.abc import Collection
 from contextlib import suppress
@@ -30,6 +31,7 @@ from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.member import node_timeout
 from fullrank_gateway.healing import node_checks
 from fullrank_gateway.healing.sweep import digests, missed_nodes
+from fullrank_gateway.healing.sweep.catalog_check import check_converted_rows
 from fullrank_gateway.healing.sweep.digests import EVERY_RANGE, Cells
 from fullrank_gateway.healing.sweep.record_delivery import drop
 from fullrank_node.protocol.errors import NodeError
@@ -102,12 +104,12 @@ async def clean_returning_nodes(
 
     await together(take_missed(x) for x, info in unclean.items() if info.clean < doubtful)
     cells = await digests.cells_to_list(cluster, asked, Check.RECORDS, distrusted)
-    checked: set[int] = set()
+    cleaner = _Cleaner(cluster, expiry.horizon)
 
     async def clean(member: Member) -> None:
         try:
             for span, _ in digests.spans({member: cells[member]}):
-                await _clean(cluster, member, span, expiry.horizon, checked)
+                await cleaner.clean(member, span)
             await _mark(member, clean=expiry.horizon, horizon=expiry.announced)
         except NodeError:
             failed.add(member)
@@ -164,16 +166,28 @@ async def _drop_spent(cluster: Cluster, reached: set[Member], expiry: Expiry, sp
         await catalog.write_upkeep(records.forget, page)
 
 
-async def _clean(
-    cluster: Cluster, member: Member, span: range, horizon: int, checked: set[int]
-) -> None:
-    after, until = subject_bounds(span)
-    while page := await node_checks.list_records(cluster, member, after, until, bodies=True):
-        old = [record for record in page if record.number <= horizon]
-        if outdated := await cluster.catalog.read(sweeping.superseded, old, checked):
-            cluster.catalog.damage.require_none()
-            await drop(member, outdated)
-        after = page[-1].subject
+class _Cleaner:
+    """Drops outdated records from many nodes side by side, and checks the catalog once for all."""
+
+    def __init__(self, cluster: Cluster, horizon: int) -> None:
+        self._cluster = cluster
+        self._horizon = horizon
+        self._checked_ranges: set[int] = set()
+        self._checking = asyncio.Lock()
+
+    async def clean(self, member: Member, span: range) -> None:
+        cluster, catalog = self._cluster, self._cluster.catalog
+        after, until = subject_bounds(span)
+        while page := await node_checks.list_records(cluster, member, after, until, bodies=True):
+            old = [record for record in page if record.number <= self._horizon]
+            replaced, unknown = await catalog.read(sweeping.superseded, old, self._checked_ranges)
+            if unknown:
+                async with self._checking:
+                    await check_converted_rows(cluster)
+            if replaced or unknown:
+                catalog.damage.require_none()
+                await drop(member, replaced + unknown)
+            after = page[-1].subject
 
 
 async def _mark(member: Member, *, clean: int = 0, horizon: int = 0) -> None:

@@ -30,6 +30,7 @@ from fullrank_gateway.objects.write.body import Body
 from fullrank_gateway.objects.write.quorum import WriteQuorum
 from fullrank_gateway.objects.write.rebuilding import SpareRebuild, pieces_to_add
 from fullrank_gateway.objects.write.sender import Holders, Scatter, Sender
+from fullrank_gateway.objects.write.uncommitted import UncommittedPieces
 from fullrank_node.client.upload import PieceUpload
 from fullrank_node.protocol.errors import NodeError
 from fullrank_node.protocol.wire import PieceId
@@ -76,6 +77,7 @@ class ExtentWriter:
         self.holders: dict[str, Holders] = {}
         self.extents: list[Extent] = []
         self.size = 0
+        self.uncommitted = UncommittedPieces(cluster.catalog)
 
     async def write(self, body: Body, extent_bytes: int) -> None:
         """Add the body's extents, and return once they are synced and safe."""
@@ -85,6 +87,8 @@ class ExtentWriter:
             start = self.size
             try:
                 while not await body.ended():
+                    if self.extents:
+                        self.uncommitted.add(self._pieces_of(self.extents[-1]))
                     await self._replace_lost_pieces(_REBUILDS_BETWEEN_EXTENTS)
                     left = extent_bytes if body.size is None else body.size - (self.size - start)
                     await self._write_extent(body, extent_bytes, min(extent_bytes, left))
@@ -107,6 +111,10 @@ class ExtentWriter:
         """Let drains go on. Call it once the extents are committed or cleaned up."""
         for member in self._reserved:
             member.uploads.pop(self._version, None)
+
+    def _pieces_of(self, extent: Extent) -> list[tuple[str, str]]:
+        holders = self.holders[extent.id].items()
+        return [(member.id, PieceId(extent.id, index).name) for index, member in holders]
 
     async def _write_extent(self, body: Body, most: int, expected: int) -> None:
         extent = self._cluster.ids.new()

@@ -81,7 +81,9 @@ class VersionWriter:
             if error is None and self._may_be_committed:
                 await self._mark_garbage(keep_placed=True)
                 await self._queue_moves()
+                await self._written.uncommitted.forget()
             else:
+                await self._written.uncommitted.close()
                 await self._abandon(is_cancelled=not isinstance(error, Exception | None))
         finally:
             self._written.release()

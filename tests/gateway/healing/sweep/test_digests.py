@@ -10,9 +10,12 @@ from sqlalchemy import select, text
 from fullrank_gateway.catalog import schema
 from fullrank_gateway.catalog.journal import records
 from fullrank_gateway.catalog.layout import placed_extents
+from fullrank_gateway.catalog.totals import ledger
+from fullrank_gateway.catalog.totals.deltas import Deltas, Kind, range_key
 from fullrank_gateway.catalog.upkeep import sweeping
-from fullrank_gateway.errors import CatalogDamagedError
+from fullrank_gateway.errors import CatalogDamagedError, UnavailableError
 from fullrank_gateway.fault_points import FaultPoint
+from fullrank_gateway.healing.sweep import catalog_check
 from fullrank_gateway.healing.sweep.full_listing import list_everything
 from fullrank_node.client.node_client import NodeClient
 from fullrank_node.protocol.errors import NodeError
@@ -20,7 +23,7 @@ from fullrank_node.protocol.wire import PieceId, RangeDigests
 from tests.faults import Crash, armed
 from tests.gateway.healing.support import bring_up, delete, put_files, run, status, take_down
 from tests.gateway.healing.sweep.test_garbage import plant_stray, states
-from tests.harness import NEVER
+from tests.harness import KIB, NEVER, eventually, noise, path_of
 from tests.soak.disks import records_on, subject_of
 from tests.totals import assert_totals_right
 
@@ -257,3 +260,85 @@ async def test_cleaning_drops_no_record_whose_row_is_lost(launch, subject):
         await cluster.services.sweeper.sweep(range(256))
     assert cluster.catalog.damage.cause
     assert records_on(cluster.nodes) == before
+
+
+@pytest.mark.parametrize("fails", [False, pytest.param(True, marks=pytest.mark.slow)])
+async def test_the_ranges_of_a_long_upload_are_not_listed(launch, listings, fails):
+    cluster = await launch(2, extent_bytes=KIB)
+
+    async def entered():
+        return len(await rows(cluster, schema.strays)) == 2 * 19
+
+    async def sweep_meanwhile(*_):
+        await eventually(entered)
+        listings.clear()
+        await cluster.services.sweeper.sweep()
+        assert (await status(cluster))["stray_pieces"] == 0
+        if fails:
+            raise UnavailableError("It was meant to fail.")
+
+    with armed(FaultPoint.UPLOAD_WRITTEN, sweep_meanwhile):
+        answer = await cluster.http.put(path_of("long"), content=noise(20 * KIB))
+    assert answer.status_code == (503 if fails else 201)
+    # Only the last extent's range, which the commit usually follows at once.
+    assert len({after[:2] for _, after, _ in listings}) == 1
+    assert fails or len(await rows(cluster, schema.strays)) == 2
+    await (cluster.collect_everything() if fails else cluster.services.sweeper.sweep())
+    assert await rows(cluster, schema.strays) == []
+    assert len(cluster.pieces()) == (0 if fails else 2 * 20)
+
+
+@pytest.mark.slow
+async def test_a_large_range_that_seldom_agrees_is_compared_many_times(
+    launch, listings, monkeypatch
+):
+    cluster = await launch(1)
+    digests, calls = NodeClient.range_digests, []
+
+    async def busy(self):
+        calls.append(answer := await digests(self))
+        if len(calls) < 16:
+            answer.pieces[7] = 10**7, 0
+        return answer
+
+    monkeypatch.setattr(NodeClient, "range_digests", busy)
+    await cluster.services.sweeper.sweep()
+    assert (len(calls), listings) == (16, [])
+
+
+@pytest.mark.slow
+async def test_a_wrong_total_holds_up_the_quarantine_only_until_it_is_corrected(
+    launch, monkeypatch
+):
+    monkeypatch.setattr(catalog_check, "QUIET_SECONDS", 0)
+    cluster = await launch(1, heal_interval=0.05, scrub_interval=0, quarantine=0)
+    await cluster.put("file", b"data", "rep-1")
+    stray, deltas = await plant_stray(cluster.nodes[0]), Deltas()
+    deltas.add(Kind.PIECE_RANGE, range_key(cluster.nodes[0].id, 0xAB), 1, 0, 1)
+    await cluster.catalog.write(ledger.append, deltas)
+    with suppress(CatalogDamagedError):
+        await cluster.services.sweeper.sweep()
+    assert cluster.catalog.damage.sightings
+    await eventually(lambda: not cluster.catalog.damage.cause)
+    await cluster.services.sweeper.sweep()
+    await cluster.collect_everything()
+    assert stray not in cluster.pieces()
+
+
+@pytest.mark.slow
+async def test_a_holder_that_damage_hid_from_a_delete_does_not_bring_the_file_back(
+    launch, monkeypatch
+):
+    """The digest of that holder goes on counting the old record, and so agrees with the node."""
+    monkeypatch.setattr(catalog_check, "QUIET_SECONDS", 0)
+    cluster = await launch(6, heal_interval=0.05, scrub_interval=0)
+    await cluster.put("file", b"data", "rep-2")
+    await cluster.catalog.write(
+        lambda x: x.execute(text("UPDATE records SET holders = 'x' || holders"))
+    )
+    await delete(cluster, "file")
+    for _ in range(3):
+        with suppress(CatalogDamagedError):
+            await cluster.services.sweeper.sweep()
+        await eventually(lambda: not cluster.catalog.damage.cause)
+    assert records_on(cluster.nodes) == {}

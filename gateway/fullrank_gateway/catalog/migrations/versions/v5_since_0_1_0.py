@@ -241,6 +241,8 @@ def _widen_large_tables() -> None:
 def _begin_conversion() -> None:
     conversion.create(op.get_bind())
     op.execute("INSERT INTO conversion SELECT 0, NULL, 0, count(*) FROM versions")
+    op.create_table("unchecked_rows", Column("is_damaged", Boolean, nullable=False))
+    op.execute("INSERT INTO unchecked_rows VALUES (FALSE)")
 
 
 def _number(name: str) -> Column[int]:
