@@ -59,7 +59,7 @@ async def test_a_round_of_collecting_takes_more_than_the_changes_since_the_last_
     cluster = await launch(2)
     for _ in range(10):
         await cluster.put("file", b"data", "rep-2")
-    rounds, write = [], cluster.catalog.write
+    rounds, write = [], cluster.catalog.write_upkeep
 
     async def behind_a_change(query, *arguments):
         if query is garbage.collect_versions:
@@ -68,7 +68,7 @@ async def test_a_round_of_collecting_takes_more_than_the_changes_since_the_last_
         return await write(query, *arguments)
 
     cluster.retune(collect_page=1, collect_page_bytes=most_bytes)
-    monkeypatch.setattr(cluster.catalog, "write", behind_a_change)
+    monkeypatch.setattr(cluster.catalog, "write_upkeep", behind_a_change)
     await cluster.collect_everything()
     assert rounds == expected
 
