@@ -141,6 +141,16 @@ async def test_the_batches_under_way_come_from_different_node_sets(catalog):
     assert await catalog.write(take, LEADER, 4, 2 * MIB) == []
 
 
+async def test_a_stream_of_unrated_entries_holds_up_no_repair(catalog):
+    """While a machine is down, each upload may add one, and so every turn finds some."""
+    (endangered,) = await catalog.write(make_extents, 1, 1)
+    await catalog.write(enter, 1, margin=0)
+    (uploaded,) = await catalog.write(make_extents, 2, 1)
+    await catalog.write(repair_queue.add, {uploaded: UNRATED})
+    claims = await catalog.write(take, LEADER, 2)
+    assert [claim.entries[0].extent for claim in claims] == [uploaded, endangered]
+
+
 async def test_a_lease_runs_out_unless_it_is_renewed(catalog):
     def pass_most_of_a_lease(connection):
         later = clock.now(connection) + 0.7 * NEVER

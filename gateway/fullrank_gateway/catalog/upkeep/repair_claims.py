@@ -176,6 +176,9 @@ def take(
 
     `others` is what `renew` has returned. Where it can, each batch comes from node sets that no
     other batch is working on, so that the batches have different helpers and targets.
+
+    Unrated entries come first, but the others do not wait for their rating. While a node is down,
+    uploads may add unrated entries without a pause.
     """
     shifts = [each.shift for each in others if each.job == claimant.job]
     share = math.ceil(appetite.lanes / len({claimant.shift, *shifts}))
@@ -195,9 +198,6 @@ def take(
                 return claims
             busy.add(last)
             appetite = appetite._replace(cursor=last)
-        # Any of them may turn out to be more endangered than the rest.
-        if margin == UNRATED and claims:
-            break
     return claims
 
 
