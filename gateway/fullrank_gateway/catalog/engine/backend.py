@@ -74,6 +74,10 @@ class Backend(ABC):
         """Whether the error only says that another write had a lock."""
         return False
 
+    def is_deadlock(self, error: DBAPIError) -> bool:
+        """Whether the transaction was undone only to let another go on."""
+        return False
+
     def writes_under_way(self, connection: Connection) -> set[str]:
         """Name the transactions of all gateways that have begun to write, if writes overlap."""
         return set()

@@ -43,6 +43,9 @@ def _take_step(backend: Backend, wall_clock: WallClock) -> Clock | str:
     try:
         return backend.making_room(partial(_migrate, backend, wall_clock))
     except DBAPIError as error:
+        if backend.is_deadlock(error):
+            # A gateway of the earlier release reads the tables in any order as they are altered.
+            return "waiting for the reads of other gateways"
         if not backend.open_for_reading(error):
             raise
         with backend.connect() as connection:

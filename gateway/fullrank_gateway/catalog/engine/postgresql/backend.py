@@ -116,6 +116,9 @@ class PostgreSQL(Backend):
     def is_contention(self, error: DBAPIError) -> bool:
         return isinstance(error.orig, connections.CONTENTION)
 
+    def is_deadlock(self, error: DBAPIError) -> bool:
+        return isinstance(error.orig, psycopg.errors.DeadlockDetected)
+
     def writes_under_way(self, connection: Connection) -> set[str]:
         return set(connection.exec_driver_sql(locking.UNDER_WAY).scalars())
 
