@@ -97,9 +97,12 @@ class Drains:
 
     async def forget_departed(self) -> None:
         """Remove from the list the nodes that left long ago and do not answer."""
-        long_ago = self._cluster.catalog.time() - self._cluster.tuning.tombstone_time
+        catalog = self._cluster.catalog
+        long_ago = catalog.time() - self._cluster.tuning.tombstone_time
         for member in list(self._cluster.members.values()):
-            if member.node.retired and not member.up and member.node.role_since < long_ago:
+            is_gone = member.node.retired and not member.up and member.node.role_since < long_ago
+            # Read first, or a node that has to stay would cost an exclusive write at every call.
+            if is_gone and await catalog.read(nodes.may_forget, member.id):
                 await self._cluster.change(nodes.forget, member.id)
 
     async def _is_needed(self, member: Member) -> bool:

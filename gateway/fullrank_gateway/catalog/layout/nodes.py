@@ -197,12 +197,17 @@ def holds_pieces(connection: Connection, node: str, *, or_garbage: bool) -> bool
     )
 
 
-def forget(connection: Connection, node: str) -> None:
-    """Drop a node that has left and holds nothing listed. What it brings back is stray."""
+def may_forget(connection: Connection, node: str) -> bool:
+    """Whether the node has left, and holds nothing that is listed or may have been missed."""
     known = find(connection, node)
     if not (known and known.retired) or known.missed:
-        return
-    if holds_pieces(connection, node, or_garbage=False):
+        return False
+    return not holds_pieces(connection, node, or_garbage=False)
+
+
+def forget(connection: Connection, node: str) -> None:
+    """Drop the node if `may_forget` allows it. What it brings back is stray."""
+    if not may_forget(connection, node):
         return
     for table in (garbage, strays):
         connection.execute(delete(table).where(table.c.node == node))
