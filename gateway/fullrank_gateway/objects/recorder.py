@@ -5,6 +5,7 @@ answered with 503 and stays, and the catalog lists it until some gateway has got
 """
 
 import asyncio
+import math
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -15,6 +16,7 @@ from fullrank.errors import FullrankError
 from fullrank_gateway.catalog.journal import records, unrecorded
 from fullrank_gateway.catalog.journal.records import PlacedRecord
 from fullrank_gateway.catalog.namespace.changes import LEAST_COPIES
+from fullrank_gateway.catalog.upkeep import gateways
 from fullrank_gateway.cluster import Cluster, Member
 from fullrank_gateway.cluster.placement.records import RecordSites
 from fullrank_gateway.errors import UnavailableError
@@ -95,14 +97,22 @@ class Recorder:
         if number is not None and number > self._recorded.get(subject, 0):
             await self._record_again(subject)
 
-    async def catch_up(self) -> None:
-        """Send what has failed, or has been left by a request or a gateway that was cut off."""
+    async def catch_up(self, patience: float = 0) -> None:
+        """Send what has failed, or has been left by a request or a gateway that was cut off.
+
+        Other gateways get `patience` seconds for a change. Each of their changes is listed for a
+        moment, and the leader would otherwise send a good part of all records a second time.
+        """
+
+        def next_subjects(connection: Connection, after: bytes) -> list[bytes]:
+            waits = patience and gateways.others(connection, self._cluster.freshness.run)
+            made_by = self._catalog.time() - patience if waits else math.inf
+            return unrecorded.subjects_after(connection, after, _SUBJECTS_AT_ONCE, made_by)
+
         await self._strike_off()
         after = b""
         while not self._cluster.behind and (
-            subjects := await self._catalog.read(
-                unrecorded.subjects_after, after, _SUBJECTS_AT_ONCE
-            )
+            subjects := await self._catalog.read(next_subjects, after)
         ):
             in_hand = {subject for subject, _ in self._under_way}
             await together(self._try_again(x) for x in subjects if x not in in_hand)

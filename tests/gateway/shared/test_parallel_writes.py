@@ -32,6 +32,8 @@ from tests.gateway.healing.support import assert_whole, delete
 from tests.gateway.shared.support import heartbeat, id_of
 from tests.harness import KIB, NEVER, eventually, noise, path_of
 from tests.relay import running_relay
+from tests.releases.frozen import frozen_cluster
+from tests.soak.disks import records_on, subject_of
 from tests.totals import assert_totals_right
 
 pytestmark = pytest.mark.postgresql
@@ -42,6 +44,14 @@ CREATE FUNCTION wait() RETURNS trigger LANGUAGE plpgsql
     AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END';
 CREATE CONSTRAINT TRIGGER slow AFTER INSERT ON files INITIALLY DEFERRED
     FOR EACH ROW EXECUTE FUNCTION wait();
+"""
+READ_WHAT_IS_ALTERED = """
+DO $$ BEGIN
+    WHILE NOT EXISTS (SELECT FROM pg_locks WHERE pg_backend_pid() = ANY(pg_blocking_pids(pid))) LOOP
+        PERFORM pg_sleep(0.01);
+    END LOOP;
+    PERFORM FROM buckets;
+END $$
 """
 
 
@@ -304,6 +314,61 @@ async def test_no_routine_write_is_exclusive(pair, monkeypatch):
     await eventually(is_settled)
     await assert_whole(first, {"file": noise(KIB)}, survives=1)
     assert exclusive == []
+
+
+async def test_a_node_that_cannot_be_forgotten_causes_no_exclusive_write(launch, monkeypatch):
+    cluster = await launch(2)
+    await cluster.put("file", b"data", "rep-2")
+    gone = cluster.nodes[0]
+    await gone.stop()
+    await cluster.cluster.refresh()
+    (member,) = (x for x in cluster.cluster.members.values() if not x.up)
+    await cluster.cluster.assign(member, nodes.Role.LOST)
+    exclusive, write = [], Catalog.write
+    monkeypatch.setattr(Catalog, "write", lambda *x, **y: exclusive.append(x[1]) or write(*x, **y))
+    await cluster.services.scheduler.keep_up()
+    assert (exclusive, member.id in cluster.cluster.members) == ([], True)
+
+    await cluster.http.delete(path_of("file"))
+    await cluster.collect_everything()
+    await cluster.services.scheduler.keep_up()
+    assert member.id not in cluster.cluster.members
+
+
+async def test_the_leader_leaves_a_fresh_record_to_the_gateway_that_is_sending_it(pair):
+    def is_recorded():
+        return subject_of("file") in records_on(first.nodes)
+
+    first, second = await pair(3, garbage_delay=NEVER)
+    with holding(FaultPoint.BEFORE_RECORD, once=True) as reached:
+        put = asyncio.create_task(second.put("file", b"data", "mds-2-1"))
+        await reached.wait()
+        await first.services.sweeper.collect()
+        assert not is_recorded()
+        first.retune(garbage_delay=1e-9)
+        await first.services.sweeper.collect()
+        assert is_recorded()
+    await put
+
+
+async def test_a_conversion_outlasts_a_deadlock_with_a_read_of_the_release(tmp_path, catalog_url):
+    async with frozen_cluster("0.1.0", tmp_path, catalog_url):
+        with closing(psycopg.connect(catalog_url)) as reader:
+            reader.execute("SELECT count(*) FROM extents")
+
+            def go_on_reading():
+                reader.execute(READ_WHAT_IS_ALTERED)
+                # The change of the table has been undone.
+                columns = reader.execute("SELECT * FROM buckets").description
+                reader.commit()
+                return [column.name for column in columns]
+
+            async def convert():
+                async with open_catalog(catalog_url) as catalog:
+                    await catalog.read(assert_totals_right)
+
+            columns, _ = await asyncio.gather(asyncio.to_thread(go_on_reading), convert())
+    assert "family" not in columns
 
 
 async def test_conditional_writes_through_both_gateways_lose_no_update(pair):

@@ -126,7 +126,7 @@ class Sweeper:
     async def collect(self) -> None:
         cluster = self._cluster
         # A replaced version is not due until its change has been struck off the list.
-        await self._recorder.catch_up()
+        await self._recorder.catch_up(cluster.tuning.garbage_delay)
         now = cluster.catalog.time()
         if cluster.catalog.shared:
             # The other gateways' reads are known only up to their last heartbeats.
@@ -151,7 +151,7 @@ class Sweeper:
         self._has_swept, self._holder_sets = False, HolderSets(self._cluster)
         return in_background(
             repeat(self._leases.renew, tuning.garbage_delay / _RENEWALS_PER_DELAY),
-            repeat(self._recorder.catch_up, tuning.heal_interval),
+            repeat(partial(self._recorder.catch_up, tuning.heal_interval), tuning.heal_interval),
             repeat(self.collect, tuning.collect_interval),
             repeat(self.regroup, tuning.heal_interval, share=tuning.sweep_share),
             repeat(partial(share_peers, self._cluster), tuning.probe_interval),
