@@ -109,24 +109,17 @@ async def lagging_standby(world, *, slow, quick):
     """Go on with a database that has some changes, and lacks one with a lower number."""
     (held, other), path = world.chance.sample(world.gateways, 2), world.new_path("standby")
     async with open_catalog(path, wall_clock=world.clock) as standby:
-
-        async def overtake_and_copy():
-            await world.take_all(each.via(other) for each in quick)
-            await moving.copy(other.catalog, standby)
-
         async with (
             _held_commit(world, held, slow) as release,
-            alongside(overtake_and_copy()) as copying,
+            alongside(world.take_all(each.via(other) for each in quick)) as passing,
         ):
-            is_copied, _ = await asyncio.wait([copying], timeout=WAIT_SECONDS)
-            is_acknowledged = await release()
-        if not (is_copied and is_acknowledged):
-            return False
+            await asyncio.wait([passing], timeout=WAIT_SECONDS)
+            await moving.copy(other.catalog, standby)
+            assert await release()
         await world.crash_gateways()
         async with open_catalog(world.catalog_url, wall_clock=world.clock) as catalog:
             await moving.copy(standby, catalog)
     await require_refused(world, slow.arguments["key"])
-    return True
 
 
 async def expel(world, *, changes):

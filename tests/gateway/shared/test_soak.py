@@ -17,7 +17,7 @@ async def test_two_gateways_agree_with_the_model_though_their_commits_overtake_e
 ):
     figures, failure = await soak(tmp_path, 2, 200, 13, KINDS, database)
     assert failure is None, failure
-    assert set(figures.faults) >= {"restart", "kill", "expel", "overtaken_sweep"}
+    assert set(figures.faults) >= set(KINDS) - {"oracle"}
     assert figures.overtaken_commits and figures.oracle_runs
     assert len(figures.changes_by_gateway) == 2
 
