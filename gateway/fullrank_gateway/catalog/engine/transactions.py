@@ -31,7 +31,8 @@ class Write(NamedTuple):
 def split(writes: Sequence[Write]) -> Iterator[list[int]]:
     """Yield the places of the writes that share each transaction.
 
-    The items of groups go first. So no other write passes one that was submitted before it.
+    The items of groups go first, and the other writes follow in their order. A write that is in no
+    group therefore sees the outcome of every write that was submitted before it.
     """
     places = sorted(range(len(writes)), key=lambda place: writes[place].group is None)
     for _, alike in groupby(places, lambda place: (writes[place].scope, writes[place].group)):

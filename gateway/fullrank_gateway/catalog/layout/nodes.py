@@ -119,10 +119,6 @@ def with_role(connection: Connection, role: Role) -> set[str]:
     return set(connection.scalars(select(nodes.c.id).where(nodes.c.role == role)))
 
 
-def leaving(connection: Connection) -> set[str]:
-    return {row.id for row in LEAVING.rows(connection)}
-
-
 def find(connection: Connection, node: str) -> Node | None:
     row = connection.execute(select(nodes).where(nodes.c.id == node)).first()
     return _node_of(row) if row else None

@@ -77,8 +77,9 @@ def check_in_again(
 ) -> list[Gateway] | None:
     """Like `check_in`, in any write. None means that who is listed, or who leads, has to change.
 
-    Garbage is collected up to the time of a heartbeat. One that has had to leave out a lease or a
-    request therefore only shows that the gateway is alive.
+    The leader collects the garbage that was due at each gateway's last heartbeat. A heartbeat that
+    had to leave out a lease or a request is not complete, and must not move that time on. It makes
+    the smallest possible change to the time, which still shows that the gateway is alive.
     """
     known = all_gateways(connection)
     stored = next((each for each in known if each.id == own.id), None)

@@ -1,14 +1,16 @@
 """The locks with which each write begins. They are advisory locks, and end with the transaction.
 
 | Scope             | First                         | Then the cluster's lock |
+|-------------------|-------------------------------|-------------------------|
 | exclusive         | the upkeep lock               | exclusive               |
 | upkeep            | the upkeep lock               | shared                  |
 | in order, grouped | the lock of its own gateway   | shared                  |
 | alongside         | nothing                       | shared                  |
 
 A gateway may be paused at any moment, with its locks, until the monitor ends its session. That
-must not hold up the other gateways' requests, not even by way of a third write. So a write that
-has the cluster's lock waits only briefly for a row, and is otherwise undone and tried again.
+must not hold up the other gateways' requests for other files. A write that waited for the paused
+one would keep its own locks meanwhile, and so hold up more. So a write that has the cluster's lock
+waits only briefly for a row, and is otherwise undone and tried again.
 
 A gateway's own lock keeps its commits in order even if it has lost the connection of an earlier
 one, which the server may still be committing.
