@@ -204,3 +204,18 @@ async def test_judging_a_sound_cluster_takes_no_more_steps_for_more_node_sets(tm
         few = await catalog.read(steps)
         await catalog.write(add_sets, 300)
         assert await catalog.read(steps) <= few * 1.1
+
+
+async def test_a_backlog_of_large_deltas_is_folded_in_several_writes(catalog):
+    def append(connection):
+        deltas = Deltas()
+        deltas.add(Kind.USAGE, "x" * 1_000_000, 1, 0, 0)
+        for _ in range(5):
+            ledger.append(connection, deltas)
+
+    await catalog.write(append)
+    assert await catalog.write(folding.fold)
+    assert await catalog.read(folding.is_due)
+    assert not await catalog.write(folding.fold)
+    assert not await catalog.read(folding.is_due)
+    assert list((await catalog.read(ledger.all_of, Kind.USAGE)).values()) == [(5, 0, 0)]

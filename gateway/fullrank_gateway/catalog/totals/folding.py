@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from functools import cache, cached_property, partial
 
-from sqlalchemy import Connection, bindparam, delete, insert, select, update
+from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
 
 from fullrank_gateway.catalog.engine.statement import Row, Statement, in_lists
 from fullrank_gateway.catalog.layout.node_sets import NodeSet, id_of
@@ -31,10 +31,16 @@ _DROP_IF_ZERO = Statement(
     delete(totals).where(*_THE_TOTAL, *(x == 0 for x in totals.c["items", "bytes", "extra"]))
 )
 _SET_FLAGS = Statement(update(totals).where(*_THE_TOTAL), "flags")
-_OLDEST = Statement(select(total_deltas).order_by(total_deltas.c.id).limit(bindparam("rows")))
+_OLDEST = Statement(
+    select(total_deltas.c.id, func.length(total_deltas.c.document).label("size"))
+    .order_by(total_deltas.c.id)
+    .limit(bindparam("rows"))
+)
+_UP_TO = Statement(select(total_deltas).where(total_deltas.c.id <= bindparam("last")))
 _SITES = Statement(select(*nodes.c["id", "host", "zone"]))
 # Other upkeep waits for a fold.
 _DELTAS_PER_FOLD = 2_000
+_BYTES_PER_FOLD = 2 << 20
 _TOTALS_PER_PAGE = 2_000
 _FLAGS = select(*totals.c["id", "key", "flags"]).order_by(totals.c.id).limit(_TOTALS_PER_PAGE)
 
@@ -45,12 +51,17 @@ def is_due(connection: Connection) -> bool:
 
 def fold(connection: Connection) -> bool:
     """Fold the oldest deltas. Return whether more may be waiting."""
-    rows = _OLDEST.rows(connection, rows=_DELTAS_PER_FOLD)
+    last, total, sizes = 0, 0, _OLDEST.rows(connection, rows=_DELTAS_PER_FOLD)
+    for row in sizes:
+        last, total = row.id, total + row.size
+        if total >= _BYTES_PER_FOLD:
+            break
+    rows = _UP_TO.rows(connection, last=last)
     _add(connection, ledger.add_up(rows, list(Kind)))
     # By their ids, since a delta with a lower one may have been committed meanwhile.
     for some in in_lists(row.id for row in rows):
         connection.execute(delete(total_deltas).where(total_deltas.c.id.in_(some)))
-    return len(rows) == _DELTAS_PER_FOLD
+    return len(sizes) == _DELTAS_PER_FOLD or total >= _BYTES_PER_FOLD
 
 
 def fold_all(connection: Connection) -> None:
