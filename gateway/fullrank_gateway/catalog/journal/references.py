@@ -37,6 +37,12 @@ def version_in(stored: bytes) -> str | None:
     return stored[1:-_HASH_BYTES].decode() if stored[:1] == _MARK else None
 
 
+def stands_for(stored: bytes, body: bytes) -> bool:
+    """Whether this is the record's body. It reads no row."""
+    version = version_in(stored)
+    return stored == (body if version is None else _reference(version, body))
+
+
 def bodies(connection: Connection, stored: Collection[bytes]) -> dict[bytes, bytes]:
     """Map each stored form to its body. Call within one snapshot."""
     found = {each: each for each in stored if each[:1] != _MARK}

@@ -15,7 +15,7 @@ from fullrank.errors import FullrankError
 from fullrank_gateway.catalog import schema
 from fullrank_gateway.catalog.engine.damage import UNDECODABLE, LostRowsError
 from fullrank_gateway.catalog.engine.statement import in_lists
-from fullrank_gateway.catalog.journal import doubtful_records, history, records
+from fullrank_gateway.catalog.journal import doubtful_records, history, records, references
 from fullrank_gateway.catalog.layout import garbage, nodes, placed_extents
 from fullrank_gateway.catalog.namespace import (
     codes,
@@ -146,9 +146,13 @@ def check_versions(connection: Connection, after: str) -> str | None:
 def check_copies(connection: Connection, copies: Sequence[Record]) -> None:
     """Compare the catalog's records with a node's copies, which have checksums of their own."""
     for copy in copies:
-        placed = records.find(connection, copy.subject)
-        if placed and placed.record.number == copy.number and placed.record.body != copy.body:
-            entry = entries.decode(placed.record.body)
+        head = records.head(connection, copy.subject)
+        if (
+            head
+            and head.number == copy.number
+            and not references.stands_for(head.stored, copy.body)
+        ):
+            entry = entries.decode(records.with_bodies(connection, [head])[0].record.body)
             # A key that is sealed anew keeps its number, and reaches the nodes a moment later.
             if not isinstance(entries.tombstone_for(entry), entries.KeyRevoked):
                 raise CatalogDamagedError("a commit record in it differs from a node's copy")
