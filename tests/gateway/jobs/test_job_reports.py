@@ -25,7 +25,9 @@ async def test_a_repair_counts_what_is_rebuilt_during_its_long_sweep(launch):
     with holding(FaultPoint.BEFORE_SWEEP):
         await take_down(cluster, victim)
         job = await cluster.start_repair(victim)
-        await job_once(cluster, job, lambda x: "list their pieces" in (x["waiting_for"] or ""))
+        await job_once(
+            cluster, job, lambda x: "compared with the catalog" in (x["waiting_for"] or "")
+        )
         await heal(cluster)
         # The pieces do not wait for the sweep.
         await job_once(cluster, job, lambda x: x["rebuilt_pieces"] == held)

@@ -40,7 +40,7 @@ def shown(found):
 async def test_it_lists_each_metric_once_with_its_labels(launch, tmp_path):
     cluster = await launch(4, gateway=Authority(tmp_path).issue("gateway"))
     await exercise(cluster)
-    assert shown(await scrape(cluster)) == listed("From the healing", "From every", "From both")
+    assert shown(await scrape(cluster)) == listed("From the leading", "From every", "From both")
     assert shown(await scrape(cluster.nodes[0])) == listed("From a node", "From both")
 
 
