@@ -106,8 +106,9 @@ class Recorder:
 
         def next_subjects(connection: Connection, after: bytes) -> list[bytes]:
             waits = patience and gateways.others(connection, self._cluster.freshness.run)
-            made_by = self._catalog.time() - patience if waits else math.inf
-            return unrecorded.subjects_after(connection, after, _SUBJECTS_AT_ONCE, made_by)
+            now = self._catalog.time()
+            made_by = now - patience if waits else math.inf
+            return unrecorded.subjects_after(connection, after, _SUBJECTS_AT_ONCE, now, made_by)
 
         await self._strike_off()
         after = b""

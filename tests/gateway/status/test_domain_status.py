@@ -252,7 +252,8 @@ async def test_an_assessment_does_not_keep_every_set_of_holders(launch):
     await cluster.catalog.read(assess, [])
     tracemalloc.start()
     try:
-        assert (await cluster.catalog.read(assess, [])).survives == 1
+        # The catalog knows none of these nodes, so each set is judged.
+        assert (await cluster.catalog.read(assess, [])).unreachable.records == count
         assert tracemalloc.get_traced_memory()[1] < 200 * count
     finally:
         tracemalloc.stop()

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, bindparam, delete, func, insert, select, upda
 
 from fullrank_gateway.catalog.engine.pipeline import Pipeline
 from fullrank_gateway.catalog.engine.statement import Statement
-from fullrank_gateway.catalog.schema import records, unrecorded
+from fullrank_gateway.catalog.schema import records, unrecorded, versions
 
 _THE_SUBJECT = unrecorded.c.subject == bindparam("subject")
 _INSERT = Statement(insert(unrecorded))
@@ -45,10 +45,14 @@ def latest(connection: Connection, subject: bytes) -> int | None:
     return number
 
 
-def subjects_after(connection: Connection, after: bytes, limit: int, made_by: float) -> list[bytes]:
-    """Leave out a subject that has changed since `made_by`, unless its record has failed."""
+def subjects_after(
+    connection: Connection, after: bytes, limit: int, now: float, made_by: float
+) -> list[bytes]:
+    """Leave out a subject changed since `made_by`, unless it has failed or holds garbage back."""
+    replaced = versions.c.id == unrecorded.c.replaced, versions.c.collect_after <= now
     saved = select(records.c.saved).where(records.c.subject == unrecorded.c.subject)
     is_due = unrecorded.c.failed | (func.coalesce(saved.scalar_subquery(), 0.0) <= made_by)
+    is_due |= select(versions.c.id).where(*replaced).exists()
     query = select(unrecorded.c.subject).where(unrecorded.c.subject > after, is_due).distinct()
     return list(connection.scalars(query.order_by(unrecorded.c.subject).limit(limit)))
 
