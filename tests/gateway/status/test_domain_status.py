@@ -5,7 +5,7 @@ import random
 import shutil
 import time
 import tracemalloc
-from itertools import combinations
+from itertools import combinations, islice
 
 import pytest
 
@@ -242,8 +242,8 @@ async def test_an_assessment_does_not_keep_every_set_of_holders(launch):
 
     def fill(connection):
         deltas = Deltas()
-        for first in range(count):
-            holders = holder_set_of(5, (f"{first + node:016x}" for node in range(5)))
+        for nodes in islice(combinations(range(30), 5), count):
+            holders = holder_set_of(5, (f"{node:016x}" for node in nodes))
             deltas.add(Kind.HOLDER_SET, holders, 1, 0, 1)
         ledger.append(connection, deltas)
         folding.fold_all(connection)
