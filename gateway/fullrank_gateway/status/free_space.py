@@ -22,7 +22,7 @@ from fullrank_gateway.objects.write.quorum import promised_kinds
 from fullrank_runtime.threads import in_thread
 
 # The rest is for the pieces' checksums and headers, for commit records, and for uneven luck.
-_MARGIN = 0.95
+_MARGIN = 0.94
 # A node counts as full if it would be within this share of the time so far. That saves steps.
 _NEARLY_FULL = 0.02
 

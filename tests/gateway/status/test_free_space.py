@@ -26,7 +26,7 @@ def disks_of(**machines):
 
 def gigabytes(code, disks, kinds=(), reserve=NO_RESERVE):
     """Without the margin for checksums and luck."""
-    return round(room_for(get_code(code), kinds, disks, reserve) / 0.95 / GB)
+    return round(room_for(get_code(code), kinds, disks, reserve) / 0.94 / GB)
 
 
 def test_even_disks_give_all_their_room_less_the_overhead():
