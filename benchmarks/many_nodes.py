@@ -33,6 +33,8 @@ _SIZES = (MIB, *[4 << 10] * 9)
 _CLIENTS, _STATUS_ROUNDS = 8, 5
 # Beyond the time in which the gateway is watched while it waits for the machine.
 _GRACE_SECONDS = 2
+# In which the news of the last upload reaches every node.
+_REST_SECONDS = 12
 
 
 class ManyNodes:
@@ -111,6 +113,7 @@ def _measure(
             "status", lambda: [client.status() for _ in range(_STATUS_ROUNDS)], _STATUS_ROUNDS
         )
         wait_until(lambda: not _is_working(client), "the gateway's jobs to end", pause=0.5)
+        time.sleep(_REST_SECONDS)
         yield idle(f"{nodes} nodes")
         held = f"{processes.open_files(cluster.gateway.pid)} open files"
         memory = f"{processes.resident_megabytes(cluster.gateway.pid):.0f} MB"

@@ -72,9 +72,10 @@ async def keep_joined(
 async def _until_due(tuning: NodeTuning, probes: Callable[[], int]) -> None:
     for _ in range(1 + _SKIPPED_WHILE_PROBED):
         # Only the end of the interval counts, so that a gateway which has just gone is noticed.
-        await asyncio.sleep(tuning.join_interval * 0.75)
+        # A gateway's `probe_schedule` leaves no node out for as long as that.
+        await asyncio.sleep(tuning.join_interval / 2)
         before = probes()
-        await asyncio.sleep(tuning.join_interval * 0.25)
+        await asyncio.sleep(tuning.join_interval / 2)
         if probes() == before:
             return
 

@@ -11,6 +11,7 @@ from fullrank.errors import FullrankError
 from fullrank_gateway.catalog import Catalog
 from fullrank_gateway.catalog.layout import nodes
 from fullrank_gateway.catalog.namespace.ids import Ids
+from fullrank_gateway.cluster import probe_schedule
 from fullrank_gateway.cluster.authority import Authority
 from fullrank_gateway.cluster.freshness import CatalogFreshness, StampRelay, begin_run
 from fullrank_gateway.cluster.known_nodes import KnownNodes
@@ -25,8 +26,6 @@ from fullrank_node.protocol.access import Access
 from fullrank_runtime.tasks import stop
 
 _PROBES_PER_SAVE = 5
-# More at once would hold up the requests under way, so the rest follow in the same interval.
-_PROBES_AT_ONCE = 50
 
 
 class Cluster(Membership):
@@ -114,7 +113,7 @@ class Cluster(Membership):
 
     async def watch(self) -> None:
         for tick in itertools.count(1):
-            await self._probe_for_an_interval()
+            await self._probe_for_an_interval(tick)
             if not self.behind:
                 self.stamps.start()
             # The catalog reports its own trouble, and the next tick tries again.
@@ -131,13 +130,15 @@ class Cluster(Membership):
             await member.drain()
         await self.stamps.close(0 if self.behind else self.tuning.least_patience)
 
-    async def _probe_for_an_interval(self) -> None:
-        """Each address keeps its turn. A late turn does not put off the following ones."""
-        clock = asyncio.get_running_loop().time
-        began, turns = clock(), 1 + len(self.members) // _PROBES_AT_ONCE
-        for turn in range(turns):
-            await asyncio.sleep(began + self.tuning.probe_interval * (turn + 1) / turns - clock())
-            self.prober.start(url for url in self.prober.addresses() if hash(url) % turns == turn)
+    async def _probe_for_an_interval(self, tick: int) -> None:
+        """A late group does not put off the following ones."""
+        clock, interval = asyncio.get_running_loop().time, self.tuning.probe_interval
+        began = clock()
+        groups = probe_schedule.due(tick, self.prober.addresses(), self.members.values())
+        for turn, group in enumerate(groups, 1):
+            await asyncio.sleep(began + interval * turn / len(groups) - clock())
+            # An address may have been dropped meanwhile.
+            self.prober.start(self.prober.addresses().intersection(group))
 
     async def _save_writes(self) -> None:
         """Save each disk's count of writes, by which `clones` recognises an old copy of it."""

@@ -31,7 +31,7 @@ from fullrank_gateway.catalog.engine.database import guarding_writes
 from fullrank_gateway.catalog.layout import garbage
 from fullrank_gateway.catalog.upkeep import gateways
 from fullrank_gateway.catalog.upkeep.gateways import Findings, Gateway, SharedState
-from fullrank_gateway.cluster import Cluster
+from fullrank_gateway.cluster import Cluster, probe_schedule
 from fullrank_gateway.errors import CatalogAwayError, CatalogDamagedError
 from fullrank_gateway.healing import drain
 from fullrank_gateway.healing.sweep.inventory import oldest_upload
@@ -204,7 +204,8 @@ class Leadership:
         tuning, before = self._cluster.tuning, self._unreached
         self._unreached = {node: before.get(node, own.seen) for node in own.unreached.split()}
         # It takes a gateway so long to notice that a node has died.
-        delay = tuning.probe_interval + tuning.probe_timeout + tuning.heartbeat_interval
+        intervals = probe_schedule.period(len(self._cluster.members))
+        delay = intervals * tuning.probe_interval + tuning.probe_timeout + tuning.heartbeat_interval
         reached = {
             node
             for peer in peers
