@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from unittest import mock
 
 import psycopg
@@ -240,7 +240,9 @@ async def test_a_gateway_that_is_left_on_the_old_primary_serves_no_old_file(pair
         new.execute("SELECT pg_promote()")
         await eventually(lambda: is_ready(first))
         await first.put("file", b"new", "rep-2")
-        await second.cluster.refresh()
+        # It raises if it joins a probe that has seen the new epoch, and not yet the new change.
+        with suppress(CatalogAwayError):
+            await second.cluster.refresh()
         problem(await second.http.get(path_of("file")), 503)
         way.silent = False
         await eventually(lambda: is_ready(second))
