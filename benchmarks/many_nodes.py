@@ -126,6 +126,8 @@ def _measure(
             raise AssertionError("The loss of a machine has degraded no file.")
         cluster.wait_for(lambda status: not status["degraded_files"])
         seconds = time.monotonic() - due
+        # Each of those files had one piece on the machine.
+        wait_until(lambda: _rebuilt(client) == degraded, "the jobs to report every piece", 0.5)
         wait_until(lambda: not _is_working(client), "the gateway's jobs to end", pause=0.5)
         healing = f"{digits(seconds)} s after the grace period; {_describe_repairs(client)}"
         yield Figure(f"{name}: healing {degraded:,} of {options.files:,} files", healing)
@@ -141,13 +143,17 @@ def _is_working(client: BlockingClient) -> bool:
     return any(job["state"] == "running" for job in client.jobs())
 
 
+def _rebuilt(client: BlockingClient) -> int:
+    return sum(job["rebuilt_pieces"] for job in client.jobs())
+
+
 def _describe_repairs(client: BlockingClient) -> str:
     jobs = [job for job in client.jobs() if job["kind"] == "repair"]
     senders, receivers = (
         {node for job in jobs for node, traffic in job["nodes"].items() if traffic[way]}
         for way in ("sent_bytes", "received_bytes")
     )
-    pieces = sum(job["rebuilt_pieces"] for job in jobs)
+    pieces = _rebuilt(client)
     return f"{pieces:,} pieces; {len(senders)} nodes sent, and {len(receivers)} received"
 
 

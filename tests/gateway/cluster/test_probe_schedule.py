@@ -8,9 +8,10 @@ from fullrank_gateway.settings import Tuning
 from fullrank_node.settings import NodeTuning
 
 
-def member(url, uploads=(), disk_wait=0):
+def member(url, uploads=(), disk_wait=0, host="", up=True):
     info = SimpleNamespace(disk_wait=disk_wait)
-    return SimpleNamespace(node=SimpleNamespace(url=url), up=True, uploads=uploads, info=info)
+    node = SimpleNamespace(url=url, retired=False)
+    return SimpleNamespace(node=node, host=host, up=up, uploads=uploads, info=info)
 
 
 def probes(members, ticks):
@@ -31,6 +32,13 @@ def test_a_node_that_is_written_to_or_is_slow_is_probed_every_interval():
     members += [member("written", uploads=["upload"]), member("slow", disk_wait=2)]
     counted = probes(members, range(4))
     assert (counted["written"], counted["slow"], counted["url0"]) == (4, 4, 1)
+
+
+def test_a_node_beside_one_that_is_down_is_probed_every_interval():
+    members = [member(f"url{number}") for number in range(200)]
+    members += [member("down", host="other", up=False), member("beside", host="other")]
+    counted = probes(members, range(4))
+    assert (counted["beside"], counted["down"], counted["url0"]) == (4, 1, 1)
 
 
 def test_a_node_waits_longer_for_a_probe_than_the_longest_period():
