@@ -240,17 +240,8 @@ def _update(connection: Connection, changed: Table, rows: Sequence[Mapping[str, 
     if not rows:
         return
     key, *names = rows[0]
-    if connection.dialect.name == "sqlite":
-        statement = Statement(update(changed).where(changed.c[key] == bindparam("of")), *names)
-        statement.run_each(connection, ({"of": row[key], **row} for row in rows))
-        return
-    kinds = (changed.c[name].type.compile(connection.dialect) for name in rows[0])
-    connection.exec_driver_sql(
-        f"UPDATE {changed.name} SET {', '.join(f'{name} = new.{name}' for name in names)} "
-        f"FROM unnest({', '.join(f'CAST(%b AS {kind}[])' for kind in kinds)}) "
-        f"AS new ({', '.join(rows[0])}) WHERE {changed.name}.{key} = new.{key}",
-        tuple([row[name] for row in rows] for name in rows[0]),
-    )
+    statement = Statement(update(changed).where(changed.c[key] == bindparam("of")), *names)
+    statement.run_all(connection, ({"of": row[key], **row} for row in rows))
 
 
 def _save_deltas(connection: Connection, deltas: Deltas) -> None:
